@@ -1,0 +1,48 @@
+"""Errors that are shown to the user as one message, with no traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class RecorderError(Exception):
+    """Something failed; the message names the cause and what to do."""
+
+
+class UsageError(RecorderError, ValueError):
+    """An argument or a config is wrong."""
+
+
+def unknown(what: str, word: str, valid: Iterable[str]) -> UsageError:
+    """The error for a word that is not one of `valid`, naming the nearest that is."""
+    words = list(dict.fromkeys(valid))
+    by_folded = {each.lower(): each for each in reversed(words)}
+    message = f"unknown {what} {word!r}"
+    for nearest in difflib.get_close_matches(word.lower(), by_folded, n=1, cutoff=0.4):
+        message += f"; did you mean {by_folded[nearest]!r}?"
+    if 0 < len(words) <= 30:
+        message += f" (valid: {', '.join(words)})"
+    return UsageError(message)
+
+
+def choose(what: str, word: str, valid: Iterable[str]) -> str:
+    """The member of `valid` that `word` spells, whatever its case, spaces, `_` or `-`."""
+    words = list(valid)
+    if word.strip() in words:
+        return word.strip()
+    for each in words:
+        if _fold(each) == _fold(word):
+            return each
+    raise unknown(what, word.strip(), words)
+
+
+def _fold(word: str) -> str:
+    return "".join(word.lower().split()).replace("_", "").replace("-", "")
+
+
+def describe(error: BaseException) -> str:
+    """The innermost cause of an error, on one line."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if error.__cause__ is not None and not isinstance(error, RecorderError):
+        return describe(error.__cause__)
+    return " ".join(str(error).split()) or type(error).__name__

@@ -1,0 +1,1 @@
+"""The raw record of everything received: its format, writer, reader and recovery."""

@@ -1,0 +1,91 @@
+"""Segment files: their names, and finding them.
+
+A *source* is one run of one recording process, or one imported file. Its segments tile time: each
+starts 1 ns after the one before ends, and none crosses UTC midnight. A living source always has an
+open segment, which it keeps locked.
+"""
+
+import re
+import secrets
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from recorder.base.folder import Folder
+from recorder.base.times import FOREVER, day_of
+
+PRIVATE = "-private"
+_NAME = re.compile(r"(\d{19})-(\d{19}|open)\.([\w-]+)\.zst")
+_DAY = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+class Segment(NamedTuple):
+    first: int
+    last: int  # FOREVER while it is open
+    source: str
+    journal: str  # the exchange, with PRIVATE appended for private feeds
+
+    @property
+    def is_open(self) -> bool:
+        return self.last == FOREVER
+
+    @property
+    def name(self) -> str:
+        return f"{self.first:019d}-{'open' if self.is_open else f'{self.last:019d}'}.{self.source}.zst"
+
+    @property
+    def path(self) -> str:
+        return f"journal/{self.journal}/{day_of(self.first)}/{self.name}"
+
+    @classmethod
+    def parse(cls, journal: str, name: str) -> "Segment | None":
+        match = _NAME.fullmatch(name)
+        if match is None:
+            return None
+        return cls(int(match[1]), FOREVER if match[2] == "open" else int(match[2]), match[3], journal)
+
+
+def new_source(role: str) -> str:
+    return f"{role}-{secrets.token_hex(4)}"
+
+
+def exchange_of(journal: str) -> str:
+    return journal.removesuffix(PRIVATE)
+
+
+def is_private(journal: str) -> bool:
+    return journal.endswith(PRIVATE)
+
+
+def list_days(folder: Folder, journal: str) -> list[str]:
+    return [name for name in folder.names(f"journal/{journal}") if _DAY.fullmatch(name)]
+
+
+def list_segments(folder: Folder, journal: str, day: str) -> list[Segment]:
+    """One day's segments, by start time."""
+    found: dict[tuple[int, str], Segment] = {}
+    # A listing taken during a rename can hold both names, or neither; two listings hold at least one.
+    path = f"journal/{journal}/{day}"
+    names = folder.names(path)
+    if folder.renames_files:
+        names = list({*names, *folder.names(path)})
+    for segment in sorted(filter(None, (Segment.parse(journal, name) for name in names))):
+        found.setdefault((segment.first, segment.source), segment)
+    return list(found.values())
+
+
+def all_segments(folder: Folder, journal: str, start: int = 0, end: int = FOREVER) -> Iterator[Segment]:
+    """The segments that may hold records in [start, end)."""
+    for day in list_days(folder, journal):
+        if day_of(start) <= day <= day_of(end):
+            yield from (s for s in list_segments(folder, journal, day) if s.last >= start and s.first < end)
+
+
+def read_segment(folder: Folder, segment: Segment, offset: int = 0) -> bytes:
+    """A segment's bytes, also if it was sealed since it was listed."""
+    try:
+        return folder.read(segment.path, offset)
+    except FileNotFoundError:
+        for other in list_segments(folder, segment.journal, day_of(segment.first)):
+            if (other.first, other.source) == (segment.first, segment.source):
+                return folder.read(other.path, offset)
+        raise
