@@ -1,0 +1,1 @@
+"""BGE: spot, in both spellings of its field names."""

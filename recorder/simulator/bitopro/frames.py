@@ -1,0 +1,87 @@
+"""BitoPro's streams: their names and their frames."""
+
+import uuid
+from datetime import UTC, datetime
+
+from recorder.simulator.candles import HOUR
+from recorder.simulator.market import Market, Side, Step, Trade
+from recorder.simulator.topic import Kind, Topic
+from recorder.simulator.wire import Json, Push, text_frame
+
+_KINDS: dict[str, Kind] = {"order-books": "depth", "tickers": "ticker", "trades": "trades"}
+_DEPTHS = {str(depth): depth for depth in (1, 5, 10, 20, 30, 50)}
+_TWD_PER_USD = 31.8
+
+
+def parse_topic(stream: str, item: str) -> Topic | None:
+    """From one item of a URL's pair list, such as `BTC_USDT:20`."""
+    pair, _, depth = item.partition(":")
+    if stream not in _KINDS:
+        return None
+    return Topic(
+        "spot", pair.upper(), stream, _KINDS[stream], _DEPTHS.get(depth, 5) if stream == "order-books" else 0
+    )
+
+
+def render(market: Market, topic: Topic, step: Step | None, window: int) -> list[Push]:
+    trades: list[Trade] = []
+    if topic.kind == "trades":
+        trades = market.latest(window)
+        event, body = "TRADE", {"data": [_trade(trade) for trade in reversed(trades)]}
+    elif topic.kind == "depth":
+        event, body = "ORDER_BOOK", _book(market, topic.depth)
+    elif step is None or step.trades:
+        event, body = "TICKER", _ticker(market)
+    else:
+        return []
+    ms = market.sequence
+    # Taipei time, labelled as UTC like the real thing.
+    local = datetime.fromtimestamp((ms + 8 * HOUR) // 1000, UTC)
+    head = {
+        "event": event,
+        "timestamp": ms,
+        "datetime": f"{local:%Y-%m-%dT%H:%M:%S}.{ms % 1000:03}Z",
+        "eventID": str(uuid.uuid4()),
+        "pair": market.symbol,
+    }
+    return [Push(text_frame(head | body), trades)]
+
+
+def _trade(trade: Trade) -> Json:
+    return {
+        "timestamp": trade.ms // 1000,
+        "price": trade.price,
+        "amount": trade.size,
+        "isBuyer": trade.side == "buy",
+    }
+
+
+def _book(market: Market, depth: int) -> Json:
+    def levels(side: Side) -> list[Json]:
+        rows, total = [], 0
+        for ticks, (price, size) in zip(side.prices, side.top(depth), strict=False):
+            total += side.lots[ticks]
+            orders = 1 + side.lots[ticks] // (3 * market.instrument.lot)
+            rows.append(
+                {"price": price, "amount": size, "count": orders, "total": market.instrument.size(total)}
+            )
+        return rows
+
+    return {"limit": depth, "scale": 0, "bids": levels(market.bids), "asks": levels(market.asks)}
+
+
+def _ticker(market: Market) -> Json:
+    text, day = market.instrument, market.candles.day
+    last, volume = text.price(day.close), text.size(day.volume)
+    return {
+        "lastPrice": last,
+        "lastPriceUSD": last,
+        "lastPriceTWD": f"{float(last) * _TWD_PER_USD:.4f}",
+        "isBuyer": market.last.side == "buy",
+        "priceChange24hr": f"{100 * market.change:.2f}",
+        "volume24hr": volume,
+        "volume24hrUSD": f"{float(last) * float(volume):.4f}",
+        "volume24hrTWD": f"{float(last) * float(volume) * _TWD_PER_USD:.0f}",
+        "high24hr": text.price(day.high),
+        "low24hr": text.price(day.low),
+    }
