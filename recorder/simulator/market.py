@@ -7,6 +7,7 @@ from the best level of its time.
 from bisect import insort
 from collections import deque
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from random import Random
 from typing import Literal, NamedTuple
@@ -76,20 +77,23 @@ class Instrument:
         return cls(random.randrange(100_000, 900_000), 500, random.randint(4, 7), 1, padded)
 
     def price(self, ticks: int) -> str:
-        return self._decimal(ticks, self.price_places)
+        return _decimal(ticks, self.price_places, self.padded)
 
     def size(self, lots: int) -> str:
-        return self._decimal(lots, self.size_places)
+        return _decimal(lots, self.size_places, self.padded)
 
     def amount(self, turnover: int) -> str:
-        return self._decimal(turnover, self.price_places + self.size_places)
+        return _decimal(turnover, self.price_places + self.size_places, self.padded)
 
-    def _decimal(self, units: int, places: int) -> str:
-        if not places:
-            return str(units)
-        digits = str(abs(units)).zfill(places + 1)
-        text = f"{'-' if units < 0 else ''}{digits[:-places]}.{digits[-places:]}"
-        return text if self.padded else text.rstrip("0").removesuffix(".")
+
+# Prices and sizes keep recurring, and formatting them is the largest single cost of a step.
+@lru_cache(maxsize=1 << 15)
+def _decimal(units: int, places: int, padded: bool) -> str:
+    if not places:
+        return str(units)
+    digits = str(abs(units)).zfill(places + 1)
+    text = f"{'-' if units < 0 else ''}{digits[:-places]}.{digits[-places:]}"
+    return text if padded else text.rstrip("0").removesuffix(".")
 
 
 class Side:

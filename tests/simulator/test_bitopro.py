@@ -1,3 +1,4 @@
+from decimal import Decimal
 from urllib.parse import urlsplit
 
 import pytest
@@ -20,6 +21,7 @@ async def test_books_are_whole_snapshots_named_by_their_time(autojump_clock, ven
             [(level["price"], level["amount"]) for level in frame[side]] for side in ("bids", "asks")
         )
         assert book == history[frame["timestamp"]]
+        assert Decimal(frame["bids"][-1]["total"]) == sum(Decimal(size) for _, size in book[0])
 
 
 async def test_a_pair_list_omits_unknown_pairs_and_falls_back_to_depth_five(autojump_clock, venue, connect):

@@ -2,6 +2,7 @@
 
 import uuid
 from datetime import UTC, datetime
+from itertools import accumulate
 
 from recorder.simulator.candles import HOUR
 from recorder.simulator.market import Market, Side, Step, Trade
@@ -57,15 +58,16 @@ def _trade(trade: Trade) -> Json:
 
 
 def _book(market: Market, depth: int) -> Json:
+    places, order = market.instrument.size_places, 3 * market.instrument.lot
+    # Running totals hardly recur, so they skip the cache of sizes. A float holds their few digits exactly.
+    pattern, scale = f"%.{places}f", 10**places
+
     def levels(side: Side) -> list[Json]:
-        rows, total = [], 0
-        for ticks, (price, size) in zip(side.prices, side.top(depth), strict=False):
-            total += side.lots[ticks]
-            orders = 1 + side.lots[ticks] // (3 * market.instrument.lot)
-            rows.append(
-                {"price": price, "amount": size, "count": orders, "total": market.instrument.size(total)}
-            )
-        return rows
+        sizes = [side.lots[price] for price in side.prices[:depth]]
+        return [
+            {"price": price, "amount": size, "count": 1 + lots // order, "total": pattern % (total / scale)}
+            for (price, size), lots, total in zip(side.top(depth), sizes, accumulate(sizes), strict=True)
+        ]
 
     return {"limit": depth, "scale": 0, "bids": levels(market.bids), "asks": levels(market.asks)}
 
