@@ -59,6 +59,7 @@ class Down(_Event):
 
 class Closed(_Event):
     conn: int
+    streams: list[Stream]  # those that were flowing, in case the record of that is damaged
     reason: str
     detail: str
     since: int

@@ -1,0 +1,1 @@
+"""BGE: spot, WebSocket V2."""

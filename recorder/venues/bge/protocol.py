@@ -1,0 +1,192 @@
+"""BGE's address, requests, replies and limits."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+
+import msgspec
+
+from recorder.base.streams import Origin, Stream
+from recorder.base.times import SECOND
+from recorder.venues import protocol
+from recorder.venues.intervals import interval_length, standard_interval
+from recorder.venues.protocol import Ask, Data, Endpoint, Fetch, Rate, Request, Says, Signal
+
+_BARS = "1min 5min 15min 30min 60min 4hour 1day 1week 1mon"
+_TABLES = {
+    "fills": "trades",
+    "orderbook": "books",
+    "ticker": "tickers",
+    "candles": "candles",
+    "percent10": "percent10",
+}
+_HOURLY, _HOURLY_EARLY = "60min", "1hour"  # the two editions of the vendor's page differ
+_HISTORY_PAGE = 300
+ZIP = "zip"  # the `api` word that asks for gzipped frames
+
+
+@lru_cache(maxsize=2**14)
+def stream_of(kind: str, product: str, interval: str | int | None) -> Stream:
+    """`orderbook` is the ungrouped book, and `orderbook:4` has grouping code 4."""
+    kind, detail = kind.lower(), "" if interval is None else str(interval)
+    if kind == "candles" or (kind == "orderbook" and detail not in ("", "0")):
+        kind += ":" + (_HOURLY if detail == _HOURLY_EARLY else detail)
+    return Stream("spot", product, kind)
+
+
+def _message(event: str, stream: Stream, *, early: bool = False, zipped: bool = False, **more: int) -> str:
+    kind, _, interval = stream.channel.partition(":")
+    message: dict[str, object] = {"event": event, "biz": "market", "type": kind, "product": stream.symbol}
+    if kind in ("candles", "orderbook"):
+        message["interval"] = _HOURLY_EARLY if early and interval == _HOURLY else interval or "0"
+    return msgspec.json.encode({**message, "zip": zipped, **more}).decode()
+
+
+class _Envelope(msgspec.Struct, gc=False):
+    type: str = ""
+    product: str = ""
+    interval: str | int | None = None
+    event: str = ""
+    code: int = 200
+    msg: str | None = None
+    ping: int | str | None = None
+
+
+_decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+
+
+class Dialect(protocol.Dialect):
+    def __init__(self, origin: Origin, api: str = "") -> None:
+        super().__init__(origin, api)
+        self._asked: dict[Stream, None] = {}  # oldest first
+        self._early: set[Stream] = set()
+
+    def read(self, payload: bytes) -> Data | Signal | None:
+        frame = _decode(payload)
+        if frame.ping is not None:
+            return Signal(Says.ANSWER, text=msgspec.json.encode({"pong": frame.ping}).decode())
+        stream = stream_of(frame.type, frame.product, frame.interval) if frame.product else None
+        if not frame.event and frame.code == 200:
+            return stream and (stream, True, None, None)
+        message = f"{frame.code} {frame.msg or ''}"
+        if frame.event == "req":
+            return Signal(Says.HISTORY, stream, message)
+        if frame.event != "sub":
+            return None if frame.code == 200 else Signal(Says.ERROR, text=message)
+        stream = stream or self._meant_by(message)
+        if stream is None:
+            return Signal(Says.ERROR, text=message)
+        self._asked.pop(stream, None)
+        if frame.code == 200:
+            return Signal(Says.ACK, stream)
+        if stream.channel.endswith(_HOURLY) and frame.code == 400 and stream not in self._early:
+            self._early.add(stream)
+            return Signal(Says.TRY_AGAIN, stream, message)
+        self._early.discard(stream)
+        return Signal(Says.TRY_AGAIN if frame.code == 500 else Says.REFUSAL, stream, message)
+
+    def _meant_by(self, message: str) -> Stream | None:
+        """An error may quote the request. If not, it answers the oldest one that is still open."""
+        if quoted := re.search(r"\{.*\}", message):
+            try:
+                request = _decode(quoted[0])
+            except msgspec.MsgspecError:
+                pass
+            else:
+                if request.product:
+                    return stream_of(request.type, request.product, request.interval)
+        named = [stream for stream in self._asked if stream.symbol in message]
+        return next(iter(named or self._asked), None)
+
+    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
+        if subscribe:
+            self._asked.update(dict.fromkeys(streams))
+        event, zipped = "sub" if subscribe else "unsub", self.api == ZIP
+        return [Request(_message(event, s, early=s in self._early, zipped=zipped), [s]) for s in streams]
+
+
+class _Product(msgspec.Struct):
+    product: str
+    status: str = "on"
+
+
+class _Overview(msgspec.Struct):
+    data: list[_Product]
+
+
+class BGE(protocol.Venue):
+    name = "bge"
+    markets = ("spot",)
+    apis = ("", ZIP)
+    limits = protocol.Limits(
+        streams_preferred=100, streams_most=100, connections=None, connects=Rate(5, 1), messages=Rate(30, 1.1)
+    )
+    dialect = Dialect
+    stream_mark = re.compile(rb'"type": ?"\w{0,20}')
+
+    def symbol(self, text: str, market: str) -> str:
+        return protocol.join_pair(text, "_")
+
+    def channels(self, endpoint: Endpoint) -> dict[str, str]:
+        words = {table: kind for kind, table in _TABLES.items() if kind != "candles"}
+        return (
+            words | {"orderbook:0": "orderbook"} | {f"orderbook:{n}": f"orderbook:{n}" for n in range(1, 12)}
+        )
+
+    def candle_channels(self, endpoint: Endpoint) -> dict[str, str]:
+        return {str(standard_interval(bar)): f"candles:{bar}" for bar in _BARS.split()}
+
+    def table(self, channel: str) -> str | None:
+        return _TABLES.get(channel.partition(":")[0])
+
+    def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str:
+        return endpoint.url or "wss://ws.bg.exchange/v2/ws"
+
+    def heartbeat(self, endpoint: Endpoint) -> protocol.Heartbeat:
+        return protocol.Heartbeat(dead_after=40)
+
+    def keepalive_stream(self, streams: Sequence[Stream]) -> Stream | None:
+        """BGE closes a socket to which it has pushed nothing for 30 s, and pushes books even when idle."""
+        if not streams or any(stream.channel.startswith(("orderbook", "percent10")) for stream in streams):
+            return None
+        return streams[0]._replace(channel="orderbook:6")
+
+    def default_rest_url(self, endpoint: Endpoint) -> str:
+        return "https://api.bg.exchange/hk"
+
+    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
+        return [Fetch("/v1/products"), Fetch("/public/v2/products/overview/tickers")]
+
+    def parse_listing(self, body: bytes) -> list[str]:
+        reply = msgspec.json.decode(body, type=list[_Product] | _Overview)
+        rows = reply.data if isinstance(reply, _Overview) else reply
+        return [row.product for row in rows if row.status == "on"]
+
+    def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
+        candles = {f"candles:{name}": channel for name, channel in self.candle_channels(endpoint).items()}
+        return {"tickers": "ticker"} | candles
+
+    def history(self, stream: Stream, start: int, end: int) -> protocol.History:
+        bar = standard_interval(stream.channel.partition(":")[2])
+        if bar is None:
+            _require_success((yield Ask(_message("req", stream))))
+            return
+        length, early = interval_length(bar), False
+        # Whether the bounds are inclusive is not documented, so each page reaches a second past both.
+        page = length * (_HISTORY_PAGE - 2)
+        for since in range(start - length + SECOND, end, page):
+            bounds = {"from": since // SECOND - 1, "to": (min(since + page, end) - 1) // SECOND + 1}
+            reply = yield Ask(_message("req", stream, early=early, zipped=False, **bounds))
+            if bar == "1h" and not early and _decode(reply).code == 400:
+                early = True
+                reply = yield Ask(_message("req", stream, early=early, zipped=False, **bounds))
+            _require_success(reply)
+
+
+def _require_success(reply: bytes) -> None:
+    frame = _decode(reply)
+    if frame.code != 200:
+        raise ValueError(f"{frame.code} {frame.msg}")
+
+
+VENUE = BGE()

@@ -1,0 +1,1 @@
+"""BingX: swap, spot and coin-M."""

@@ -1,0 +1,189 @@
+"""BingX's addresses, requests, replies and limits."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import count
+
+import msgspec
+
+from recorder.base.errors import UsageError
+from recorder.base.streams import Origin, Stream
+from recorder.base.times import MILLISECOND
+from recorder.venues import protocol
+from recorder.venues.chain import ChainRule
+from recorder.venues.intervals import standard_interval
+from recorder.venues.protocol import Data, Endpoint, Fetch, Rate, Request, Says, Signal
+
+_URLS = {
+    "swap": "wss://open-api-swap.bingx.com/swap-market",
+    "spot": "wss://open-api-ws.bingx.com/market",
+    "coin-m": "wss://open-api-cswap-ws.bingx.com/market",
+    "vst": "wss://vst-open-api-ws.bingx.com/swap-market",  # play money: never mixed with `swap`
+}
+_BARS = "1m 3m 5m 15m 30m 1h 2h 4h 6h 8h 12h 1d 3d 1w 1M"
+_SPOT_BARS = "1min 3min 5min 15min 30min 60min 2hour 4hour 6hour 8hour 12hour 1day 1week 1mon"
+_DEPTHS = (5, 10, 20, 50, 100)
+_TICKERS = ("ticker", "bookTicker", "lastPrice", "markPrice")
+_SERVER_FAULT = 100500
+
+
+@lru_cache(maxsize=2**16)
+def stream_of(market: str, topic: str) -> Stream:
+    symbol, _, channel = topic.partition("@")
+    return Stream(market, symbol, channel)
+
+
+class _Book(msgspec.Struct, gc=False):
+    action: str = ""
+    lastUpdateId: int | None = None
+
+
+class _Envelope(msgspec.Struct, gc=False):
+    dataType: str | None = None
+    data: _Book | list[msgspec.Raw] | None = None
+    id: str | int | None = None
+    code: int = 0
+    msg: str | None = None
+    ping: str | int | None = None
+    time: str | int | None = None
+
+
+_decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+
+
+class Dialect(protocol.Dialect):
+    def __init__(self, origin: Origin, api: str = "") -> None:
+        super().__init__(origin, api)
+        self._ids = count(1)
+        self._asked: dict[str, Stream] = {}
+
+    def read(self, payload: bytes) -> Data | Signal | None:
+        if payload == b"Ping":
+            return Signal(Says.ANSWER, text="Pong")
+        frame = _decode(payload)
+        data = frame.data
+        if frame.dataType and data is not None:
+            stream = stream_of(self.origin.market, frame.dataType)
+            if type(data) is _Book:
+                return stream, data.action == "all", data.lastUpdateId, None
+            return stream, False, None, None
+        if frame.ping is not None:
+            return Signal(Says.ANSWER, text=_text({"pong": frame.ping, "time": frame.time}))
+        asked = self._asked.pop(str(frame.id), None)
+        if frame.code == 0:
+            return Signal(Says.ACK, asked)
+        message = f"{frame.code} {frame.msg or ''}"
+        asked = asked or (None if frame.id else self._named_in(message))
+        if asked is None:
+            return Signal(Says.ERROR, text=message)
+        return Signal(Says.TRY_AGAIN if frame.code == _SERVER_FAULT else Says.REFUSAL, asked, message)
+
+    def _named_in(self, message: str) -> Stream | None:
+        """Coin-M errors have no id, so take the oldest unanswered request that the message names."""
+        words = set(re.split(r"[\s:@,]+", message))
+        for request, stream in self._asked.items():
+            if stream.symbol in words or (stream.channel in words and "@" not in message):
+                return self._asked.pop(request)
+        return None
+
+    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
+        again = set(streams)
+        self._asked = {request: stream for request, stream in self._asked.items() if stream not in again}
+        requests = []
+        for stream in streams:
+            request = str(next(self._ids))
+            if subscribe:
+                self._asked[request] = stream
+            topic = f"{stream.symbol}@{stream.channel}"
+            message = {"id": request, "reqType": "sub" if subscribe else "unsub", "dataType": topic}
+            requests.append(Request(_text(message), [stream]))
+        return requests
+
+
+def _text(message: object) -> str:
+    return msgspec.json.encode(message).decode()
+
+
+class _Instrument(msgspec.Struct):
+    symbol: str
+    status: int = 1
+
+
+class _Spot(msgspec.Struct):
+    symbols: list[_Instrument] = []
+
+
+class _Listing(msgspec.Struct):
+    code: int
+    msg: str = ""
+    data: list[_Instrument] | _Spot | None = None
+
+
+class BingX(protocol.Venue):
+    name = "bingx"
+    markets = tuple(_URLS)
+    limits = protocol.Limits(
+        streams_preferred=200, streams_most=200, connections=60, connects=Rate(5, 1), messages=Rate(9, 1.1)
+    )
+    dialect = Dialect
+    chain_rule = ChainRule.COUNTED
+    spacing = 8
+    stream_mark = re.compile(rb'"dataType": ?"[^"]{0,100}')
+
+    def symbol(self, text: str, market: str) -> str:
+        if "@" in text:
+            raise UsageError(f"the symbol {text!r} holds '@'; list the channel under `channels`")
+        return protocol.join_pair(text, "-")
+
+    def channels(self, endpoint: Endpoint) -> dict[str, str]:
+        market = endpoint.market
+        paces = ("", "@100ms", "@200ms", "@500ms") if market in ("swap", "vst") else ("",)
+        names = ["trade", *(f"depth{depth}{pace}" for depth in _DEPTHS for pace in paces), *_TICKERS]
+        if market == "spot":
+            names.remove("markPrice")
+        fullest = "depth100" if market == "coin-m" else "incrDepth"
+        return {"trades": "trade", "books": fullest, "tickers": "ticker"} | {name: name for name in names}
+
+    def candle_channels(self, endpoint: Endpoint) -> dict[str, str]:
+        bars = _SPOT_BARS if endpoint.market == "spot" else _BARS
+        return {str(standard_interval(bar)): f"kline_{bar}" for bar in bars.split()}
+
+    def table(self, channel: str) -> str | None:
+        if channel.startswith(("depth", "incrDepth")):
+            return "books"
+        if channel.startswith("kline_"):
+            return "candles"
+        return "tickers" if channel in _TICKERS else "trades" if channel == "trade" else None
+
+    def is_incremental(self, channel: str) -> bool:
+        return channel == "incrDepth"
+
+    def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str:
+        return endpoint.url or _URLS[endpoint.market]
+
+    def origin(self, url: str, market: str | None = None) -> Origin:
+        return Origin(market or next((name for name in _URLS if url.startswith(_URLS[name])), "swap"))
+
+    def heartbeat(self, endpoint: Endpoint) -> protocol.Heartbeat:
+        return protocol.Heartbeat(dead_after=20 if endpoint.market in ("swap", "vst") else 70)
+
+    def default_rest_url(self, endpoint: Endpoint) -> str:
+        return "https://open-api-vst.bingx.com" if endpoint.market == "vst" else "https://open-api.bingx.com"
+
+    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
+        if endpoint.market == "spot":
+            return [Fetch("/openApi/spot/v1/common/symbols")]
+        if endpoint.market == "coin-m":
+            return [Fetch("/openApi/cswap/v1/market/contracts", {"timestamp": now // MILLISECOND})]
+        return [Fetch("/openApi/swap/v2/quote/contracts")]
+
+    def parse_listing(self, body: bytes) -> list[str]:
+        reply = msgspec.json.decode(body, type=_Listing, strict=False)
+        if reply.code != 0 or reply.data is None:
+            raise ValueError(f"{reply.code} {reply.msg}")
+        rows = reply.data.symbols if isinstance(reply.data, _Spot) else reply.data
+        return [row.symbol for row in rows if row.status == 1]
+
+
+VENUE = BingX()

@@ -1,0 +1,1 @@
+"""BitoPro: spot."""

@@ -1,0 +1,130 @@
+"""BitoPro's addresses and limits. The URL is the whole subscription."""
+
+import re
+from collections.abc import Sequence
+from urllib.parse import quote, unquote
+
+import msgspec
+
+from recorder.base.streams import Origin, Stream
+from recorder.base.times import SECOND
+from recorder.venues import protocol
+from recorder.venues.intervals import interval_length
+from recorder.venues.protocol import Data, Endpoint, Fetch, Rate, Signal
+
+BOOKS = "order-books"
+HISTORY = "trading-history"
+DEPTHS = (1, 5, 10, 20, 30, 50)
+DEFAULT_DEPTH = 5
+_CHANNELS = {"ORDER_BOOK": BOOKS, "TICKER": "tickers", "TRADE": "trades"}
+_TABLES = {BOOKS: "books", "tickers": "tickers", "trades": "trades", HISTORY: "candles"}
+_BARS = "1m 5m 15m 30m 1h 3h 4h 6h 12h 1d 1w 1M"
+_HISTORY_PAGE = 10_000
+
+
+def stream_of(origin: Origin, event: str, pair: str, limit: int | None) -> Stream:
+    """A book's depth is the one asked for if the URL is known, so that its rows and gaps share a name."""
+    channel = _CHANNELS.get(event, event)
+    if channel == BOOKS:
+        channel = origin.channel if origin.channel.startswith(BOOKS) else f"{BOOKS}:{limit or DEFAULT_DEPTH}"
+    return Stream("spot", pair, channel)
+
+
+def streams_in(url: str) -> list[Stream]:
+    """What a URL or a request path subscribes to."""
+    match = re.search(r"/v1/pub/([\w-]+)(?:/([^/?]+))?/?(?:\?(?:.*&)?pairs=([^&]+))?", url)
+    if match is None or match[1] not in _CHANNELS.values():
+        return []
+    streams = []
+    for item in filter(None, unquote(match[2] or match[3] or "").split(",")):
+        pair, _, depth = item.partition(":")
+        served = int(depth) if depth.isdecimal() and int(depth) in DEPTHS else DEFAULT_DEPTH
+        streams.append(Stream("spot", pair.upper(), f"{BOOKS}:{served}" if match[1] == BOOKS else match[1]))
+    return streams
+
+
+class _Envelope(msgspec.Struct, gc=False):
+    event: str
+    pair: str
+    limit: int | None = None
+
+
+_decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+
+
+class Dialect(protocol.Dialect):
+    def read(self, payload: bytes) -> Data | Signal | None:
+        frame = _decode(payload)
+        return stream_of(self.origin, frame.event, frame.pair, frame.limit), True, None, None
+
+
+class _Pair(msgspec.Struct):
+    pair: str
+    maintain: bool = False
+
+
+class _Listing(msgspec.Struct):
+    data: list[_Pair]
+
+
+class BitoPro(protocol.Venue):
+    name = "bitopro"
+    markets = ("spot",)
+    # None is published. These keep a URL short and the handshakes polite.
+    limits = protocol.Limits(
+        streams_preferred=50, streams_most=50, connections=None, connects=Rate(10, 1), messages=Rate(10, 1)
+    )
+    dialect = Dialect
+    subscribes_by_url = True
+    stream_mark = re.compile(rb'"pair": ?"[^"]{0,60}", ?"\w{0,20}')
+
+    def symbol(self, text: str, market: str) -> str:
+        return protocol.join_pair(text, "_")
+
+    def channels(self, endpoint: Endpoint) -> dict[str, str]:
+        fullest = f"{BOOKS}:{DEPTHS[-1]}"
+        return {"trades": "trades", "books": fullest, "tickers": "tickers", BOOKS: fullest} | {
+            f"{word}{depth}": f"{BOOKS}:{depth}" for word in ("books", "books:") for depth in DEPTHS
+        }
+
+    def candle_channels(self, endpoint: Endpoint) -> dict[str, str]:
+        return {}
+
+    def table(self, channel: str) -> str | None:
+        return _TABLES.get(channel.partition(":")[0])
+
+    def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str:
+        kind, colon, depth = streams[0].channel.partition(":")
+        pairs = ",".join(quote(stream.symbol, safe="") + colon + depth for stream in streams)
+        base = (endpoint.url or "wss://stream.bitopro.com:443/ws").rstrip("/")
+        return f"{base}/v1/pub/{kind}" + (f"/{pairs}" if len(streams) == 1 else f"?pairs={pairs}")
+
+    def origin(self, url: str, market: str | None = None) -> Origin:
+        channels = {stream.channel for stream in streams_in(url)}
+        return Origin("spot", channel=channels.pop() if len(channels) == 1 else "")
+
+    def heartbeat(self, endpoint: Endpoint) -> protocol.Heartbeat:
+        return protocol.Heartbeat(dead_after=45)  # two of the documented 20 s pings
+
+    def default_rest_url(self, endpoint: Endpoint) -> str:
+        return "https://api.bitopro.com/v3"
+
+    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
+        return [Fetch("/provisioning/trading-pairs")]
+
+    def parse_listing(self, body: bytes) -> list[str]:
+        return [row.pair.upper() for row in msgspec.json.decode(body, type=_Listing).data if not row.maintain]
+
+    def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
+        return {f"candles:{bar}": f"{HISTORY}:{bar}" for bar in _BARS.split()}
+
+    def history(self, stream: Stream, start: int, end: int) -> protocol.History:
+        bar = stream.channel.partition(":")[2]
+        page = interval_length(bar) * _HISTORY_PAGE
+        for since in range(start, end, page):
+            until = (min(since + page, end) - 1) // SECOND
+            path = f"/{HISTORY}/{quote(stream.symbol.lower(), safe='')}"
+            yield Fetch(path, {"resolution": bar, "from": since // SECOND, "to": until})
+
+
+VENUE = BitoPro()

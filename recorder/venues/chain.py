@@ -1,0 +1,103 @@
+"""The continuity of one incremental book on one connection.
+
+Capture runs it to know when to resubscribe, and the roll runs it again to know which rows and gaps to
+write, so the two cannot disagree about the rule.
+"""
+
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import msgspec
+
+from recorder.base.times import SECOND
+
+REORDER_FRAMES = 3
+REORDER_WAIT = 5 * SECOND
+
+
+class ChainRule(Enum):
+    NONE = auto()
+    LINKED = auto()  # each update names the sequence before it
+    COUNTED = auto()  # sequences count up by one, but may come out of order or jump
+
+
+class Link(NamedTuple):
+    """An update that is ready to be applied."""
+
+    sequence: int | None
+    ts: int
+    item: Any  # the caller's
+    jumped: int = 0  # sequences skipped just before it
+
+
+class Broken(Exception):
+    """The book is unknown until the next snapshot."""
+
+    def __init__(self, detail: str, *, stale: bool = False) -> None:
+        super().__init__(detail)
+        self.stale = stale  # the update is older than the book, so it must not be applied at all
+
+
+class Chain(msgspec.Struct):
+    strict: bool = False
+    intact: bool = False
+    sequence: int | None = None
+    fresh: bool = False  # no update since the snapshot
+    early: list[Link] = []  # by sequence
+
+    def snapshot(self, sequence: int | None) -> None:
+        self.intact, self.sequence, self.fresh = True, sequence, True
+        self.early = []
+
+    def linked(self, sequence: int | None, previous: int | None) -> None:
+        """Check an update of a LINKED book. Frames from before the venue sent sequences always pass."""
+        last = self.sequence
+        if not self.intact:
+            raise Broken("an update came before any snapshot")
+        if previous is not None and last is not None and previous != last:
+            covers_snapshot = self.fresh and sequence is not None and 0 < previous <= last <= sequence
+            if not covers_snapshot:
+                self.intact = False
+                stale = previous != 0 and sequence is not None and sequence <= last
+                raise Broken(f"pseq {previous} follows seq {last}", stale=stale)
+        self.sequence, self.fresh = sequence, False
+
+    def counted(self, link: Link) -> list[Link]:
+        """Take an update of a COUNTED book, and return those that can now be applied, in order."""
+        last = self.sequence
+        if not self.intact:
+            raise Broken("an update came before any snapshot")
+        if link.sequence is None or last is None:
+            self.sequence = link.sequence
+            return [link]
+        if link.sequence <= last or any(link.sequence == held.sequence for held in self.early):
+            self.intact = False
+            raise Broken(f"update {link.sequence} came again or too late, after {last}", stale=True)
+        if link.sequence == last + 1:
+            self.sequence = link.sequence
+            return [link, *self._release(link.ts)] if self.early else [link]
+        self.early.append(link)
+        self.early.sort(key=lambda held: held.sequence or 0)
+        return self.give_up() if len(self.early) > REORDER_FRAMES else []
+
+    def is_overdue(self, now: int) -> bool:
+        return bool(self.early) and now - min(held.ts for held in self.early) > REORDER_WAIT
+
+    def give_up(self) -> list[Link]:
+        """Stop waiting for the sequence that the first early update follows."""
+        first, last = self.early[0], self.sequence
+        assert first.sequence is not None and last is not None
+        if self.strict:
+            self.intact = False
+            raise Broken(f"update {first.sequence} follows {last}")
+        del self.early[0]
+        self.sequence = first.sequence
+        return [first._replace(jumped=first.sequence - last - 1), *self._release(first.ts)]
+
+    def _release(self, ts: int) -> list[Link]:
+        ready = []
+        while self.early and self.sequence is not None and self.early[0].sequence == self.sequence + 1:
+            link = self.early.pop(0)
+            self.sequence, ts = link.sequence, max(link.ts, ts + 1)
+            ready.append(link._replace(ts=ts))
+        return ready

@@ -1,0 +1,185 @@
+"""Frames to Arrow tables, with no state but the frames themselves.
+
+Frames are sorted by shape from their envelopes, and each shape is then parsed in one call. If that
+fails, halving finds the bad frames, and their neighbours still land.
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.base.streams import Origin, Stream
+from recorder.venues.inflate import GZIP
+from recorder.venues.levels import Indices
+from recorder.venues.protocol import UNREADABLE
+from recorder.venues.schema import IDENTITY, Numbers, Table
+from recorder.venues.shapes import Route, Rows, level_columns
+
+Routed: TypeAlias = tuple[Route, Any, Any]  # the route, the JSON of the rows, the envelope
+_FAULTS = (*UNREADABLE, TypeError, LookupError, OverflowError, pa.ArrowException)
+
+
+class Undecodable(ValueError):
+    """A frame of a known stream that makes no rows."""
+
+    def __init__(self, detail: str, stream: Stream | None = None) -> None:
+        super().__init__(detail)
+        self.stream = stream
+
+
+class Decoder(ABC):
+    tables: dict[str, Table]
+    # Every trade frame repeats a window of recent trades.
+    repeats_trades = False
+    # `ts_event` of books and tickers is a send time, so two connections may stamp one event differently.
+    stamps_each_send = False
+
+    @abstractmethod
+    def route(self, payload: bytes, origin: Origin) -> Routed | None:
+        """None for a frame that has no rows by design, such as an ack."""
+
+    def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:
+        """The same for the body of a REST reply."""
+        raise ValueError("this venue has no REST history")
+
+
+class Frames(NamedTuple):
+    ts: Indices
+    conn: Indices
+    is_reply: Any
+    origins: Sequence[Origin]
+    payloads: Sequence[bytes]
+
+
+class Failure(NamedTuple):
+    ts: int
+    conn: int
+    market: str
+    stream: Stream | None
+    detail: str
+
+
+@dataclass
+class Decoded:
+    """`tables` have the layout of `working_schema`, in order of `ts_recv`."""
+
+    streams: list[Stream] = field(default_factory=list)
+    tables: dict[str, Any] = field(default_factory=dict)
+    failures: list[Failure] = field(default_factory=list)
+
+
+@cache
+def working_schema(table: Table, numbers: Numbers) -> Any:
+    """A table's layout before it is published: the stream is a number, and a book frame is one row."""
+    fields = [("ts_recv", pa.int64()), ("conn", pa.int64()), ("stream", pa.int32())]
+    fields += [
+        (column.name, column.type.arrow(numbers))
+        for column in table.columns[1:]
+        if column.name not in IDENTITY and not column.per_level
+    ]
+    if table.has_levels:
+        level = pa.struct([(column.name, column.type.arrow(numbers)) for column in level_columns(table)])
+        fields += [("bid_count", pa.int64()), ("levels", pa.list_(level))]
+    return pa.schema(fields)
+
+
+def decode_frames(decoder: Decoder, frames: Frames, numbers: Numbers) -> Decoded:
+    return _Batch(decoder, frames, numbers).decode()
+
+
+class _Batch:
+    def __init__(self, decoder: Decoder, frames: Frames, numbers: Numbers) -> None:
+        self._decoder, self._frames, self._numbers = decoder, frames, numbers
+        self._streams: dict[Stream, int] = {}
+        self._failures: list[Failure] = []
+        self._routed: list[Any] = []
+
+    def decode(self) -> Decoded:
+        by_route = self._route()
+        by_shape: dict[Rows, list[Route]] = defaultdict(list)
+        for route in by_route:
+            by_shape[route.shape].append(route)
+        parts: dict[str, list[Any]] = defaultdict(list)
+        for shape, routes in by_shape.items():
+            at = np.concatenate([by_route[route] for route in routes])
+            which = np.repeat(np.arange(len(routes)), [len(by_route[route]) for route in routes])
+            order = np.argsort(at, kind="stable")
+            parts[shape.table.name] += self._tables(shape, routes, at[order], which[order])
+        tables = {
+            name: (pa.concat_tables(found).sort_by("ts_recv") if len(found) > 1 else found[0])
+            for name, found in parts.items()
+            if found
+        }
+        return Decoded(list(self._streams), tables, sorted(self._failures, key=lambda failure: failure.ts))
+
+    def _route(self) -> dict[Route, list[int]]:
+        frames, route, reply = self._frames, self._decoder.route, self._decoder.route_reply
+        replies = set(np.flatnonzero(frames.is_reply).tolist())
+        by_route: dict[Route, list[int]] = defaultdict(list)
+        keep = self._routed.append
+        for at, (payload, origin) in enumerate(zip(frames.payloads, frames.origins, strict=True)):
+            try:
+                if not payload.isascii():
+                    payload.decode()  # the JSON parser does not check what it skips
+                routed = reply(payload, origin) if replies and at in replies else route(payload, origin)
+            except _FAULTS as error:
+                routed = None
+                self._fail(at, getattr(error, "stream", None), error)
+            if routed is not None:
+                by_route[routed[0]].append(at)
+            keep(routed)
+        return by_route
+
+    def _tables(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> Iterator[Any]:
+        try:
+            table = self._table(shape, routes, at, which)
+        except _FAULTS as error:
+            if len(at) == 1:
+                self._fail(int(at[0]), routes[which[0]].stream, error)
+            else:
+                for half in (slice(len(at) // 2), slice(len(at) // 2, None)):
+                    yield from self._tables(shape, routes, at[half], which[half])
+        else:
+            if table.num_rows:
+                yield table
+
+    def _table(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> Any:
+        _, data, envelopes = zip(*map(self._routed.__getitem__, at.tolist()), strict=True)
+        frame, columns = shape.decode(data, envelopes, self._numbers)
+        used, which = np.unique(which[frame], return_inverse=True)
+        routes = [routes[index] for index in used.tolist()]
+        if "symbol" in columns:  # a channel that covers many symbols names one in each row
+            named = zip(which.tolist(), columns["symbol"].to_pylist(), strict=True)
+            ids = [self._id(routes[r].stream, symbol) for r, symbol in named]
+            columns["stream"] = pa.array(ids, pa.int32())
+        else:
+            columns["stream"] = pa.array([self._id(route.stream) for route in routes], pa.int32()).take(which)
+        columns["ts_recv"], columns["conn"] = self._frames.ts[at[frame]], self._frames.conn[at[frame]]
+        schema = working_schema(shape.table, self._numbers)
+        for column in schema:
+            if column.name not in columns:
+                default = False if column.name in ("is_history", "is_keyframe") else None
+                constants = [route.constants.get(column.name, default) for route in routes]
+                columns[column.name] = pa.array(constants, column.type).take(which)
+        return pa.table([columns[name] for name in schema.names], schema=schema)
+
+    def _id(self, stream: Stream, symbol: str | None = None) -> int:
+        return self._streams.setdefault(stream._replace(symbol=symbol or stream.symbol), len(self._streams))
+
+    def _fail(self, at: int, stream: Stream | None, error: Exception) -> None:
+        frames = self._frames
+        payload, detail = frames.payloads[at], str(error) or type(error).__name__
+        if payload.startswith(GZIP):
+            detail = "gzip that is damaged, or inflates to more than 16 MiB"
+        elif isinstance(error, RecursionError):
+            detail = "nested too deeply"
+        elif isinstance(error, UnicodeDecodeError):
+            detail = "not UTF-8"
+        market = stream.market if stream else frames.origins[at].market
+        self._failures.append(Failure(int(frames.ts[at]), int(frames.conn[at]), market, stream, detail[:200]))

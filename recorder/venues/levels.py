@@ -1,0 +1,106 @@
+"""Parses the sides of many book frames at once, with no Python work per level in the usual layout."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from itertools import chain
+from operator import attrgetter, itemgetter
+from typing import Any, TypeAlias
+
+import msgspec
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+
+from recorder.venues.values import as_text
+
+Indices: TypeAlias = npt.NDArray[np.int64]
+
+_QUOTE, _OPEN, _CLOSE, _COMMA = b'"[],'
+_decode_loose = msgspec.json.Decoder(list[list[list[Any]] | dict[str, Any] | None], float_hook=str).decode
+
+
+def json_array(items: Sequence[Any]) -> bytes:
+    return b"[" + b",".join(items) + b"]"
+
+
+def lengths(items: Sequence[Any]) -> Indices:
+    return np.fromiter(map(len, items), np.int64, len(items))
+
+
+def offsets(counts: Indices) -> Indices:
+    return np.concatenate(([0], np.cumsum(counts)))
+
+
+def pair_levels(sides: Sequence[msgspec.Raw]) -> tuple[Indices, dict[str, Any]]:
+    """Sides like `[["price","size"],...]` or `{"price":"size",...}`: levels per side, and their texts."""
+    return _compact_pairs(sides) or _any_pairs(sides)
+
+
+def _compact_pairs(sides: Sequence[Any]) -> tuple[Indices, dict[str, Any]] | None:
+    """Find the texts by their quotes. None unless every side is exactly a list of two-string lists."""
+    joined = b"".join(sides)
+    data, sizes = np.frombuffer(joined, np.uint8), lengths(sides)
+    bounds = offsets(sizes)
+    quotes = np.flatnonzero(data == _QUOTE)
+    first_quote = np.searchsorted(quotes, bounds)
+    if (first_quote & 3).any() or (data[bounds[:-1]] != _OPEN).any():
+        return None
+    first_level = first_quote >> 2
+    counts = np.diff(first_level)
+    opens, middles, reopens, closes = quotes.reshape(-1, 4).T
+    # Each side is valid JSON, so if its levels, commas and brackets fill it, it holds nothing else.
+    filled = np.diff(offsets(closes - opens + 4)[first_level]) + 1 + (counts == 0)
+    if not (
+        np.array_equal(filled, sizes)
+        and (reopens - middles == 2).all()
+        and (data[opens - 1] == _OPEN).all()
+        and (data[middles + 1] == _COMMA).all()
+        and (data[closes + 1] == _CLOSE).all()
+    ):
+        return None
+    # Slices between successive quotes: of every four, the first is a price and the third a size.
+    cuts = np.append(quotes, len(data)).astype(np.int32)
+    cuts[:-1:2] += 1
+    texts = pa.Array.from_buffers(pa.string(), len(quotes), [None, pa.py_buffer(cuts), pa.py_buffer(joined)])
+    prices = np.arange(0, len(quotes), 4, dtype=np.int32)
+    return counts, {"price": texts.take(prices), "size": texts.take(prices + 2)}
+
+
+def _any_pairs(sides: Sequence[Any]) -> tuple[Indices, dict[str, Any]]:
+    parsed: list[Any] = [
+        side.items() if isinstance(side, dict) else side or () for side in _decode_loose(json_array(sides))
+    ]
+    pairs = list(chain.from_iterable(parsed))
+    return lengths(parsed), {
+        name: as_text(list(map(itemgetter(at), pairs))) for at, name in enumerate(("price", "size"))
+    }
+
+
+@cache
+def _object_decoder(keys: tuple[str, ...]) -> Any:
+    level: Any = msgspec.defstruct("Level", [(key, Any, None) for key in keys], gc=False)
+    return msgspec.json.Decoder(list[list[level] | None], float_hook=str)
+
+
+def object_levels(sides: Sequence[Any], keys: Mapping[str, str]) -> tuple[Indices, dict[str, Any]]:
+    """Sides that are lists of objects. `keys` maps a column to its key."""
+    parsed = [side or () for side in _object_decoder(tuple(keys.values())).decode(json_array(sides))]
+    levels = list(chain.from_iterable(parsed))
+    return lengths(parsed), {name: as_text(list(map(attrgetter(key), levels))) for name, key in keys.items()}
+
+
+def best_first(prices: npt.NDArray[np.float64], counts: Indices, is_snapshot: Any) -> Indices | None:
+    """The order that sorts the levels of snapshots, or None if they are sorted.
+
+    `counts` alternates between a frame's bids and its asks.
+    """
+    sides = np.flatnonzero(np.repeat(is_snapshot, 2))
+    chosen = counts[sides]
+    side = np.repeat(sides, chosen)
+    at = np.arange(len(side)) + np.repeat(offsets(counts)[sides] - offsets(chosen)[:-1], chosen)
+    rank = np.where(side & 1, prices[at], -prices[at])
+    if not ((rank[1:] < rank[:-1]) & (side[1:] == side[:-1])).any():
+        return None
+    order = np.arange(len(prices))
+    order[at] = at[np.lexsort((rank, side))]
+    return order

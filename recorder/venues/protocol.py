@@ -1,0 +1,246 @@
+"""What capture needs to know about a venue."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple, TypeAlias
+
+import msgspec
+
+from recorder.base.errors import UsageError, unknown
+from recorder.base.streams import Origin, Stream
+from recorder.venues.chain import ChainRule
+from recorder.venues.intervals import choose_interval
+
+# What reading a frame can raise. msgspec reports runaway nesting as RecursionError.
+UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """Where a feed's connections go."""
+
+    market: str
+    api: str = ""
+    private: bool = False
+    url: str | None = None
+    rest_url: str | None = None
+
+
+@dataclass(frozen=True)
+class Credentials:
+    key: str = field(repr=False)
+    secret: str = field(repr=False)
+    passphrase: str = field(repr=False)
+
+
+class Rate(NamedTuple):
+    times: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The venue's caps, with a margin where network jitter could otherwise breach them."""
+
+    streams_preferred: int  # per connection
+    streams_most: int
+    connections: int | None  # per address
+    connects: Rate  # per address
+    messages: Rate  # per connection
+    subscribes: Rate | None = None  # per connection
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    dead_after: float  # seconds without a byte
+    ping: str | None = None  # what the client sends, if anything
+    ping_every: float = 0
+
+
+class Request(NamedTuple):
+    text: str
+    streams: Sequence[Stream]
+
+
+class Says(Enum):
+    ACK = auto()
+    REFUSAL = auto()
+    TRY_AGAIN = auto()  # that subscription may succeed if repeated
+    ANSWER = auto()  # send `text` at once
+    LOGGED_IN = auto()
+    LOGIN_FAILED = auto()  # may pass next time
+    WRONG_KEY = auto()  # never will
+    RECONNECT = auto()  # the venue is about to close the socket
+    SLOW_DOWN = auto()
+    HISTORY = auto()  # the reply to an `Ask`
+    ERROR = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Signal:
+    """The meaning of a frame that is not market data."""
+
+    says: Says
+    stream: Stream | None = None
+    text: str = ""
+
+
+# The envelope of a data frame: stream, is it a snapshot, sequence, the sequence before it.
+Data: TypeAlias = tuple[Stream, bool, int | None, int | None]
+
+
+class Dialect(ABC):
+    """One connection's conversation."""
+
+    def __init__(self, origin: Origin, api: str = "") -> None:
+        self.origin, self.api = origin, api
+
+    @abstractmethod
+    def read(self, payload: bytes) -> Data | Signal | None:
+        """Classify an inflated frame. May raise any of UNREADABLE."""
+
+    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
+        return []
+
+    def login(self, credentials: Credentials, now: int) -> tuple[str, str]:
+        """The login message, and the same with its secrets removed."""
+        raise NotImplementedError
+
+
+class Fetch(NamedTuple):
+    """A REST request."""
+
+    path: str
+    params: Mapping[str, str | int] = {}
+
+
+class Ask(NamedTuple):
+    """A request that is answered on a WebSocket."""
+
+    text: str
+
+
+History: TypeAlias = Generator[Fetch | Ask, bytes, None]  # is sent each reply
+
+
+class Venue(ABC):
+    name: str
+    markets: tuple[str, ...]  # the default first
+    apis: tuple[str, ...] = ("",)
+    limits: Limits
+    dialect: type[Dialect]
+    chain_rule = ChainRule.NONE
+    has_private = False
+    subscribes_by_url = False
+    # ns between the stamps of frames that arrive together; more than 1 leaves room to reorder them.
+    spacing = 1
+    # Finds the part of a frame that names its stream; only compression depends on it.
+    stream_mark: re.Pattern[bytes]
+
+    @abstractmethod
+    def symbol(self, text: str, market: str) -> str:
+        """The venue's spelling of a symbol as a user wrote it."""
+
+    @abstractmethod
+    def channels(self, endpoint: Endpoint) -> dict[str, str]:
+        """Each word a config may use, candles aside, and the venue's channel for it."""
+
+    @abstractmethod
+    def candle_channels(self, endpoint: Endpoint) -> dict[str, str]:
+        """The channel for each interval."""
+
+    @abstractmethod
+    def table(self, channel: str) -> str | None:
+        """Where a channel's rows go; None if it is only journalled."""
+
+    @abstractmethod
+    def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str: ...
+
+    @abstractmethod
+    def heartbeat(self, endpoint: Endpoint) -> Heartbeat: ...
+
+    @abstractmethod
+    def default_rest_url(self, endpoint: Endpoint) -> str: ...
+
+    @abstractmethod
+    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
+        """Requests for the instrument list; later ones are fallbacks."""
+
+    @abstractmethod
+    def parse_listing(self, body: bytes) -> list[str]:
+        """The symbols that are trading. May raise any of UNREADABLE."""
+
+    def is_incremental(self, channel: str) -> bool:
+        return False
+
+    def origin(self, url: str, market: str | None = None) -> Origin:
+        """What a connection to `url` implies. `market` is None for a capture made by another tool."""
+        return Origin(market or self.markets[0])
+
+    def streams(self, endpoint: Endpoint, symbols: Sequence[str], channels: Sequence[str]) -> list[Stream]:
+        return [Stream(endpoint.market, symbol, channel) for symbol in symbols for channel in channels]
+
+    def keepalive_stream(self, streams: Sequence[Stream]) -> Stream | None:
+        """A stream to add to a silent connection, if the venue closes those."""
+        return None
+
+    def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
+        """Like `channels`, for what can be backfilled."""
+        return {}
+
+    def history(self, stream: Stream, start: int, end: int) -> History:
+        raise NotImplementedError
+
+    def rest_url(self, endpoint: Endpoint) -> str | None:
+        """None if the feed replaces the socket address but not this one."""
+        return endpoint.rest_url or (None if endpoint.url else self.default_rest_url(endpoint))
+
+    def channel(self, word: str, endpoint: Endpoint) -> str:
+        """The venue's channel for a word from a config."""
+        candles = {f"candles:{name}": channel for name, channel in self.candle_channels(endpoint).items()}
+        return choose_channel(word, self.channels(endpoint) | candles, self.name)
+
+    def likeness(self, payload: bytes) -> Hashable:
+        match = self.stream_mark.search(payload)
+        return match and match[0]
+
+
+def choose_channel(word: str, valid: Mapping[str, str], venue: str) -> str:
+    """Case and spaces do not matter, except that `1m` is a minute and `1M` a month."""
+    word = "".join(word.split())
+    words = {channel: channel for channel in valid.values()} | dict(valid)
+    if word in words:
+        return words[word]
+    kind, _, interval = word.partition(":")
+    if kind.lower() == "candles":
+        intervals = [each.removeprefix("candles:") for each in words if each.startswith("candles:")]
+        if not intervals:
+            raise UsageError(
+                f"{venue} streams no candles here; build them from trades with Archive.bars"
+                + (", or fetch them with `recorder backfill`" if venue == "bitopro" else "")
+            )
+        return words["candles:" + choose_interval(interval, intervals)]
+    alike = [each for each in words if each.lower() == word.lower()]
+    for each in sorted(alike, key=lambda each: each[-1] != word[-1]):
+        return words[each]
+    raise unknown(f"{venue} channel", word, words)
+
+
+_QUOTES = ("USDT", "USDC", "TWD", "HKD", "USD", "BTC", "ETH")
+
+
+def join_pair(text: str, separator: str) -> str:
+    """`btc/usdt`, `BTC-USDT` or `BTCUSDT`, spelled with the venue's separator."""
+    symbol = re.sub(r":(USDT|USDC|BTC|ETH)$", "", text.strip().upper())  # ccxt's settlement suffix
+    if separator and separator in symbol:
+        return re.sub(rf"\s*{separator}\s*", separator, symbol)
+    parts = re.split(r"\s*[/_-]\s*|\s+", symbol)
+    if len(parts) > 1 or not separator:
+        return separator.join(parts)
+    for quote in _QUOTES:
+        if symbol.endswith(quote) and symbol != quote:
+            return symbol.removesuffix(quote) + separator + quote
+    raise UsageError(f"cannot tell base from quote in the symbol {text!r}; write it like BTC/USDT")

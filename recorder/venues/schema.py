@@ -1,0 +1,164 @@
+"""Table schemas: each column's type, unit and meaning, and the columns that all exchanges share."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cache
+from typing import Any, Literal, TypeAlias
+
+import pyarrow as pa
+
+Numbers: TypeAlias = Literal["float", "decimal"]
+PARQUET_FORMAT = 1
+TIMESTAMP = pa.timestamp("ns", "UTC")
+DECIMAL = pa.decimal128(38, 19)
+
+
+class Type(StrEnum):
+    TIME = "timestamp[ns, UTC]"
+    NUMBER = "number"
+    INTEGER = "int64"
+    TEXT = "string"
+    FLAG = "bool"
+
+    def arrow(self, numbers: Numbers) -> Any:
+        if self is Type.NUMBER:
+            return DECIMAL if numbers == "decimal" else pa.float64()
+        return {Type.TIME: TIMESTAMP, Type.INTEGER: pa.int64(), Type.TEXT: pa.string()}.get(self, pa.bool_())
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    type: Type
+    meaning: str
+    unit: str = ""
+    required: bool = False  # a frame without it is undecodable
+    per_level: bool = False  # of a book table: differs between the rows of one frame
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    row: str  # what one row is
+    columns: tuple[Column, ...]
+    private: bool = False
+
+    def plus(self, *columns: Column) -> "Table":
+        return Table(self.name, self.row, self.columns + columns, self.private)
+
+    @property
+    def has_levels(self) -> bool:
+        return any(column.per_level for column in self.columns)
+
+    def arrow(self, numbers: Numbers) -> Any:
+        return _arrow_schema(self, numbers)
+
+
+@cache
+def _arrow_schema(table: Table, numbers: Numbers) -> Any:
+    return pa.schema([(column.name, column.type.arrow(numbers)) for column in table.columns])
+
+
+def time(name: str, meaning: str, *, required: bool = False) -> Column:
+    return Column(name, Type.TIME, meaning, required=required)
+
+
+def number(name: str, meaning: str, unit: str, *, required: bool = False, per_level: bool = False) -> Column:
+    return Column(name, Type.NUMBER, meaning, unit, required, per_level)
+
+
+def integer(name: str, meaning: str, *, per_level: bool = False) -> Column:
+    return Column(name, Type.INTEGER, meaning, per_level=per_level)
+
+
+def text(name: str, meaning: str, *, required: bool = False) -> Column:
+    return Column(name, Type.TEXT, meaning, required=required)
+
+
+def flag(name: str, meaning: str, *, required: bool = False) -> Column:
+    return Column(name, Type.FLAG, meaning, required=required)
+
+
+PRICE, BASE, QUOTE, FRACTION = "quote per base", "base", "quote", "fraction: 0.01 is 1%"
+SIZE = "base, but contracts on BingX coin-m and quote in Bitget v3 coin-futures trades"
+
+LEADING = (
+    time("ts_recv", "When the frame was read from the socket. Identifies the frame.", required=True),
+    time("ts_event", "The venue's time of the event; null where it gives none."),
+    text("exchange", "bitget, bingx, bitopro or bge."),
+    text("market", "The config's word for the market."),
+    text("symbol", "In the venue's spelling."),
+    text("channel", "In the venue's spelling, with any depth or interval after a colon."),
+)
+IDENTITY = ("exchange", "market", "symbol", "channel")
+TS_SENT = time("ts_sent", "When the venue sent the frame.")
+IS_HISTORY = flag("is_history", "Sent on subscribing, or backfilled: older than ts_recv.", required=True)
+
+
+def table(name: str, row: str, *columns: Column, private: bool = False) -> Table:
+    return Table(name, row, LEADING + columns, private)
+
+
+TRADES = table(
+    "trades",
+    "A trade. Those of one frame run oldest first.",
+    text("trade_id", "The venue's id; null if it gives none."),
+    number("price", "Trade price.", PRICE, required=True),
+    number("size", "Trade size.", SIZE, required=True),
+    text("side", "The taker's side: buy or sell.", required=True),
+    IS_HISTORY,
+)
+
+BOOKS = table(
+    "books",
+    "A price level. Snapshots run best first, bids then asks; an empty one is a row with a null side.",
+    flag("is_snapshot", "The frame's rows replace the whole book.", required=True),
+    flag("is_keyframe", "A snapshot made by the recorder on the hour, not sent by the venue.", required=True),
+    Column("side", Type.TEXT, "bid or ask.", per_level=True),
+    number("price", "Price of the level.", PRICE, per_level=True),
+    number("size", "New size of the level. In an update, 0 deletes it.", SIZE, per_level=True),
+    integer("sequence", "The venue's sequence number; null where it gives none."),
+)
+
+TICKERS = table(
+    "tickers",
+    "A ticker, best-quote, last-price or mark-price update; null where the channel lacks a value.",
+    number("last", "Last trade price.", PRICE),
+    number("bid", "Best bid.", PRICE),
+    number("bid_size", "Size at the best bid.", SIZE),
+    number("ask", "Best ask.", PRICE),
+    number("ask_size", "Size at the best ask.", SIZE),
+    number("open_24h", "Price 24 hours ago.", PRICE),
+    number("high_24h", "Highest price in 24 hours.", PRICE),
+    number("low_24h", "Lowest price in 24 hours.", PRICE),
+    number("volume_24h", "Volume in 24 hours.", BASE),
+    number("quote_volume_24h", "Turnover in 24 hours.", QUOTE),
+    number("change_24h", "Price change in 24 hours.", FRACTION),
+    number("mark_price", "Mark price.", PRICE),
+    number("index_price", "Index price.", PRICE),
+    number("funding_rate", "Current funding rate.", FRACTION),
+)
+
+CANDLES = table(
+    "candles",
+    "An update of a bar, as it stood at ts_recv. The last one per ts_open is the final bar.",
+    text("interval", "1m, 1h, 1d, 1w, 1M and so on.", required=True),
+    time("ts_open", "Start of the bar.", required=True),
+    number("open", "First price.", PRICE, required=True),
+    number("high", "Highest price.", PRICE, required=True),
+    number("low", "Lowest price.", PRICE, required=True),
+    number("close", "Latest price.", PRICE, required=True),
+    number("volume", "Volume so far.", BASE),
+    number("quote_volume", "Turnover so far.", QUOTE),
+    IS_HISTORY,
+)
+
+GAPS = table(
+    "gaps",
+    "A hole in one stream, stamped when it ended. Symbol and channel are null if the stream is not known.",
+    time("ts_start", "The last moment at which the stream is known to have been whole.", required=True),
+    time("ts_end", "When it was whole again. Equal to ts_start for a gap with no length."),
+    text("reason", "disconnect, stall, not_running, sequence_gap and so on.", required=True),
+    text("detail", "The cause, in words."),
+)
+PRIVATE_GAPS = Table("private_gaps", "As in gaps, for private feeds.", GAPS.columns, private=True)

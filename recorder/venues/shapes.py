@@ -1,0 +1,206 @@
+"""Declarations of how a kind of frame becomes rows. Each is applied to many frames at once."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from recorder.base.streams import Stream
+from recorder.venues import levels, values
+from recorder.venues.levels import Indices
+from recorder.venues.schema import IDENTITY, Column, Numbers, Table, Type
+
+
+class Key(NamedTuple):
+    """Where a column's value is.
+
+    `a|b` takes the first that is present, `K.t` looks inside an object or a one-item list, `^ts` is a key
+    of the envelope, and `.` is the whole row.
+    """
+
+    path: str
+    convert: values.Convert | None = None
+
+
+@dataclass(eq=False, slots=True)
+class Route:
+    """All that is known of a frame from its envelope. Frames that agree in it share one."""
+
+    stream: Stream
+    shape: "Rows"
+    constants: Mapping[str, Any]
+
+
+class Rows:
+    """Frames whose `data` is a row or a list of rows."""
+
+    raw_keys: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        table: Table,
+        keys: Mapping[str, str | Key],
+        *,
+        positional: bool = False,  # rows are arrays, and `keys` is in their order
+        order: str | None = None,  # "time" or "id": put each frame's rows oldest first
+        need: str = "",  # at least one of these columns must have a value
+        unpack: Callable[[Any], list[Any]] | None = None,  # makes rows of a row; slow, for rare frames
+    ) -> None:
+        self.table = table
+        self.keys = {name: Key(key) if isinstance(key, str) else key for name, key in keys.items()}
+        self.columns = [c for c in table.columns[1:] if c.name not in IDENTITY and not c.per_level]
+        assert set(keys) <= {column.name for column in table.columns}, set(keys)
+        self._order, self._need, self._unpack = order, need.split(), unpack
+        paths = [path for key in self.keys.values() for path in key.path.split("|")]
+        self._as_dicts = "." in paths
+        names = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
+        self._fields = {name: f"f{at}" for at, name in enumerate((*names, *self.raw_keys))}
+        fields = [
+            (field, msgspec.Raw, msgspec.Raw(b"[]")) if name in self.raw_keys else (field, Any, None)
+            for name, field in self._fields.items()
+        ]
+        rename = {field: name for name, field in self._fields.items()}
+        row: Any = msgspec.defstruct("Row", fields, rename=rename, array_like=positional, gc=False)
+        row = dict[str, Any] if self._as_dicts else row
+        frame: Any = list[row] if positional else list[row] | row
+        self._parse = msgspec.json.Decoder(list[frame], float_hook=str).decode
+
+    def decode(self, data: Sequence[Any], envelopes: Sequence[Any], numbers: Numbers) -> tuple[Indices, Any]:
+        """The frame of each row, and the columns found in the frames. Raises if any frame is bad."""
+        frames, rows = self._rows(data)
+        columns = self._columns(rows, envelopes, frames, numbers)
+        if self._order and len(frames) > 1 and (frames[1:] == frames[:-1]).any():
+            order = _oldest_first(frames, columns, self._order)
+            columns = {name: array.take(order) for name, array in columns.items()}
+        return frames, columns
+
+    def _rows(self, data: Sequence[Any]) -> tuple[Indices, list[Any]]:
+        parsed = [item if type(item) is list else [item] for item in self._parse(levels.json_array(data))]
+        if self._unpack:
+            parsed = [list(chain.from_iterable(map(self._unpack, item))) for item in parsed]
+        return np.repeat(np.arange(len(parsed)), levels.lengths(parsed)), list(chain.from_iterable(parsed))
+
+    def _columns(self, rows: list[Any], envelopes: Sequence[Any], frames: Indices, numbers: Numbers) -> Any:
+        columns = {}
+        for column in self.table.columns:
+            if key := self.keys.get(column.name):
+                try:
+                    array = self._column(column, key, rows, envelopes, frames, numbers)
+                except (ValueError, TypeError, OverflowError, pa.ArrowException) as error:
+                    raise ValueError(f"{column.name}: {error}") from None
+                if column.required and array.null_count:
+                    raise ValueError(f"{column.name} is missing")
+                columns[column.name] = array
+        if self._need:
+            present = sum(columns[name].is_valid().to_numpy(zero_copy_only=False) for name in self._need)
+            if not np.all(present):
+                raise ValueError(f"{' or '.join(self._need)} is missing")
+        return columns
+
+    def _column(
+        self, column: Column, key: Key, rows: list[Any], envelopes: Any, frames: Indices, numbers: Numbers
+    ) -> Any:
+        convert = key.convert or values.BY_TYPE[column.type]
+        found = None
+        for path in key.path.split("|"):
+            if path[0] == "^":
+                array = convert(list(map(attrgetter(path[1:]), envelopes)), numbers).take(frames)
+            else:
+                array = convert(self._pick(rows, path), numbers)
+            found = array if found is None else pc.coalesce(found, array)
+            if not found.null_count:
+                break
+        return found
+
+    def _pick(self, rows: list[Any], path: str) -> list[Any]:
+        if path == ".":
+            return rows
+        name, _, inner = path.partition(".")
+        picked = (
+            [row.get(name) for row in rows] if self._as_dicts else map(attrgetter(self._fields[name]), rows)
+        )
+        return [_inside(value, inner) for value in picked] if inner else list(picked)
+
+
+def _inside(value: Any, key: str) -> Any:
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    return value.get(key) if isinstance(value, dict) else None
+
+
+def _oldest_first(frames: Indices, columns: Mapping[str, Any], by: str) -> Indices:
+    """Lists come newest first unless their times say otherwise, so equal times keep that reading."""
+    times = columns["ts_event"].cast(pa.int64()).fill_null(0).to_numpy()
+    first, last = np.searchsorted(frames, frames), np.searchsorted(frames, frames, "right") - 1
+    position = np.arange(len(frames))
+    keys = [np.where(times[first] < times[last], position, -position), times]
+    if by == "id":
+        ids = columns["trade_id"]
+        usable = pc.and_(pc.ascii_is_decimal(ids), pc.less_equal(pc.binary_length(ids), 19)).fill_null(False)
+        numeric = pc.if_else(usable, ids, "0").cast(pa.uint64()).to_numpy()
+        complete = np.bincount(frames, ~usable.to_numpy(zero_copy_only=False))[frames] == 0
+        keys.append(np.where(complete, numeric, 0))
+    return np.lexsort((*keys, frames))
+
+
+class Books(Rows):
+    """Frames that hold one book each. A row is a frame, with its levels in the list column `levels`."""
+
+    def __init__(
+        self,
+        table: Table,
+        keys: Mapping[str, str | Key],
+        sides: tuple[str, str] = ("bids", "asks"),
+        level_keys: Mapping[str, str] | None = None,  # levels are objects, not pairs
+    ) -> None:
+        self.raw_keys = sides
+        self._level_keys = level_keys
+        super().__init__(table, keys)
+
+    def decode(self, data: Sequence[Any], envelopes: Sequence[Any], numbers: Numbers) -> tuple[Indices, Any]:
+        frames, rows = self._rows(data)
+        if len(frames) != len(data) or (frames[1:] == frames[:-1]).any():
+            raise ValueError("a book frame must hold exactly one book")
+        columns = self._columns(rows, envelopes, frames, numbers)
+        sides = list(
+            chain.from_iterable(map(attrgetter(*map(self._fields.__getitem__, self.raw_keys)), rows))
+        )
+        keys = self._level_keys
+        counts, texts = levels.object_levels(sides, keys) if keys else levels.pair_levels(sides)
+        self._refuse_sideless(counts, data)
+        if texts["price"].null_count or texts["size"].null_count:
+            raise ValueError("a level lacks its price or size")
+        arrays = []
+        for column in level_columns(self.table):
+            if column.name not in texts:
+                arrays.append(pa.nulls(len(texts["price"]), column.type.arrow(numbers)))
+            elif column.type is Type.INTEGER:
+                arrays.append(texts[column.name].cast(pa.int64()))
+            else:
+                arrays.append(values.require_unsigned(values.parse_numbers(texts[column.name], numbers)))
+        flat = pa.StructArray.from_arrays(arrays, [column.name for column in level_columns(self.table)])
+        columns.setdefault("is_snapshot", pa.repeat(True, len(rows)))
+        is_snapshot = columns["is_snapshot"].to_numpy(zero_copy_only=False)
+        prices = flat.field("price").cast(pa.float64()).to_numpy()
+        if (order := levels.best_first(prices, counts, is_snapshot)) is not None:
+            flat = flat.take(order)
+        columns["bid_count"] = pa.array(counts[::2])
+        columns["levels"] = pa.ListArray.from_arrays(levels.offsets(counts)[::2].astype(np.int32), flat)
+        return frames, columns
+
+    def _refuse_sideless(self, counts: Indices, data: Sequence[Any]) -> None:
+        """A frame that names neither side is more likely a new layout than an empty book."""
+        for frame in np.flatnonzero(counts[::2] + counts[1::2] == 0).tolist():
+            text = bytes(data[frame])
+            if text.count(b"[") > 1 and not any(b'"%s"' % key.encode() in text for key in self.raw_keys):
+                raise ValueError(f"a book has neither {' nor '.join(self.raw_keys)}")
+
+
+def level_columns(table: Table) -> list[Column]:
+    return [column for column in table.columns if column.per_level and column.name != "side"]

@@ -1,0 +1,146 @@
+"""Turns a column of JSON values into an Arrow array. Anything doubtful raises, and is never guessed."""
+
+import decimal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import msgspec
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from recorder.base.times import MILLISECOND, SECOND
+from recorder.venues.schema import DECIMAL, TIMESTAMP, Numbers, Type
+
+Convert: TypeAlias = Callable[[Sequence[Any], Numbers], Any]
+
+# 1973 to 2255. A time outside is in another unit than we think.
+_EARLIEST, _LATEST = 10**17, 9 * 10**18
+_NO_TEXT = pa.scalar(None, pa.string())
+_EXACT = decimal.Context(prec=38, traps=[decimal.InvalidOperation])
+
+
+def as_text(values: Sequence[Any], numbers: Numbers = "float") -> Any:
+    """Numbers become their text, and an empty string null. JSON fractions arrive here as text already."""
+    try:
+        array = pa.array(values, pa.string())
+    except pa.ArrowTypeError:
+        array = pa.array([str(value) if type(value) is int else value for value in values], pa.string())
+    lengths = pc.binary_length(array)
+    return pc.if_else(pc.equal(lengths, 0), _NO_TEXT, array) if pc.min(lengths).as_py() == 0 else array
+
+
+def parse_numbers(texts: Any, numbers: Numbers) -> Any:
+    if numbers == "float":
+        array = texts.cast(pa.float64())
+        if pc.all(pc.is_finite(array)).as_py() is False:
+            raise ValueError("a number is not finite")
+        return array
+    try:
+        return texts.cast(DECIMAL)
+    except pa.ArrowInvalid:
+        texts.cast(pa.float64())  # Python would accept more spellings than Arrow does
+        return pa.array([text and _nearest_decimal(text) for text in texts.to_pylist()], DECIMAL)
+
+
+def _nearest_decimal(text: str) -> decimal.Decimal:
+    """Venues that print binary floats send 20 places, and the type holds 19."""
+    try:
+        value = decimal.Decimal(text).quantize(decimal.Decimal("1e-19"), context=_EXACT)
+    except decimal.InvalidOperation:
+        value = decimal.Decimal("nan")
+    if not value.is_finite():
+        raise ValueError(f"{text[:40]} does not fit decimal128(38, 19)")
+    return value
+
+
+def as_number(values: Sequence[Any], numbers: Numbers) -> Any:
+    return parse_numbers(as_text(values), numbers)
+
+
+def as_amount(values: Sequence[Any], numbers: Numbers) -> Any:
+    return require_unsigned(as_number(values, numbers))
+
+
+def require_unsigned(array: Any) -> Any:
+    if (pc.min(array).as_py() or 0) < 0:
+        raise ValueError("a price or size is negative")
+    return array
+
+
+def as_negated(values: Sequence[Any], numbers: Numbers) -> Any:
+    return pc.negate(as_number(values, numbers))
+
+
+def as_percent(values: Sequence[Any], numbers: Numbers) -> Any:
+    """A percentage as a fraction. Moving the point in the text avoids the rounding of a division."""
+    texts = pc.utf8_rtrim(as_text(values), "%")
+    try:
+        return parse_numbers(pc.binary_join_element_wise(texts, "e-2", ""), numbers)
+    except pa.ArrowInvalid:
+        texts.cast(pa.float64())
+        return as_number(
+            [text and f"{decimal.Decimal(text).scaleb(-2):f}" for text in texts.to_pylist()], numbers
+        )
+
+
+def as_integer(values: Sequence[Any], numbers: Numbers = "float") -> Any:
+    if values and type(values[0]) is not str:
+        try:
+            return pa.array(values, pa.int64())
+        except (pa.ArrowInvalid, pa.ArrowTypeError):
+            pass
+    return as_text(values).cast(pa.int64())
+
+
+def _as_time(unit: int, *, lenient: bool = False) -> Convert:
+    def convert(values: Sequence[Any], numbers: Numbers) -> Any:
+        array = as_integer(values)
+        extremes = pc.min_max(array).as_py()
+        low, high = _EARLIEST // unit, _LATEST // unit
+        if extremes["min"] is not None and not low <= extremes["min"] <= extremes["max"] <= high:
+            plausible = pc.and_(pc.greater_equal(array, low), pc.less_equal(array, high))
+            if not lenient and not pc.all(pc.or_(plausible, pc.equal(array, 0))).as_py():
+                raise ValueError(f"{extremes['min']} is not a time in the expected unit")
+            array = pc.if_else(plausible, array, pa.scalar(None, pa.int64()))
+        return pc.multiply(array, unit).cast(TIMESTAMP)
+
+    return convert
+
+
+as_millis = _as_time(MILLISECOND)  # 0 means none
+as_seconds = _as_time(SECOND)
+as_seconds_if_plausible = _as_time(SECOND, lenient=True)
+
+
+def as_flag(values: Sequence[Any], numbers: Numbers) -> Any:
+    if not set(map(type, values)) <= {bool, type(None)}:
+        raise ValueError("expected true or false")
+    return pa.array(values, pa.bool_())
+
+
+def as_json(values: Sequence[Any], numbers: Numbers) -> Any:
+    return pa.array([None if value is None else msgspec.json.encode(value) for value in values], pa.string())
+
+
+def one_of(meanings: Mapping[Any, Any]) -> Convert:
+    kind = pa.scalar(next(iter(meanings.values()))).type
+    known = {None: None, "": None, **meanings}
+
+    def convert(values: Sequence[Any], numbers: Numbers) -> Any:
+        try:
+            return pa.array(list(map(known.__getitem__, values)), kind)
+        except KeyError as error:
+            raise ValueError(f"unknown value {error}") from None
+
+    return convert
+
+
+as_side = one_of({spell(side): side for side in ("buy", "sell") for spell in (str, str.title, str.upper)})
+
+BY_TYPE: dict[Type, Convert] = {
+    Type.TIME: as_millis,
+    Type.NUMBER: as_number,
+    Type.INTEGER: as_integer,
+    Type.TEXT: as_text,
+    Type.FLAG: as_flag,
+}
