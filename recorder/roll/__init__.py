@@ -1,0 +1,1 @@
+"""Publishes the journal as Parquet, and keeps the tree tidy."""

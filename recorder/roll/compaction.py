@@ -1,0 +1,97 @@
+"""Merges the small files of closed hours, and then of closed days, in bounded memory."""
+
+import heapq
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.base.errors import RecorderError
+from recorder.base.folder import LocalFolder
+from recorder.base.times import DAY, HOUR, day_start
+from recorder.catalog.checkpoint import Checkpoint, File
+from recorder.catalog.parquet import ROW_GROUP, stage_file
+from recorder.catalog.scanning import open_listed, unreadable
+from recorder.journal.segments import exchange_of
+from recorder.roll.publishing import commit
+from recorder.stitch.groups import integers, runs
+from recorder.venues import decoder_of
+
+_HOUR_BYTES = 128 * 2**20
+_DAY_BYTES = 32 * 2**20  # only small tables are merged across hours, which keeps an hour's query short
+_FAN_IN = 24
+_READ_ROWS = 8192
+
+
+def compact(folder: LocalFolder, checkpoint: Checkpoint, closed: int) -> int:
+    """Compact the hours that end by `closed`. Returns how many files fewer there are."""
+    midnight = day_start(checkpoint.day) + DAY
+    closed = min(closed - closed % HOUR, midnight)
+    before = len(checkpoint.files)
+    tables = decoder_of(exchange_of(checkpoint.journal)).tables
+    for span, target in [(HOUR, _HOUR_BYTES)] + [(DAY, _DAY_BYTES)] * (closed == midnight):
+        while merges := list(_plan([file for file in checkpoint.files if file.last < closed], span, target)):
+            for files in merges:
+                merged = stage_file(
+                    folder.root, checkpoint, tables[files[0].table], _merge(folder, checkpoint, files)
+                )
+                if merged.rows != sum(file.rows for file in files):
+                    raise RecorderError(f"{checkpoint.file_path(files[0])} or a neighbour has lost rows")
+                checkpoint.files = [file for file in checkpoint.files if file not in files] + [merged]
+                checkpoint.files.sort(key=lambda file: (file.first, file.last))
+                commit(folder, checkpoint)
+    if closed > max(checkpoint.compacted, midnight - DAY):
+        checkpoint.compacted = closed
+        commit(folder, checkpoint)
+    return before - len(checkpoint.files)
+
+
+def _plan(files: Sequence[File], span: int, target: int) -> Iterator[list[File]]:
+    ordered = sorted(files, key=lambda file: (file.table, file.first, file.last))
+    for _, alike in groupby(ordered, lambda file: (file.table, file.first // span)):
+        groups: list[list[File]] = [[]]
+        for file in alike:
+            if len(groups[-1]) == _FAN_IN or sum(each.size for each in groups[-1]) + file.size > target:
+                groups.append([])
+            groups[-1].append(file)
+        yield from (group for group in groups if len(group) > 1)
+
+
+def _merge(folder: LocalFolder, checkpoint: Checkpoint, files: Iterable[File]) -> Iterator[Any]:
+    """The files follow each other in time, so a symbol's rows are its rows of each file in turn."""
+    sources = [_by_symbol(open_listed(folder, checkpoint, file)) for file in files]
+    parts, symbols, count, previous = [], [], 0, None
+    for key, rows in heapq.merge(*sources, key=lambda item: item[0]):
+        # Copy the rows: a slice would keep its whole batch alive until the row group is full.
+        parts.append(rows.take(np.arange(rows.num_rows)) if rows.num_rows < _READ_ROWS // 4 else rows)
+        symbols.append(key != previous)
+        count, previous = count + rows.num_rows, key
+        if count >= ROW_GROUP - _READ_ROWS:
+            yield _row_group(parts, symbols)
+            parts, symbols, count = [], [], 0
+    if parts:
+        yield _row_group(parts, symbols)
+
+
+def _by_symbol(file: Any) -> Iterator[tuple[tuple[str, str], Any]]:
+    try:
+        for group in range(file.num_row_groups):
+            for batch in file.iter_batches(_READ_ROWS, [group], use_threads=False):
+                market, symbol = batch["market"], batch["symbol"]
+                for start, end in runs(*(each.indices.fill_null(-1).to_numpy() for each in (market, symbol))):
+                    key = market[start].as_py() or "", symbol[start].as_py() or ""
+                    yield key, batch.slice(start, end - start)
+    except (pa.ArrowInvalid, OSError) as error:
+        raise unreadable(file.location, error) from None
+
+
+def _row_group(parts: list[Any], starts_symbol: list[bool]) -> Any:
+    table = pa.Table.from_batches(parts).unify_dictionaries().combine_chunks()
+    symbol = np.repeat(np.cumsum(starts_symbol), [part.num_rows for part in parts])
+    ts = integers(table, "ts_recv")
+    # A frame that waited for an earlier one can be older than the end of the file before its own.
+    if ((ts[1:] < ts[:-1]) & (symbol[1:] == symbol[:-1])).any():
+        return table.take(np.lexsort((ts, symbol)))
+    return table

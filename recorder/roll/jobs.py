@@ -1,0 +1,70 @@
+"""Rolls every journal of a data directory, with as many cores as it is given."""
+
+import multiprocessing
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+
+from recorder.base.folder import LocalFolder
+from recorder.base.orphans import die_with_parent
+from recorder.base.settings import Numbers
+from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
+from recorder.journal.segments import all_segments, exchange_of
+from recorder.roll.numbers import settle_numbers
+from recorder.roll.rolling import Outcome, Roller
+from recorder.stitch.timeline import Decoding
+from recorder.venues import EXCHANGES
+
+_WORTH_A_POOL = 4 * 2**20  # of compressed journal
+
+
+def journals_in(folder: LocalFolder) -> list[str]:
+    return [name for name in folder.names("journal") if exchange_of(name) in EXCHANGES]
+
+
+def backlog(folder: LocalFolder, *, rebuild: bool) -> int:
+    """About how many bytes of journal a roll will read."""
+    total = 0
+    for journal in journals_in(folder):
+        through = 0
+        for paths in [] if rebuild else list(list_checkpoints(folder, journal).values())[-1:]:
+            with suppress(DamagedCheckpoint):
+                through = read_checkpoint(folder, paths[0]).through
+        for segment in all_segments(folder, journal, through + 1):
+            with suppress(FileNotFoundError):
+                total += folder.size(segment.path)
+    return total
+
+
+@contextmanager
+def decoders(jobs: int) -> Iterator[Executor | None]:
+    if jobs < 2:
+        yield None
+        return
+    # Forking spares each worker the imports. It is safe only here, before any thread has started.
+    method = "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
+    context = multiprocessing.get_context(method)
+    with ProcessPoolExecutor(jobs, context, initializer=die_with_parent, initargs=(os.getpid(),)) as pool:
+        pool.submit(int).result()  # start them now, so that they do not inherit the roll's lock
+        yield pool
+
+
+def roll_all(
+    folder: LocalFolder,
+    *,
+    numbers: Numbers | None = None,
+    rebuild: bool = False,
+    jobs: int | None = 1,
+    progress: Callable[[int], None] | None = None,
+    writer: str | None = None,
+) -> list[Outcome]:
+    """`jobs=None` uses the cores there are, if the backlog is worth it."""
+    numbers = settle_numbers(folder, numbers, rebuild=rebuild)
+    if jobs is None:
+        jobs = min(os.cpu_count() or 1, 4) if backlog(folder, rebuild=rebuild) > _WORTH_A_POOL else 1
+    with decoders(jobs) as executor:
+        decoding = Decoding(numbers, executor, jobs + 1 if executor else 0, progress)
+        return [Roller(folder, name, decoding, writer).roll(rebuild=rebuild) for name in journals_in(folder)]

@@ -1,0 +1,116 @@
+"""Deletes whole past days, oldest first, and only what is rolled and, with a store, uploaded."""
+
+import logging
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from recorder.base import durable
+from recorder.base.folder import LocalFolder
+from recorder.base.sizes import show_size
+from recorder.base.times import DAY, day_start
+from recorder.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
+from recorder.catalog.days import Day
+from recorder.catalog.parquet import file_crc32
+from recorder.config.model import Retention
+from recorder.journal.segments import list_days, list_segments
+from recorder.roll.jobs import journals_in
+from recorder.roll.publishing import commit
+from recorder.roll.rolling import exclusively
+from recorder.stitch.resuming import successions
+
+log = logging.getLogger(__name__)
+
+# Whether the store has a checked copy of the file at this path, as it is now.
+IsSafe = Callable[[str], bool]
+
+
+class _Held(NamedTuple):
+    day: str
+    journal: str
+    size: int
+
+
+def apply_retention(
+    folder: LocalFolder, retention: Retention, is_safe: IsSafe | None, now: int | None = None
+) -> None:
+    now = now or time.time_ns()
+    for age, size, find, delete in (
+        (retention.journal_age, retention.journal_size, _journal_days, _delete_journal),
+        (retention.parquet_age, retention.parquet_size, _parquet_days, _delete_parquet),
+    ):
+        held = sorted(find(folder)) if age or size else []
+        total, blocked = sum(each.size for each in held), set()
+        for each in held:
+            ended = day_start(each.day) + DAY
+            is_due = (age and now - ended >= age) or (size and total > size)
+            if is_due and ended <= now and each.journal not in blocked:
+                with exclusively(folder, each.journal):
+                    day = _rolled_day(folder, each)
+                    if day and delete(folder, day, is_safe or (lambda path: True)):
+                        total -= each.size
+                    else:
+                        blocked.add(each.journal)  # what is kept stays one unbroken run of days
+
+
+def _journal_days(folder: LocalFolder) -> Iterator[_Held]:
+    for journal in journals_in(folder):
+        for day in list_days(folder, journal):
+            size = 0
+            for segment in list_segments(folder, journal, day):
+                with suppress(FileNotFoundError):  # sealed meanwhile
+                    size += folder.size(segment.path)
+            yield _Held(day, journal, size)
+
+
+def _parquet_days(folder: LocalFolder) -> Iterator[_Held]:
+    for journal in folder.names("checkpoints"):
+        for day, paths in list_checkpoints(folder, journal).items():
+            if size := sum(file.size for path in paths for file in read_checkpoint(folder, path).files):
+                yield _Held(day, journal, size)
+
+
+def _rolled_day(folder: LocalFolder, held: _Held) -> Day | None:
+    paths = list_checkpoints(folder, held.journal).get(held.day, [])
+    segments = successions(folder, list_segments(folder, held.journal, held.day))
+    day = Day(held.journal, held.day, segments, [read_checkpoint(folder, path) for path in paths], [])
+    return day if len(paths) == 1 and not day.unrolled() else None
+
+
+def _delete_journal(folder: LocalFolder, day: Day, is_safe: IsSafe) -> bool:
+    checkpoint = day.checkpoints[0]
+    if not all(is_safe(segment.path) for segment in day.segments) or not _is_intact(folder, checkpoint):
+        return False
+    path = folder.root / "journal" / day.journal / day.name
+    doomed = path.with_name(".deleting")  # renamed first, so that a crash leaves no half of a day
+    shutil.rmtree(doomed, ignore_errors=True)
+    path.rename(doomed)
+    durable.sync(path.parent)
+    shutil.rmtree(doomed)
+    log.info("retention deleted the journal of %s %s", day.journal, day.name)
+    return True
+
+
+def _is_intact(folder: LocalFolder, checkpoint: Checkpoint) -> bool:
+    """The Parquet is about to become the only copy."""
+    for file in checkpoint.files:
+        path = checkpoint.file_path(file)
+        if not (folder.root / path).exists() or file_crc32(folder.source(path)) != file.crc32:
+            log.error(
+                "retention keeps the journal of %s, because %s is damaged or missing", checkpoint.day, path
+            )
+            return False
+    return True
+
+
+def _delete_parquet(folder: LocalFolder, day: Day, is_safe: IsSafe) -> bool:
+    checkpoint = day.checkpoints[0]
+    if not all(map(is_safe, [checkpoint.path, *map(checkpoint.file_path, checkpoint.files)])):
+        return False
+    size = sum(file.size for file in checkpoint.files)
+    checkpoint.files, checkpoint.extents, checkpoint.expired = [], [], True
+    commit(folder, checkpoint)
+    log.info("retention deleted the Parquet of %s %s (%s)", day.journal, day.name, show_size(size))
+    return True

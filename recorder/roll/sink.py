@@ -1,0 +1,96 @@
+"""Gathers stitched batches into sorted, staged Parquet files of one hour at most."""
+
+from collections import defaultdict
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from recorder.base.folder import LocalFolder
+from recorder.base.streams import Stream
+from recorder.base.times import HOUR
+from recorder.catalog.checkpoint import Checkpoint, Extent, File
+from recorder.catalog.parquet import stage_file
+from recorder.journal.segments import exchange_of
+from recorder.stitch.groups import groups, integers
+from recorder.stitch.layout import published
+from recorder.venues import decoder_of
+
+# In working layout; a book's rows grow about fivefold when each level gets its own.
+_GATHER_BYTES = 12 * 2**20
+
+
+class Sink:
+    """Adds what it writes to the checkpoint, which the caller commits."""
+
+    def __init__(
+        self,
+        folder: LocalFolder,
+        checkpoint: Checkpoint,
+        streams: list[Stream],
+        writer: ThreadPoolExecutor | None,
+    ) -> None:
+        self._folder, self._checkpoint, self._streams, self._writer = folder, checkpoint, streams, writer
+        self._exchange = exchange_of(checkpoint.journal)
+        self._gathered: dict[str, list[Any]] = defaultdict(list)
+        self._sizes: dict[str, int] = defaultdict(int)
+        self._hour = 0
+        self._writing: list[Future[File]] = []
+        self._extents = {(extent.table, extent.stream): extent for extent in checkpoint.extents}
+        self.rows: dict[str, int] = defaultdict(int)
+
+    def add(self, tables: dict[str, Any], end: int) -> None:
+        if end // HOUR != self._hour:
+            self.flush()
+            self._hour = end // HOUR
+        for name, table in tables.items():
+            self._gathered[name].append(table)
+            self._sizes[name] += table.nbytes
+            if self._sizes[name] >= _GATHER_BYTES:
+                self._write(name)
+
+    def flush(self) -> None:
+        for name in list(self._gathered):
+            self._write(name)
+        self._collect(0)
+        self._checkpoint.extents = sorted(self._extents.values())
+
+    def _write(self, name: str) -> None:
+        working = pa.concat_tables(self._gathered.pop(name))
+        del self._sizes[name]
+        if not self._count(name, working):
+            return
+        if self._writer is None:
+            self._note(self._stage(name, working))
+        else:
+            self._writing.append(self._writer.submit(self._stage, name, working))
+            self._collect(1)
+
+    def _stage(self, name: str, working: Any) -> File:
+        table = decoder_of(self._exchange).tables[name]
+        rows = published(working, table, self._exchange, self._streams)
+        return stage_file(self._folder.root, self._checkpoint, table, [rows])
+
+    def _collect(self, leave: int) -> None:
+        while len(self._writing) > leave:
+            self._note(self._writing.pop(0).result())
+
+    def _note(self, file: File) -> None:
+        self._checkpoint.files.append(file)
+        self.rows[file.table] += file.rows
+
+    def _count(self, name: str, working: Any) -> int:
+        weights = np.ones(working.num_rows, np.int64)
+        if "levels" in working.column_names:
+            levels = pc.list_value_length(working["levels"]).to_numpy()
+            weights = np.maximum(levels, integers(working, "is_snapshot"))
+        ts = integers(working, "ts_recv")
+        for at, rows in groups(integers(working, "stream"), np.flatnonzero(weights)):
+            key, times = (name, self._streams[at]), ts[rows]
+            count, first, last = int(weights[rows].sum()), int(times.min()), int(times.max())
+            if old := self._extents.get(key):
+                count, first, last = count + old.rows, min(first, old.first), max(last, old.last)
+            self._extents[key] = Extent(*key, count, first, last)
+        return int(weights.sum())

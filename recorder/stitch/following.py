@@ -1,0 +1,50 @@
+"""Picks one copy of each ticker, candle or top-N book when several connections carry the stream.
+
+One connection leads and all its frames land. Another takes over with a frame that is provably newer,
+so a stream never steps back, and a leader that falls silent costs nothing.
+"""
+
+from typing import TypeAlias
+
+import msgspec
+
+from recorder.base.times import SECOND
+
+Mark: TypeAlias = tuple[int, int, float]  # sequence, the venue's time, a bar's volume; 0 where absent
+
+_REMEMBERED = 64
+
+
+class Follower(msgspec.Struct):
+    leader: int = 0
+    ts: int = 0
+    mark: Mark = (0, 0, 0.0)
+    recent: list[int] = []  # digests of the frames that landed
+    latest: dict[int, int] = {}  # each connection's newest digest
+
+    def lead(self, conn: int, ts: int, mark: Mark) -> None:
+        self.leader, self.ts, self.mark = conn, ts, mark
+
+    def admit(
+        self, conn: int, ts: int, mark: Mark, digest: int, *, unopposed: bool, leader_gone: bool
+    ) -> bool:
+        """`unopposed`: the leader had closed before this connection opened."""
+        in_step = bool(self.recent) and self.latest.get(conn) == self.recent[-1]
+        self.latest[conn] = digest
+        if conn != self.leader and not unopposed:
+            abandoned = leader_gone or ts - self.ts > SECOND
+            later_by = mark[1] - self.mark[1]
+            if mark < self.mark:
+                newer = abandoned and later_by > SECOND  # the sequence restarted
+            elif mark[0] > self.mark[0]:
+                newer = True
+            elif digest in self.recent:
+                newer = abandoned and later_by > SECOND // 2  # the same content, said again
+            else:
+                newer = mark > self.mark or in_step or abandoned
+            if not newer:
+                return False
+        self.lead(conn, ts, mark)
+        self.recent.append(digest)
+        del self.recent[:-_REMEMBERED]
+        return True

@@ -1,0 +1,60 @@
+"""From the stitcher's working layout to the published one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.base.streams import Stream
+from recorder.stitch.groups import integers, ranges
+from recorder.venues.schema import TIMESTAMP, Table
+
+_SIDES = pa.array(["bid", "ask"])
+
+
+def published(working: Any, table: Table, exchange: str, streams: Sequence[Stream]) -> Any:
+    """Rows by market, symbol and time, a row per level. Repetitive text is dictionary-encoded."""
+    ids, ts = integers(working, "stream"), integers(working, "ts_recv")
+    used, ids = np.unique(ids, return_inverse=True)
+    names = [streams[at] for at in used.tolist()]
+    ranks = {key: rank for rank, key in enumerate(sorted({stream[:2] for stream in names}))}
+    order = np.lexsort((ids, ts, np.array([ranks[stream[:2]] for stream in names])[ids]))
+
+    columns: dict[str, Any] = {}
+    if table.has_levels:
+        order, columns = _levels(working, order)
+    stream_of_row = pa.array(ids[order])
+    columns["ts_recv"] = pa.array(ts[order], TIMESTAMP)
+    columns["exchange"] = pa.DictionaryArray.from_arrays(
+        np.zeros(len(order), np.int32), [exchange], safe=False
+    )
+    for name, values in zip(Stream._fields, zip(*names, strict=True), strict=True):
+        encoded = pa.array([value or None for value in values], pa.string()).dictionary_encode()
+        columns[name] = encoded.take(stream_of_row)
+    rows = pa.array(order)
+    for column in table.columns:
+        if column.name not in columns:
+            columns[column.name] = _spread(working[column.name].combine_chunks(), rows, table.has_levels)
+    return pa.table({column.name: columns[column.name] for column in table.columns})
+
+
+def _spread(values: Any, rows: Any, repeated: bool) -> Any:
+    if repeated and values.type == pa.string():
+        values = values.dictionary_encode()
+    return pa.nulls(len(rows), values.type) if values.null_count == len(values) else values.take(rows)
+
+
+def _levels(working: Any, frames: Any) -> tuple[Any, dict[str, Any]]:
+    """The frame of each row, and the columns that differ by level."""
+    lists = working["levels"].combine_chunks()
+    bounds = lists.offsets.to_numpy().astype(np.int64)
+    counts, bids = np.diff(bounds)[frames], integers(working, "bid_count")[frames]
+    is_empty = (counts == 0) & (integers(working, "is_snapshot")[frames] != 0)
+    rows = counts + is_empty
+    blank = np.repeat(is_empty, rows) if is_empty.any() else None
+    levels = lists.values.take(pa.array(ranges(bounds[frames], rows), mask=blank))
+    side = np.repeat(np.tile(np.array([0, 1], np.int32), len(frames)), np.ravel([bids, rows - bids], "F"))
+    columns = dict(zip((each.name for each in levels.type), levels.flatten(), strict=True))
+    columns["side"] = pa.DictionaryArray.from_arrays(pa.array(side, mask=blank), _SIDES, safe=False)
+    return np.repeat(frames, rows), columns

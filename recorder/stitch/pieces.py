@@ -1,0 +1,74 @@
+"""Decodes a run of a segment's blocks. It needs nothing but its arguments, so it can run anywhere."""
+
+import gc
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import chain, compress
+
+import numpy as np
+
+from recorder.base.settings import Numbers
+from recorder.base.streams import Origin
+from recorder.journal.blocks import Block, Kind, read_blocks
+from recorder.journal.events import Event, decode_event
+from recorder.venues import decoder_of
+from recorder.venues.decoding import Decoded, Frames, decode_frames
+
+PIECE_BYTES = 8 * 2**20
+
+
+@dataclass
+class Piece:
+    decoded: Decoded
+    events: list[tuple[int, Event]]
+    spans: list[tuple[int, int]]  # per intact block: the time before its first record, and of its last
+    heard: dict[int, int]  # when each connection last received anything
+
+
+def decode_piece(exchange: str, data: bytes, numbers: Numbers, after: int, conn_base: int) -> Piece:
+    """Decode the records later than `after`. `conn_base` makes connection numbers unique."""
+    # Decoding makes no cycles, and would otherwise trigger many collections that free nothing.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        blocks = (block for block in read_blocks(data) if block.last > after)
+        return _decode(exchange, blocks, numbers, after, conn_base)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _decode(exchange: str, blocks: Iterable[Block], numbers: Numbers, after: int, conn_base: int) -> Piece:
+    spans: list[tuple[int, int]] = []
+    columns, batches, origins = [], [], {}
+    for block in blocks:
+        index = block.index
+        if spans and index.after < spans[-1][1]:  # a repeated block
+            continue
+        spans.append((index.after, block.last))
+        count = np.array(index.count)
+        within = np.arange(len(block.payloads)) - np.repeat(np.cumsum(count) - count, count)
+        ts = np.repeat(np.cumsum(index.delay) + index.after, count) + within * index.spacing
+        columns.append((ts, np.repeat(index.conn, count), np.repeat(index.kind, count)))
+        batches.append(block.payloads)
+        origins.update(index.origins)
+    if not spans:
+        return Piece(Decoded(), [], [], {})
+
+    ts, conn, kind = map(np.concatenate, zip(*columns, strict=True))
+    payloads = list(chain.from_iterable(batches))
+    noted = np.flatnonzero((kind == Kind.EVENT) & (ts > after)).tolist()
+    events = [(int(ts[at]), decode_event(payloads[at])) for at in noted]
+    received = (kind <= Kind.REPLY) & (ts > after)
+    ts, conn, kind = ts[received], conn[received], kind[received]
+    conns, from_end, which = np.unique(conn[::-1], return_index=True, return_inverse=True)
+    origin_of = [origins.get(each, Origin()) for each in conns.tolist()]
+    frames = Frames(
+        ts=ts,
+        conn=conn + conn_base,
+        is_reply=kind == Kind.REPLY,
+        origins=list(map(origin_of.__getitem__, which[::-1].tolist())),
+        payloads=list(compress(payloads, received.tolist())),
+    )
+    heard = dict(zip((conns + conn_base).tolist(), ts[::-1][from_end].tolist(), strict=True))
+    return Piece(decode_frames(decoder_of(exchange), frames, numbers), events, spans, heard)

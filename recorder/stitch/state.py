@@ -1,0 +1,64 @@
+"""What the stitcher carries from one batch to the next. Its encoding is part of the checkpoint format."""
+
+import msgspec
+import zstandard
+
+from recorder.base.streams import Stream
+from recorder.base.times import FOREVER
+from recorder.stitch.coverage import Cover, Loss
+from recorder.stitch.following import Follower
+from recorder.stitch.lanes import Book
+from recorder.stitch.trades import Counted, Identified
+
+
+class Connection(msgspec.Struct):
+    source: str
+    opened: int
+    heard: int
+    market: str = ""
+    strict: bool = False
+    backfill: bool = False
+    closed: int = FOREVER
+    streams: dict[int, bool] = {}  # wanted, and whether the venue has confirmed each
+
+
+class State(msgspec.Struct):
+    """Streams are numbered by their place in `streams`."""
+
+    through: int = 0
+    streams: list[Stream] = []
+    connections: dict[int, Connection] = {}
+    blind: dict[str, Loss] = {}  # sources whose frames are being lost
+    covers: dict[int, Cover] = {}
+    books: dict[int, Book] = {}
+    held: bytes = b""  # book frames that wait for an earlier one, as Arrow IPC
+    followers: dict[int, Follower] = {}
+    # By the number of the stream with an empty channel: v2 and v3 send the same trades.
+    identified: dict[int, Identified] = {}
+    counted: dict[int, Counted] = {}
+    last_trade: dict[int, int] = {}
+
+    def is_open(self, conn: int) -> bool:
+        return conn in self.connections and self.connections[conn].closed == FOREVER
+
+    def closed_at(self, conn: int) -> int:
+        return self.connections[conn].closed if conn in self.connections else 0
+
+    def overlapped(self, earlier: int, later: int) -> bool:
+        """Whether `earlier` was still open when `later` opened."""
+        return later in self.connections and self.closed_at(earlier) > self.connections[later].opened
+
+    def cover(self, stream: int) -> Cover:
+        return self.covers.get(stream) or self.covers.setdefault(stream, Cover())
+
+
+def encode_state(state: State) -> bytes:
+    return zstandard.ZstdCompressor(level=1, write_checksum=True).compress(msgspec.msgpack.encode(state))
+
+
+def decode_state(data: bytes) -> State:
+    """Raises ValueError if it is damaged."""
+    try:
+        return msgspec.msgpack.decode(zstandard.decompress(data), type=State)
+    except zstandard.ZstdError as error:
+        raise ValueError(str(error)) from None
