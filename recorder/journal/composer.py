@@ -80,6 +80,10 @@ class Composer:
         elif isinstance(event, Closed):
             self._closed.append(event.conn)
 
+    def cut_every(self, every: int) -> None:
+        self._every = every
+        self._cut_at = min(self._cut_at, (self.last + 3) // every * every + every)
+
     def advance(self, now: int, start: int | None = None) -> None:
         """Cut the segment if its time is up."""
         start = now if start is None else start

@@ -20,6 +20,7 @@ class Opened(_Event):
     feed: str = ""
     streams: list[Stream] = []
     strict: bool = False  # a jump in a book's sequence breaks the book
+    backfill: bool = False  # it asks for history, and carries no stream
     live: list[Stream] = []  # only in a header: the streams that are flowing
 
 

@@ -8,9 +8,11 @@ open segment, which it keeps locked.
 import re
 import secrets
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-from recorder.base.folder import Folder
+from recorder.base import durable
+from recorder.base.folder import Folder, LocalFolder
 from recorder.base.times import FOREVER, day_of
 
 PRIVATE = "-private"
@@ -56,6 +58,11 @@ def is_private(journal: str) -> bool:
     return journal.endswith(PRIVATE)
 
 
+def rolls_held(folder: LocalFolder, journal: str) -> AbstractContextManager[None]:
+    """The lock under which sealed segments are rolled, replaced or deleted."""
+    return durable.locked(folder.root / "run" / f"roll-{journal}.lock")
+
+
 def list_days(folder: Folder, journal: str) -> list[str]:
     return [name for name in folder.names(f"journal/{journal}") if _DAY.fullmatch(name)]
 
@@ -69,7 +76,9 @@ def list_segments(folder: Folder, journal: str, day: str) -> list[Segment]:
     if folder.renames_files:
         names = list({*names, *folder.names(path)})
     for segment in sorted(filter(None, (Segment.parse(journal, name) for name in names))):
-        found.setdefault((segment.first, segment.source), segment)
+        key = segment.first, segment.source
+        if key not in found or not segment.is_open:  # of two copies, the longer
+            found[key] = segment
     return list(found.values())
 
 

@@ -50,6 +50,7 @@ class Journal:
         self.name = name
         self.clock = clock or Clock()
         self.new_conn: Callable[[], int] = count(1).__next__
+        self.opened = self.clock.now()
         self.frames_shed = 0
         self.bytes_written = 0
         self.segments_sealed = 0
@@ -75,7 +76,16 @@ class Journal:
     def shedding(self) -> bool:
         return self._composer.shedding
 
-    def add(self, now: int, conn: int, kind: int, payloads: list[bytes]) -> None:
+    @property
+    def is_crowded(self) -> bool:
+        return self.shedding or self.buffered > self._limit // 2
+
+    def configure(self, every: int, buffer_bytes: int) -> None:
+        self._limit, self._room = buffer_bytes, 0
+        self._composer.cut_every(every)
+
+    def add(self, now: int, conn: int, kind: int, payloads: list[bytes]) -> int:
+        """Returns the time of the last record."""
         size = sum(map(len, payloads))
         composer = self._composer
         if composer.size > self._room and not composer.shedding:
@@ -90,6 +100,7 @@ class Journal:
             self.frames_shed += len(payloads)
         else:
             composer.add(now, conn, kind, payloads, size)
+        return max(now, composer.last)
 
     def note(self, event: Event, now: int | None = None) -> None:
         # Events explain the gaps, so they get room of their own. If that runs out too, the header of

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues.inflate import GZIP
 from recorder.venues.levels import Indices
 from recorder.venues.protocol import UNREADABLE
-from recorder.venues.schema import IDENTITY, Numbers, Table
+from recorder.venues.schema import IDENTITY, Table
 from recorder.venues.shapes import Route, Rows, level_columns
 
 Routed: TypeAlias = tuple[Route, Any, Any]  # the route, the JSON of the rows, the envelope
@@ -164,7 +165,7 @@ class _Batch:
         schema = working_schema(shape.table, self._numbers)
         for column in schema:
             if column.name not in columns:
-                default = False if column.name in ("is_history", "is_keyframe") else None
+                default = False if column.name in ("is_history", "is_keyframe", "in_gap") else None
                 constants = [route.constants.get(column.name, default) for route in routes]
                 columns[column.name] = pa.array(constants, column.type).take(which)
         return pa.table([columns[name] for name in schema.names], schema=schema)

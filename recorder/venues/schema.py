@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import pyarrow as pa
 
-Numbers: TypeAlias = Literal["float", "decimal"]
+from recorder.base.settings import Numbers
+
 PARQUET_FORMAT = 1
 TIMESTAMP = pa.timestamp("ns", "UTC")
 DECIMAL = pa.decimal128(38, 19)
@@ -118,6 +119,7 @@ BOOKS = table(
     number("price", "Price of the level.", PRICE, per_level=True),
     number("size", "New size of the level. In an update, 0 deletes it.", SIZE, per_level=True),
     integer("sequence", "The venue's sequence number; null where it gives none."),
+    flag("in_gap", "An update to a book that is unknown, so applying it gives a wrong book.", required=True),
 )
 
 TICKERS = table(

@@ -11,10 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.base.settings import Numbers
 from recorder.base.streams import Stream
 from recorder.venues import levels, values
 from recorder.venues.levels import Indices
-from recorder.venues.schema import IDENTITY, Column, Numbers, Table, Type
+from recorder.venues.schema import IDENTITY, Column, Table, Type
 
 
 class Key(NamedTuple):

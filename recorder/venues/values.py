@@ -8,8 +8,9 @@ import msgspec
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.base.settings import Numbers
 from recorder.base.times import MILLISECOND, SECOND
-from recorder.venues.schema import DECIMAL, TIMESTAMP, Numbers, Type
+from recorder.venues.schema import DECIMAL, TIMESTAMP, Type
 
 Convert: TypeAlias = Callable[[Sequence[Any], Numbers], Any]
 

@@ -18,7 +18,7 @@ CANDLES = schema.CANDLES.plus(integer("trade_count", "Trades so far."), _SEQUENC
 PERCENT10 = schema.Table(
     "percent10",
     "A step of the depth chart within 10% of the market. Its prices are a grid, not orders.",
-    tuple(column for column in BOOKS.columns if column.name != "is_keyframe"),
+    tuple(column for column in BOOKS.columns if column.name not in ("is_keyframe", "in_gap")),
 )
 
 TABLES = (TRADES, BOOKS, TICKERS, CANDLES, schema.GAPS, PERCENT10)

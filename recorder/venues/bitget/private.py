@@ -5,8 +5,8 @@ from typing import Any
 
 import pyarrow.compute as pc
 
+from recorder.base.settings import Numbers
 from recorder.venues.bitget import schemas
-from recorder.venues.schema import Numbers
 from recorder.venues.shapes import Key, Rows
 from recorder.venues.values import as_json, as_negated, as_text
 

@@ -1,0 +1,37 @@
+"""What holds for the whole Parquet tree."""
+
+from typing import Literal, TypeAlias
+
+import msgspec
+
+from recorder.base.errors import RecorderError, UsageError
+from recorder.base.folder import Folder
+
+Numbers: TypeAlias = Literal["float", "decimal"]
+SETTINGS = "settings.json"
+
+
+class Settings(msgspec.Struct):
+    numbers: Numbers
+
+
+def read_settings(folder: Folder) -> Settings | None:
+    try:
+        return msgspec.json.decode(folder.read(SETTINGS), type=Settings)
+    except FileNotFoundError:
+        return None
+    except msgspec.MsgspecError as error:
+        raise RecorderError(
+            f"{folder.location}/{SETTINGS} is damaged ({error}); "
+            'it should hold {"numbers": "float"} or {"numbers": "decimal"}'
+        ) from None
+
+
+def require_numbers(folder: Folder, wanted: Numbers | None) -> None:
+    """Refuse to add one kind of number to Parquet that has the other."""
+    settings = read_settings(folder)
+    if wanted and settings and settings.numbers != wanted and folder.names("parquet"):
+        raise UsageError(
+            f"the Parquet in {folder.location} has {settings.numbers} numbers; keep to those, or convert it "
+            f"with `recorder roll --rebuild --numbers {wanted} --data {folder.location}`"
+        )

@@ -1,0 +1,1 @@
+"""Sockets to journal. Nothing here waits for the disk or imports pyarrow."""

@@ -1,0 +1,77 @@
+"""Splits streams over connections, within a venue's caps and moving as few as it can."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
+
+from recorder.base.errors import UsageError
+from recorder.base.streams import Origin, Stream, fold_symbol
+from recorder.config.model import Feed, Shard
+from recorder.venues.protocol import Venue
+
+Groups: TypeAlias = list[list[Stream]]  # a connection each, per lane; an empty one keeps its place
+
+
+def matching(patterns: Iterable[str], symbols: Iterable[str]) -> list[str]:
+    wanted = re.compile("|".join(re.escape(pattern).replace(r"\*", ".*") for pattern in patterns))
+    return [symbol for symbol in symbols if wanted.fullmatch(fold_symbol(symbol))]
+
+
+def plan(
+    venue: Venue,
+    symbols: Mapping[Feed, Sequence[str]],
+    shard: Shard,
+    previous: Mapping[Feed, Groups] | None = None,
+) -> dict[Feed, Groups]:
+    """Connections are kept small, and grow only if the cap on their number demands it."""
+    wanted: dict[Feed, list[Stream]] = {}
+    taken: dict[tuple[object, Stream], int] = {}
+    for feed, names in symbols.items():
+        wanted[feed] = []
+        for stream in venue.streams(feed.endpoint, names, feed.channels):
+            # A stream that two feeds name is recorded once, unless the second wants more copies.
+            key = feed.endpoint, stream
+            if shard.owns(venue.name, stream.market, stream.symbol) and taken.get(key, 0) < feed.redundancy:
+                taken[key] = feed.redundancy
+                wanted[feed].append(stream)
+
+    limits, needed = venue.limits, 0
+    total = sum(len(streams) * feed.redundancy for feed, streams in wanted.items())
+    least = max(limits.streams_preferred, total // limits.connections if limits.connections else 0)
+    for size in range(min(least, limits.streams_most), limits.streams_most + 1):
+        groups = {feed: _fill(venue, wanted[feed], (previous or {}).get(feed, []), size) for feed in wanted}
+        needed = sum(feed.redundancy for feed in groups for group in groups[feed] if group)
+        if limits.connections is None or needed <= limits.connections:
+            return groups
+    raise UsageError(
+        f"{venue.name}: {total:,} streams need {needed} connections of {limits.streams_most}, and the venue "
+        f"allows {limits.connections} per address; record fewer, or spread them over hosts with --shard"
+    )
+
+
+def _fill(venue: Venue, streams: list[Stream], previous: Groups, size: int) -> Groups:
+    unplaced = dict.fromkeys(streams, True)
+    groups = [[stream for stream in group if unplaced.pop(stream, False)] for group in previous]
+    with_room: dict[str, list[Stream]] = {}
+    for stream in unplaced:
+        kind = stream.channel if venue.subscribes_by_url else ""  # a URL holds one kind of stream
+        group = with_room.get(kind)
+        if group is None or len(group) >= size:
+            fits = (g for g in groups if len(g) < size and (not g or not kind or g[0].channel == kind))
+            group = next(fits, None)
+            if group is None:
+                groups.append(group := [])
+            with_room[kind] = group
+        group.append(stream)
+    return groups
+
+
+def start_up_seconds(venue: Venue, planned: Mapping[Feed, Groups]) -> float:
+    """About how long pacing stretches connecting and subscribing."""
+    limits, requests = venue.limits, 0
+    for feed, groups in planned.items():
+        dialect = venue.dialect(Origin(), feed.endpoint.api)
+        requests = max([requests, *(len(dialect.requests(group, subscribe=True)) for group in groups)])
+    sockets = sum(len(groups) * feed.redundancy for feed, groups in planned.items())
+    paced = ((sockets, limits.connects), (requests, limits.messages))
+    return 1 + sum(max(0, count - 1) // rate.times * rate.seconds for count, rate in paced)

@@ -1,0 +1,115 @@
+"""Sockets that are read without a task switch, and the one task that reads them all.
+
+Waking a Trio task costs several times more than handling a frame, and `trio.SSLStream` adds locks and
+checkpoints to every read. So one task polls every socket, and TLS is decrypted in memory.
+"""
+
+import os
+import selectors
+import ssl
+import time
+from collections.abc import Callable
+from functools import cache
+
+import trio
+
+_READ_BYTES = 2**18
+_buffer = bytearray(_READ_BYTES)  # shared: reads never overlap
+_view = memoryview(_buffer)
+# When frames come faster than this, sockets are read once in this time, not once a frame.
+_GATHER = 0.001
+
+
+@cache
+def tls_context() -> ssl.SSLContext:
+    """Verifies against the system's store, or SSL_CERT_FILE."""
+    return ssl.create_default_context()
+
+
+class Wire:
+    """A TCP connection, with or without TLS."""
+
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self.descriptor = stream.socket.fileno()
+        self.is_flooded = False  # the last read left more behind
+        self._stream = stream
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls: ssl.SSLObject | None = None
+        self._at_end = False
+
+    async def start_tls(self, host: str) -> None:
+        tls = tls_context().wrap_bio(self._incoming, self._outgoing, server_hostname=host)
+        while self._tls is None:
+            try:
+                tls.do_handshake()
+                self._tls = tls
+            except ssl.SSLWantReadError:
+                pass
+            await self._stream.send_all(self._outgoing.read())
+            if self._tls is None:
+                if not (data := await self._stream.receive_some()):
+                    raise ConnectionError("the server hung up during the TLS handshake")
+                self._incoming.write(data)
+
+    def read(self) -> bytes | None:
+        """What has arrived: None for nothing yet, and b"" at the end. Raises OSError."""
+        try:
+            count = os.readv(self.descriptor, (_buffer,))
+        except BlockingIOError:
+            count = -1
+        self.is_flooded = count == _READ_BYTES
+        tls, incoming = self._tls, self._incoming
+        if tls is None:
+            return None if count < 0 else bytes(_view[:count])
+        if count > 0:
+            incoming.write(_view[:count])
+        records = []
+        try:
+            while incoming.pending and not self._at_end:
+                records.append(tls.read(2**14))  # the most that a record holds
+                self._at_end = not records[-1]
+        except ssl.SSLWantReadError:
+            pass
+        except ssl.SSLError:
+            if not records:
+                raise
+            self._at_end = True  # what came before the fault is sound
+        return b"".join(records) or (b"" if count == 0 or self._at_end else None)
+
+    async def receive(self) -> bytes:
+        while (data := self.read()) is None:
+            await trio.lowlevel.wait_readable(self.descriptor)
+        return data
+
+    async def send(self, data: bytes | bytearray | memoryview) -> None:
+        if self._tls is not None:
+            self._tls.write(data)
+            data = self._outgoing.read()
+        await self._stream.send_all(data)
+
+
+class Pump:
+    def __init__(self) -> None:
+        self._selector = selectors.DefaultSelector()
+
+    def add(self, wire: Wire, on_readable: Callable[[], bool]) -> None:
+        """`on_readable` must not raise. It returns whether more is waiting."""
+        self._selector.register(wire.descriptor, selectors.EVENT_READ, on_readable)
+
+    def remove(self, wire: Wire) -> None:
+        self._selector.unregister(wire.descriptor)
+
+    async def run(self) -> None:
+        with self._selector as selector:
+            descriptor = selector.fileno()
+            hurried = 0
+            while True:
+                ready = selector.select(0)
+                if sum(key.data() for key, _ in ready):
+                    await trio.lowlevel.checkpoint()
+                elif ready and hurried > 3:
+                    await trio.sleep(_GATHER)
+                else:
+                    before = time.monotonic()
+                    await trio.lowlevel.wait_readable(descriptor)
+                    hurried = hurried + 1 if time.monotonic() - before < _GATHER else 0

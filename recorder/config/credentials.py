@@ -1,0 +1,33 @@
+"""Finds a private feed's keys. They never come from the config file, which gets shared."""
+
+import os
+from pathlib import Path
+
+from recorder.base.errors import UsageError
+from recorder.base.streams import Origin
+from recorder.venues import venue_of
+from recorder.venues.protocol import Credentials
+
+
+def load_credentials(exchange: str) -> Credentials:
+    names = [f"{exchange.upper()}_API_{part}" for part in ("KEY", "SECRET", "PASSPHRASE")]
+    values = [os.environ.get(name, "").strip() or _from_systemd(name) for name in names]
+    if missing := [name for name, value in zip(names, values, strict=True) if not value]:
+        raise UsageError(
+            f"a private feed needs {', '.join(missing)}, in the environment or as a systemd credential"
+        )
+    credentials = Credentials(*values)
+    venue_of(exchange).dialect(Origin()).login(credentials, 0)  # refuses an unusable RSA key now
+    return credentials
+
+
+def _from_systemd(name: str) -> str:
+    folder = os.environ.get("CREDENTIALS_DIRECTORY")
+    for spelling in (name, name.lower()) if folder else ():
+        try:
+            return Path(str(folder), spelling).read_text("utf-8-sig").strip()
+        except FileNotFoundError:
+            continue
+        except (OSError, UnicodeError):
+            raise UsageError(f"the credential {name} is not a readable text file") from None
+    return ""
