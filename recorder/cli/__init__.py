@@ -1,0 +1,83 @@
+"""The `recorder` command. Each module holds related commands, and imports what is heavy only when it runs."""
+
+import os
+import sys
+from importlib import import_module
+from typing import NoReturn
+
+import click
+
+from recorder import __version__
+from recorder.base.errors import RecorderError, UsageError, unknown
+
+_MODULES = {
+    "demo": "demo",
+    "init": "setup",
+    "check": "setup",
+    "symbols": "setup",
+    "run": "run",
+    "status": "status",
+    "backfill": "backfill",
+    "import": "importing",
+    "merge": "importing",
+    "roll": "roll",
+    "compact": "roll",
+    "verify": "verify",
+    "replay": "replay",
+    "export": "export",
+    "report": "report",
+    "schemas": "schemas",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command:
+        if name not in _MODULES:
+            raise unknown("command", name, _MODULES)
+        command: click.Command = getattr(import_module(f"{__name__}.{_MODULES[name]}"), f"{name}_command")
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            try:
+                return super().invoke(ctx)
+            except BaseExceptionGroup as group:  # Trio wraps what is raised inside a nursery
+                error: BaseException = group
+                while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+                    error = error.exceptions[0]
+                raise error from error.__cause__
+            finally:
+                sys.stdout.flush()
+        except BrokenPipeError:  # `recorder replay | head` is not a failure
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(0)
+        except KeyboardInterrupt:
+            sys.exit(130)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(__version__, prog_name="recorder")
+def cli() -> None:
+    """Record tick data from BitoPro, Bitget, BingX and BGE; archive it as Parquet; replay it.
+
+    Start with `recorder demo`.
+    """
+
+
+def _fail(message: object, code: int) -> NoReturn:
+    click.echo(f"error: {message}", err=True)
+    sys.exit(code)
+
+
+def main() -> None:
+    try:
+        cli(prog_name="recorder")
+    except RecorderError as error:
+        _fail(error, 2 if isinstance(error, UsageError) else 1)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else error, 1)

@@ -1,0 +1,5 @@
+import click
+
+
+@click.command("export")
+def export_command() -> None: ...

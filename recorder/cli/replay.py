@@ -1,0 +1,5 @@
+import click
+
+
+@click.command("replay")
+def replay_command() -> None: ...

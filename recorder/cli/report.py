@@ -1,0 +1,5 @@
+import click
+
+
+@click.command("report")
+def report_command() -> None: ...

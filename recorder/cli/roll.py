@@ -1,0 +1,66 @@
+"""`roll` and `compact`: journal to Parquet, on request."""
+
+import click
+
+from recorder.base.errors import RecorderError
+from recorder.base.folder import LocalFolder
+from recorder.base.settings import Numbers
+from recorder.base.sizes import show_size
+from recorder.cli.options import data_option, local_folder, one_of
+from recorder.cli.output import progress_bar
+
+
+@click.command("roll")
+@data_option
+@click.option("--rebuild", is_flag=True, help="Derive all Parquet again from the journal.")
+@click.option("--numbers", type=one_of("kind", "float", "decimal"), help="[default: as the archive has]")
+@click.option("--jobs", type=click.IntRange(1), help="Processes that decode [default: the cores, up to 4].")
+def roll_command(data: str, rebuild: bool, numbers: Numbers | None, jobs: int | None) -> None:
+    """Turn the journal into Parquet. It is safe beside a running daemon, and safe to interrupt."""
+    from recorder.store.opening import open_folder
+
+    open_folder(data)
+    roll_and_report(local_folder(data), numbers=numbers, rebuild=rebuild, jobs=jobs)
+
+
+def roll_and_report(
+    folder: LocalFolder, *, numbers: Numbers | None, rebuild: bool = False, jobs: int | None = None
+) -> None:
+    from recorder.base.logs import start_logging
+    from recorder.roll.jobs import backlog, roll_all
+
+    start_logging()
+    with progress_bar("rolling", lambda: backlog(folder, rebuild=rebuild)) as advance:
+        outcomes = roll_all(folder, numbers=numbers, rebuild=rebuild, jobs=jobs, progress=advance)
+    for outcome in outcomes:
+        rows = ", ".join(f"{count:,} {table}" for table, count in sorted(outcome.rows.items()))
+        idle = "the rest waits until the daemon seals its segment" if outcome.waiting else "nothing new"
+        click.echo(f"{outcome.journal}: " + (f"rows rolled: {rows}" if rows else idle), err=True)
+        if outcome.kept:
+            days = f"{len(outcome.kept)} days up to {max(outcome.kept)}"
+            click.echo(f"{outcome.journal}: kept the Parquet of {days}, whose journal is gone", err=True)
+    if not outcomes:
+        click.echo(f"{folder.location} has no journal yet", err=True)
+    if problems := [problem for outcome in outcomes for problem in outcome.problems]:
+        raise RecorderError("; ".join(problems))
+
+
+@click.command("compact")
+@data_option
+def compact_command(data: str) -> None:
+    """Merge closed hours' Parquet files and repack their journal. The daemon does this by itself."""
+    from recorder.roll.jobs import journals_in
+    from recorder.roll.tidying import tidy
+    from recorder.store.opening import open_folder
+
+    folder = local_folder(data)
+    open_folder(data)
+    journals = journals_in(folder)
+    with progress_bar("compacting", lambda: len(journals)) as advance:
+        for journal in journals:
+            tidied = tidy(folder, journal)
+            saved = show_size(tidied.bytes_saved)
+            click.echo(
+                f"{journal}: {tidied.files_fewer:,} Parquet files fewer, {saved} of journal saved", err=True
+            )
+            advance(1)

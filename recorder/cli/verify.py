@@ -1,0 +1,5 @@
+import click
+
+
+@click.command("verify")
+def verify_command() -> None: ...

@@ -1,0 +1,1 @@
+"""The daemon: signals, systemd, status, metrics, and the child that rolls."""

@@ -1,0 +1,1 @@
+"""Object storage: reading an archive from it, and uploading one to it."""
