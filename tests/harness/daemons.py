@@ -1,0 +1,99 @@
+"""Configs, and the daemon as a real process or inside the test."""
+
+import json
+import os
+import signal
+import subprocess
+from contextlib import asynccontextmanager
+
+import trio
+
+from recorder.capture.capture import open_capture
+from recorder.config.loading import read_config
+from tests.harness.commands import COMMAND
+
+
+def feed(venue, channels=("trades",), symbols=("BTC/USDT",), market=None, **options):
+    """A feed table that points at a simulated venue."""
+    url = venue.url(market, options.get("api", "v2"), options.get("private", False))
+    table = {"exchange": venue.name, "url": url, "symbols": list(symbols), "channels": list(channels)}
+    return table | ({"market": market} if market else {}) | options
+
+
+def write_config(folder, feeds, **settings):
+    def lines(table):
+        return [f"{key} = {json.dumps(value)}" for key, value in table.items() if not isinstance(value, dict)]
+
+    text = lines(settings)
+    for name, table in settings.items():
+        text += [f"[{name}]", *lines(table)] if isinstance(table, dict) else []
+    for table in feeds:
+        text += ["[[feed]]", *lines(table)]
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "recorder.toml").write_text("\n".join(text) + "\n")
+    return folder / "recorder.toml"
+
+
+def capturing(folder, *feeds, **settings):
+    """Capture alone, in this process, so that it can run on a mock clock. Data goes to folder/data."""
+    return open_capture(read_config({"feed": list(feeds), **settings}, folder))
+
+
+async def until(condition, patience=60, step=0.02):
+    """Waits for a condition. The patience only bounds a failure; it is not a speed requirement."""
+    with trio.move_on_after(patience):
+        while not (result := condition()):
+            await trio.sleep(step)
+        return result
+    raise AssertionError(f"still not true after {patience} s")
+
+
+async def all_live(capture, patience=60):
+    await until(lambda: all(each.state == "live" for each in capture.status()), patience, 0.1)
+
+
+class Process:
+    def __init__(self, process, data, role):
+        self.process, self.data, self.role = process, data, role
+        self.log = ""
+
+    def status(self):
+        """What this process last wrote, or None."""
+        path = self.data / "run" / f"{self.role}.json"
+        status = json.loads(path.read_text()) if path.exists() else None
+        return status if status and status["pid"] == self.process.pid else None
+
+    async def live(self):
+        def is_live():
+            assert self.process.poll() is None, self.log
+            status = self.status()
+            return status and all(each["state"] == "live" for each in status["feeds"])
+
+        await until(is_live)
+
+    async def stop(self, how=signal.SIGTERM):
+        self.process.send_signal(how)
+        code = await self.process.wait()
+        assert "Traceback" not in self.log, self.log
+        return code
+
+    async def _read_log(self):
+        async for data in self.process.stderr:
+            self.log += data.decode(errors="replace")
+
+
+@asynccontextmanager
+async def daemon(config, *args, env=None, role="run"):
+    """`recorder run -c config` on config's folder/data. It is killed, by its id, if the block leaves it."""
+    command = [*COMMAND, "run", "-c", str(config), *args]
+    process = await trio.lowlevel.open_process(command, stderr=subprocess.PIPE, env=os.environ | (env or {}))
+    running = Process(process, config.parent / "data", role)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(running._read_log)
+        try:
+            yield running
+        finally:
+            process.kill()
+            with trio.CancelScope(shield=True):
+                await process.wait()
+            nursery.cancel_scope.cancel()
