@@ -1,3 +1,39 @@
-"""Records exchange market data to journals and Parquet, and reads it back."""
+"""Records BitoPro, Bitget, BingX and BGE market data, archives it as Parquet, and replays it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from recorder.base.errors import BookUnknown, RecorderError, UsageError
+
+if TYPE_CHECKING:
+    from recorder.archive.archive import Archive
+    from recorder.archive.books import OrderBook
+    from recorder.archive.events import Book, Candle, Event, Gap, Ticker, Trade
 
 __version__ = "0.1.0"
+__all__ = [
+    "Archive",
+    "Book",
+    "BookUnknown",
+    "Candle",
+    "Event",
+    "Gap",
+    "OrderBook",
+    "RecorderError",
+    "Ticker",
+    "Trade",
+    "UsageError",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Imported on first use, so that the command starts without pyarrow."""
+    if name not in __all__:
+        raise AttributeError(f"module 'recorder' has no attribute {name!r}")
+    module = {"Archive": "archive", "OrderBook": "books"}.get(name, "events")
+    globals()[name] = getattr(import_module(f"recorder.archive.{module}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

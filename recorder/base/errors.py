@@ -12,6 +12,10 @@ class UsageError(RecorderError, ValueError):
     """An argument or a config is wrong."""
 
 
+class BookUnknown(RecorderError, LookupError):
+    """The archive cannot vouch for a book at that time; the message says why."""
+
+
 def unknown(what: str, word: str, valid: Iterable[str]) -> UsageError:
     """The error for a word that is not one of `valid`, naming the nearest that is."""
     words = list(dict.fromkeys(valid))

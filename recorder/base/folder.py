@@ -1,12 +1,15 @@
 """A data directory as readers see it, on a local disk or in an object store."""
 
 import os
+import re
 import secrets
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 from recorder.base import durable
+from recorder.base.errors import UsageError, choose
 
 
 class Folder(ABC):
@@ -72,3 +75,14 @@ class LocalFolder(Folder):
 
 def is_url(location: str | os.PathLike[str]) -> bool:
     return "://" in str(location)
+
+
+def split_store_url(url: str) -> tuple[str, str, dict[str, str]]:
+    """The scheme, the bucket and prefix or the folder, and the options."""
+    if "@" in url.partition("://")[2].partition("/")[0]:
+        raise UsageError("a store's URL must not hold keys; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+    if not re.match(r"(?i)s3://[\w.-]+($|[/?])|file:///", url):
+        raise UsageError(f"{url!r} is not a store; write it like s3://bucket/prefix or file:///mnt/ticks")
+    parts, valid = urlsplit(url), ("endpoint_override", "region", "scheme")
+    options = {choose("store option", key, valid): value for key, value in parse_qsl(parts.query)}
+    return parts.scheme, (parts.netloc + unquote(parts.path)).rstrip("/"), options

@@ -40,6 +40,7 @@ class Reason(StrEnum):
 # Gaps that are notes: nothing is known to be missing, and a book stays valid.
 HARMLESS = (Reason.SEQUENCE_JUMP, Reason.CLOCK_STEP)
 
+PRIVATE = "-private"  # ends the name of a journal of private feeds
 MAX_FRAME_BYTES = 16 * 2**20
 
 _SEPARATORS = str.maketrans("", "", "/-_: ")

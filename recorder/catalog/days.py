@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from recorder.base.folder import Folder
 from recorder.base.settings import Numbers
+from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
 from recorder.catalog.checkpoint import Checkpoint, fingerprint
 from recorder.journal.segments import Segment, exchange_of, is_private
@@ -60,9 +61,25 @@ class Day:
         for checkpoint in self.checkpoints:
             for table in {file.table for file in checkpoint.files}:
                 present = set(folder.names(checkpoint.partition(table)))
-                listed = [file for file in checkpoint.files if file.table == table]
-                missing += [checkpoint.file_path(file) for file in listed if file.name not in present]
+                absent = [f for f in checkpoint.files if f.table == table and f.name not in present]
+                staged = (
+                    {f"{checkpoint.staging}/{n}" for n in folder.names(checkpoint.staging)} if absent else ()
+                )
+                missing += [
+                    checkpoint.file_path(f) for f in absent if checkpoint.staged_path(f) not in staged
+                ]
         return missing
+
+    def doubled(self) -> Stream | None:
+        """A stream that several hosts recorded at once, so that their rows need arbitrating."""
+        spans: dict[tuple[str, Stream], list[tuple[int, int]]] = {}
+        for checkpoint in self.checkpoints if len(self.checkpoints) > 1 else ():
+            for table, stream, _, first, last in checkpoint.extents:
+                others = spans.setdefault((table, stream), [])
+                if stream.symbol and any(first <= end and start <= last for start, end in others):
+                    return stream
+                others.append((first, last))
+        return None
 
     def unexplained_files(self, folder: Folder) -> list[str]:
         """Parquet files with no checkpoint, from a time that the journal no longer covers."""
@@ -103,6 +120,8 @@ class Day:
             reason = f"its numbers are to be {numbers}"
         elif late := self.late_arrival():
             reason = f"{late} arrived after its time was rolled"
+        elif stream := self.doubled():
+            reason = f"several hosts recorded {stream}"
         elif lost := self.missing_files(folder):
             reason = f"{lost[0]} is missing"
         can_continue = len(self.checkpoints) == 1 and self.until > self.through

@@ -15,7 +15,7 @@ from recorder.catalog.checkpoint import Checkpoint, File, list_checkpoints, read
 from recorder.catalog.parquet import FORMAT_KEY
 from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, TIMESTAMP
 
-_CODED = (*IDENTITY, "side")
+CODED = (*IDENTITY, "side")
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def open_file(folder: Folder, *paths: str) -> Any:
         try:
             source = folder.source(path)
             metadata = pq.read_metadata(source)
-            coded = [name for name in _CODED if name in metadata.schema.names]
+            coded = [name for name in CODED if name in metadata.schema.names]
             file = pq.ParquetFile(
                 source, metadata=metadata, read_dictionary=coded, page_checksum_verification=True
             )
@@ -112,6 +112,8 @@ def read_groups(file: Any, groups: Sequence[int], where: Where, columns: Sequenc
     needed = None if columns is None else list(dict.fromkeys([*columns, *where.names(), where.time]))
     try:
         table = where.apply(file.read_row_groups(groups, needed))
+    except FileNotFoundError:
+        raise
     except (pa.ArrowInvalid, OSError) as error:
         raise unreadable(file.location, error) from None
     return table if columns is None else table.select(columns)
@@ -122,9 +124,15 @@ def scan(file: Any, where: Where, columns: Sequence[str] | None = None) -> Any:
 
 
 def published_trade_ids(
-    folder: Folder, current: Checkpoint, market: str, symbol: str, first: int, last: int
+    folder: Folder,
+    current: Checkpoint,
+    market: str,
+    symbol: str,
+    first: int,
+    last: int,
+    through: int = FOREVER,
 ) -> set[str]:
-    """The ids of trades made in [first, last] that `current` and the days before it hold."""
+    """The ids of trades made in [first, last] that `current` and the days before it hold, up to `through`."""
     where = Where([market], [symbol], start=first, end=last + 1, time="ts_event")
     received_from = first - 60 * 10**9  # the venue's clock may be ahead of ours
     checkpoints = [
@@ -137,5 +145,6 @@ def published_trade_ids(
     for checkpoint in (*checkpoints, current):
         for file in checkpoint.files:
             if file.table == "trades" and file.last >= received_from:
-                ids.update(scan(open_listed(folder, checkpoint, file), where, ["trade_id"])[0].to_pylist())
+                rows = scan(open_listed(folder, checkpoint, file), where, ["trade_id", "ts_recv"])
+                ids.update(Where(end=min(through + 1, FOREVER)).apply(rows)[0].to_pylist())
     return ids

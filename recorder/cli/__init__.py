@@ -22,6 +22,7 @@ _MODULES = {
     "merge": "importing",
     "roll": "roll",
     "compact": "roll",
+    "upload": "upload",
     "verify": "verify",
     "replay": "replay",
     "export": "export",

@@ -3,7 +3,7 @@
 import click
 
 from recorder.base.errors import RecorderError
-from recorder.base.folder import LocalFolder
+from recorder.base.folder import Folder, LocalFolder
 from recorder.base.settings import Numbers
 from recorder.base.sizes import show_size
 from recorder.cli.options import data_option, local_folder, one_of
@@ -15,23 +15,33 @@ from recorder.cli.output import progress_bar
 @click.option("--rebuild", is_flag=True, help="Derive all Parquet again from the journal.")
 @click.option("--numbers", type=one_of("kind", "float", "decimal"), help="[default: as the archive has]")
 @click.option("--jobs", type=click.IntRange(1), help="Processes that decode [default: the cores, up to 4].")
-def roll_command(data: str, rebuild: bool, numbers: Numbers | None, jobs: int | None) -> None:
+@click.option("--scheduler", metavar="ADDRESS", help="Decode on this Dask cluster, all exchanges at once.")
+def roll_command(
+    data: str, rebuild: bool, numbers: Numbers | None, jobs: int | None, scheduler: str | None
+) -> None:
     """Turn the journal into Parquet. It is safe beside a running daemon, and safe to interrupt."""
     from recorder.store.opening import open_folder
 
-    open_folder(data)
-    roll_and_report(local_folder(data), numbers=numbers, rebuild=rebuild, jobs=jobs)
+    roll_and_report(open_folder(data), numbers=numbers, rebuild=rebuild, jobs=scheduler or jobs)
 
 
 def roll_and_report(
-    folder: LocalFolder, *, numbers: Numbers | None, rebuild: bool = False, jobs: int | None = None
+    folder: Folder, *, numbers: Numbers | None, rebuild: bool = False, jobs: int | str | None = None
 ) -> None:
     from recorder.base.logs import start_logging
     from recorder.roll.jobs import backlog, roll_all
 
     start_logging()
-    with progress_bar("rolling", lambda: backlog(folder, rebuild=rebuild)) as advance:
-        outcomes = roll_all(folder, numbers=numbers, rebuild=rebuild, jobs=jobs, progress=advance)
+    if isinstance(folder, LocalFolder):
+        with progress_bar("rolling", lambda: backlog(folder, rebuild=rebuild)) as advance:
+            outcomes = roll_all(folder, numbers=numbers, rebuild=rebuild, jobs=jobs, progress=advance)
+    else:
+        from recorder.store.remote import RemoteFolder
+        from recorder.store.rolling import roll_store
+
+        assert isinstance(folder, RemoteFolder)
+        with progress_bar("rolling", lambda: None) as advance:
+            outcomes = roll_store(folder, numbers, jobs, advance, rebuild=rebuild)
     for outcome in outcomes:
         rows = ", ".join(f"{count:,} {table}" for table, count in sorted(outcome.rows.items()))
         idle = "the rest waits until the daemon seals its segment" if outcome.waiting else "nothing new"

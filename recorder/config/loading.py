@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from recorder.base.errors import UsageError, choose
-from recorder.base.folder import is_url
+from recorder.base.folder import is_url, split_store_url
 from recorder.base.text import sniff_encoding
 from recorder.config import fields
 from recorder.config.feeds import read_endpoint, read_feeds
@@ -110,7 +110,8 @@ def read_config(table: Mapping[str, Any], folder: Path) -> Config:
 
 def _store(value: Any) -> str:
     url = fields.text(value)
-    return url if url.startswith("file:///") else fields.url("s3")(url)
+    split_store_url(url)
+    return url
 
 
 def _retention(table: Any) -> Retention:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from recorder.base.errors import UsageError
 from recorder.base.settings import Numbers
+from recorder.base.streams import PRIVATE
 from recorder.base.times import HOUR, MINUTE
-from recorder.journal.segments import PRIVATE
 from recorder.journal.writer import BUFFER_BYTES
 from recorder.venues.protocol import Credentials, Endpoint
 

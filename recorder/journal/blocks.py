@@ -63,7 +63,8 @@ class Index(msgspec.Struct, omit_defaults=True):
 class Block:
     index: Index
     payloads: list[bytes]
-    end: int  # offset of the byte after it
+    start: int  # offset of its first byte
+    end: int  # and of the byte after it
 
     @property
     def last(self) -> int:
@@ -130,7 +131,7 @@ def _line_order(groups: list[int]) -> list[int]:
     return sorted(range(len(groups)), key=groups.__getitem__)
 
 
-def _decode_block(content: bytes, end: int) -> Block:
+def _decode_block(content: bytes, start: int, end: int) -> Block:
     lines = content.split(b"\n")
     version = msgspec.json.decode(lines[0], type=_Version).format
     if version > FORMAT:
@@ -146,7 +147,7 @@ def _decode_block(content: bytes, end: int) -> Block:
     if index.groups is not None:
         for at, line in zip(_line_order(index.groups), payloads.copy(), strict=True):
             payloads[at] = line
-    return Block(index, payloads, end)
+    return Block(index, payloads, start, end)
 
 
 def _measure(data: bytes, start: int) -> tuple[int, int] | None:
@@ -176,7 +177,7 @@ def read_blocks(data: bytes) -> Iterator[Block]:
         resume = at + 1
         if measured := _measure(data, at):
             try:
-                block = _decode_block(inflater.decompress(view[at : measured[0]]), measured[0])
+                block = _decode_block(inflater.decompress(view[at : measured[0]]), at, measured[0])
             except (zstandard.ZstdError, ValueError):
                 pass
             else:

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from recorder.base import durable
 from recorder.base.folder import Folder, LocalFolder
+from recorder.base.streams import PRIVATE
 from recorder.base.times import FOREVER, day_of
 
-PRIVATE = "-private"
 _NAME = re.compile(r"(\d{19})-(\d{19}|open)\.([\w-]+)\.zst")
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 

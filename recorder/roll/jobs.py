@@ -5,23 +5,26 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from itertools import repeat
 
-from recorder.base.folder import LocalFolder
+from recorder.base.folder import Folder, LocalFolder
 from recorder.base.orphans import die_with_parent
 from recorder.base.settings import Numbers
 from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
 from recorder.journal.segments import all_segments, exchange_of
+from recorder.roll.cluster import cluster
 from recorder.roll.numbers import settle_numbers
 from recorder.roll.rolling import Outcome, Roller
 from recorder.stitch.timeline import Decoding
 from recorder.venues import EXCHANGES
 
 _WORTH_A_POOL = 4 * 2**20  # of compressed journal
+_MOST_AHEAD = 32  # pieces of one exchange on a cluster
 
 
-def journals_in(folder: LocalFolder) -> list[str]:
+def journals_in(folder: Folder) -> list[str]:
     return [name for name in folder.names("journal") if exchange_of(name) in EXCHANGES]
 
 
@@ -52,19 +55,41 @@ def decoders(jobs: int) -> Iterator[Executor | None]:
         yield pool
 
 
+def roll_each(
+    journals: list[str],
+    roll: Callable[[str, Decoding], Outcome],
+    numbers: Numbers,
+    jobs: int | str,
+    progress: Callable[[int], None] | None,
+) -> list[Outcome]:
+    """`jobs` is a number of processes, or the address of a Dask scheduler."""
+    if isinstance(jobs, int):
+        with decoders(jobs) as executor:
+            decoding = Decoding(numbers, executor, jobs + 1 if executor else 0, progress)
+            return [roll(journal, decoding) for journal in journals]
+    with cluster(jobs) as (executor, threads), ThreadPoolExecutor() as exchanges:
+        decoding = Decoding(numbers, executor, min(2 * threads, _MOST_AHEAD), progress)
+        return list(exchanges.map(roll, journals, repeat(decoding)))
+
+
+def usual_jobs() -> int:
+    return min(os.cpu_count() or 1, 4)
+
+
 def roll_all(
     folder: LocalFolder,
     *,
     numbers: Numbers | None = None,
     rebuild: bool = False,
-    jobs: int | None = 1,
+    jobs: int | str | None = 1,
     progress: Callable[[int], None] | None = None,
-    writer: str | None = None,
 ) -> list[Outcome]:
     """`jobs=None` uses the cores there are, if the backlog is worth it."""
-    numbers = settle_numbers(folder, numbers, rebuild=rebuild)
-    if jobs is None:
-        jobs = min(os.cpu_count() or 1, 4) if backlog(folder, rebuild=rebuild) > _WORTH_A_POOL else 1
-    with decoders(jobs) as executor:
-        decoding = Decoding(numbers, executor, jobs + 1 if executor else 0, progress)
-        return [Roller(folder, name, decoding, writer).roll(rebuild=rebuild) for name in journals_in(folder)]
+
+    def roll(journal: str, decoding: Decoding) -> Outcome:
+        return Roller(folder, journal, decoding).roll(rebuild=rebuild)
+
+    jobs = jobs or (usual_jobs() if backlog(folder, rebuild=rebuild) > _WORTH_A_POOL else 1)
+    return roll_each(
+        journals_in(folder), roll, settle_numbers(folder, numbers, rebuild=rebuild), jobs, progress
+    )

@@ -20,13 +20,13 @@ def settle_numbers(folder: LocalFolder, wanted: Numbers | None, *, rebuild: bool
         if not rebuild:
             require_numbers(folder, wanted)
         elif settings:
-            _require_whole_journal(folder)
+            require_whole_journal(folder)
         settings = Settings(wanted or "float")
         durable.write_file(folder.root / SETTINGS, msgspec.json.encode(settings))
         return settings.numbers
 
 
-def _require_whole_journal(folder: Folder) -> None:
+def require_whole_journal(folder: Folder) -> None:
     for journal in folder.names("checkpoints"):
         for name, paths in list_checkpoints(folder, journal).items():
             try:

@@ -23,7 +23,7 @@ from recorder.stitch.resuming import successions
 
 log = logging.getLogger(__name__)
 
-# Whether the store has a checked copy of the file at this path, as it is now.
+# Whether the store has a checked copy of the segment at this path, or of the checkpoint and its files.
 IsSafe = Callable[[str], bool]
 
 
@@ -107,7 +107,7 @@ def _is_intact(folder: LocalFolder, checkpoint: Checkpoint) -> bool:
 
 def _delete_parquet(folder: LocalFolder, day: Day, is_safe: IsSafe) -> bool:
     checkpoint = day.checkpoints[0]
-    if not all(map(is_safe, [checkpoint.path, *map(checkpoint.file_path, checkpoint.files)])):
+    if not is_safe(checkpoint.path):
         return False
     size = sum(file.size for file in checkpoint.files)
     checkpoint.files, checkpoint.extents, checkpoint.expired = [], [], True

@@ -64,11 +64,11 @@ class Roller:
         self._folder, self._journal, self._decoding, self._writer = folder, journal, decoding, writer
         self._settled: dict[str, tuple[int, int]] = {}  # days with nothing to do, and their folders' stamps
 
-    def roll(self, *, rebuild: bool = False) -> Outcome:
+    def roll(self, *, rebuild: bool = False, only: str | None = None) -> Outcome:
         folder, journal = self._folder, self._journal
         outcome = Outcome(journal)
         with exclusively(folder, journal):
-            recorded = list_days(folder, journal)
+            recorded = [only] if only else list_days(folder, journal)
             if rebuild:
                 outcome.kept = [day for day in list_checkpoints(folder, journal) if day not in recorded]
             changed = rebuild

@@ -4,17 +4,15 @@ from collections import defaultdict
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from recorder.base.folder import LocalFolder
 from recorder.base.streams import Stream
 from recorder.base.times import HOUR
-from recorder.catalog.checkpoint import Checkpoint, Extent, File
+from recorder.catalog.checkpoint import Checkpoint, File
 from recorder.catalog.parquet import stage_file
 from recorder.journal.segments import exchange_of
-from recorder.stitch.groups import groups, integers
+from recorder.stitch.extents import Extents
 from recorder.stitch.layout import published
 from recorder.venues import decoder_of
 
@@ -38,7 +36,7 @@ class Sink:
         self._sizes: dict[str, int] = defaultdict(int)
         self._hour = 0
         self._writing: list[Future[File]] = []
-        self._extents = {(extent.table, extent.stream): extent for extent in checkpoint.extents}
+        self._extents = Extents(checkpoint.extents)
         self.rows: dict[str, int] = defaultdict(int)
 
     def add(self, tables: dict[str, Any], end: int) -> None:
@@ -55,12 +53,12 @@ class Sink:
         for name in list(self._gathered):
             self._write(name)
         self._collect(0)
-        self._checkpoint.extents = sorted(self._extents.values())
+        self._checkpoint.extents = self._extents.listed()
 
     def _write(self, name: str) -> None:
         working = pa.concat_tables(self._gathered.pop(name))
         del self._sizes[name]
-        if not self._count(name, working):
+        if not self._extents.add(name, working, self._streams):
             return
         if self._writer is None:
             self._note(self._stage(name, working))
@@ -80,17 +78,3 @@ class Sink:
     def _note(self, file: File) -> None:
         self._checkpoint.files.append(file)
         self.rows[file.table] += file.rows
-
-    def _count(self, name: str, working: Any) -> int:
-        weights = np.ones(working.num_rows, np.int64)
-        if "levels" in working.column_names:
-            levels = pc.list_value_length(working["levels"]).to_numpy()
-            weights = np.maximum(levels, integers(working, "is_snapshot"))
-        ts = integers(working, "ts_recv")
-        for at, rows in groups(integers(working, "stream"), np.flatnonzero(weights)):
-            key, times = (name, self._streams[at]), ts[rows]
-            count, first, last = int(weights[rows].sum()), int(times.min()), int(times.max())
-            if old := self._extents.get(key):
-                count, first, last = count + old.rows, min(first, old.first), max(last, old.last)
-            self._extents[key] = Extent(*key, count, first, last)
-        return int(weights.sum())

@@ -35,7 +35,7 @@ _LAST_UPLOAD_SECONDS = 20
 
 
 def _report(message: Rolled | Uploaded) -> None:
-    sys.stdout.buffer.write(msgspec.json.encode(message) + b"\n")
+    sys.stdout.buffer.write(msgspec.json.encode(message) + b"\n")  # whole, as the buffer has a lock
     sys.stdout.buffer.flush()
 
 

@@ -6,18 +6,19 @@ from recorder.base.folder import Folder
 from recorder.base.times import DAY, day_of
 from recorder.catalog.checkpoint import Checkpoint, DamagedCheckpoint, OpenGap
 from recorder.journal.segments import Segment, list_segments
-from recorder.stitch.state import State, decode_state
+from recorder.stitch.state import State, decode_state, joined
 from recorder.stitch.stitcher import Stitcher
 
 
 def load_state(folder: Folder, checkpoints: Sequence[Checkpoint]) -> State:
-    """The state at the end of a day. Several writers' states cannot be joined, so that starts afresh."""
-    if len(checkpoints) != 1 or not checkpoints[0].state:
-        return State()
-    try:
-        return decode_state(folder.read(checkpoints[0].state_path))
-    except ValueError as error:
-        raise DamagedCheckpoint(folder, checkpoints[0].state_path, error) from None
+    """The state at the end of what is rolled of a day, by one writer or by several shards."""
+    states = []
+    for checkpoint in (checkpoint for checkpoint in checkpoints if checkpoint.state):
+        try:
+            states.append(decode_state(folder.read(checkpoint.state_path)))
+        except ValueError as error:
+            raise DamagedCheckpoint(folder, checkpoint.state_path, error) from None
+    return states[0] if len(states) == 1 else joined(states)
 
 
 def successions(folder: Folder, segments: Sequence[Segment]) -> dict[Segment, bool]:

@@ -52,6 +52,25 @@ class State(msgspec.Struct):
         return self.covers.get(stream) or self.covers.setdefault(stream, Cover())
 
 
+def joined(states: list[State]) -> State:
+    """Where two know a stream, the one that went on longer is believed. Nothing is held over a day's end."""
+    whole = State()
+    ids: dict[Stream, int] = {}
+    for state in sorted(states, key=lambda state: state.through):
+        new = [ids.setdefault(stream, len(ids)) for stream in state.streams]
+        for connection in state.connections.values():
+            connection.streams = {new[stream]: live for stream, live in connection.streams.items()}
+        for name in ("covers", "books", "followers", "identified", "counted", "last_trade"):
+            getattr(whole, name).update(
+                (new[stream], value) for stream, value in getattr(state, name).items()
+            )
+        whole.through = state.through
+        whole.connections |= state.connections
+        whole.blind |= state.blind
+    whole.streams = list(ids)
+    return whole
+
+
 def encode_state(state: State) -> bytes:
     return zstandard.ZstdCompressor(level=1, write_checksum=True).compress(msgspec.msgpack.encode(state))
 

@@ -2,15 +2,25 @@
 
 import os
 
-from recorder.base.errors import UsageError
-from recorder.base.folder import Folder, LocalFolder
+from recorder.base.errors import RecorderError, UsageError
+from recorder.base.folder import Folder, LocalFolder, is_url
 
 
 def open_folder(location: str | os.PathLike[str]) -> Folder:
     """Raises UsageError if there is no archive there."""
-    folder = LocalFolder(location)
-    if not folder.root.is_dir():
-        raise UsageError(f"there is no data directory at {folder.location}")
-    if not {"journal", "parquet", "run"} & set(folder.names("")) and folder.names(""):
+    folder: Folder
+    if is_url(location):
+        from recorder.store.remote import RemoteFolder
+
+        folder = RemoteFolder(str(location))
+    else:
+        folder = LocalFolder(location)
+        if not folder.root.is_dir():
+            raise UsageError(f"there is no data directory at {folder.location}")
+    try:
+        names = set(folder.names(""))
+    except OSError as error:
+        raise RecorderError(str(error)) from None
+    if not {"journal", "parquet", "run"} & names and (names or is_url(location)):
         raise UsageError(f"{folder.location} is not a data directory: it has no journal or parquet folder")
     return folder

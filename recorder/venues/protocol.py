@@ -1,5 +1,6 @@
 """What capture needs to know about a venue."""
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Hashable, Mapping, Sequence
@@ -175,6 +176,11 @@ class Venue(ABC):
 
     def is_incremental(self, channel: str) -> bool:
         return False
+
+    def book_depth(self, channel: str) -> float:
+        """Ranks a symbol's book channels: the fullest is the highest."""
+        number = re.search(r"\d+", channel)
+        return int(number[0]) if number else math.inf
 
     def origin(self, url: str, market: str | None = None) -> Origin:
         """What a connection to `url` implies. `market` is None for a capture made by another tool."""

@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from recorder.base.settings import Numbers
+from recorder.base.streams import PRIVATE
 
 PARQUET_FORMAT = 1
 TIMESTAMP = pa.timestamp("ns", "UTC")
@@ -50,6 +51,9 @@ class Table:
     @property
     def has_levels(self) -> bool:
         return any(column.per_level for column in self.columns)
+
+    def journal(self, exchange: str) -> str:
+        return exchange + PRIVATE * self.private
 
     def arrow(self, numbers: Numbers) -> Any:
         return _arrow_schema(self, numbers)

@@ -139,6 +139,10 @@ class BGE(protocol.Venue):
     def table(self, channel: str) -> str | None:
         return _TABLES.get(channel.partition(":")[0])
 
+    def book_depth(self, channel: str) -> float:
+        """The number is a grouping code, and the finest grouping is the fullest."""
+        return -int(channel.partition(":")[2] or 0)
+
     def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str:
         return endpoint.url or "wss://ws.bg.exchange/v2/ws"
 

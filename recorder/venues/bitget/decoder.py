@@ -132,7 +132,7 @@ class _Envelope(msgspec.Struct, gc=False):
 
 
 class _Reply(msgspec.Struct, gc=False):
-    code: int
+    code: int | str
     data: msgspec.Raw
     ts: int | None = msgspec.field(default=None, name="requestTime")
 
@@ -178,7 +178,7 @@ class Bitget(Decoder):
 
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:
         reply = msgspec.json.decode(payload, type=_Reply, strict=False)
-        if reply.code != 0 or reply.data == msgspec.Raw(b"null"):
+        if int(reply.code) != 0 or reply.data == msgspec.Raw(b"null"):
             return None
         return Route(Stream(*origin), _V2_TRADES, {"is_history": True}), reply.data, reply
 

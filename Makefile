@@ -1,0 +1,47 @@
+PYTHON ?= python3
+PEER_PYTHON ?= python3.13
+BIN := .venv/bin
+
+.PHONY: demo test check test-clients chaos soak bench schemas
+
+demo: .venv/has-rsa
+	$(BIN)/recorder demo
+
+test: .venv/has-dev
+	$(BIN)/pytest -q -n 4 -m "not clients"
+
+check: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-clients: .venv/has-dev .venv/has-clients
+	$(BIN)/pytest -q -m clients
+
+chaos: .venv/has-dev
+	CHAOS_ROUNDS=200 $(BIN)/pytest -q -s --timeout 3600 tests/service/test_chaos.py
+
+soak: .venv/has-dev
+	$(BIN)/python -m tests.bench.soak
+
+bench: .venv/has-dev .venv-peer/ready
+	$(BIN)/python -m tests.bench --peer .venv-peer/bin/python $(ONLY)
+
+schemas: .venv/has-dev
+	$(BIN)/recorder schemas --out schemas
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "recorder needs Python 3.11 or later; name one with PYTHON=")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+# uv installs in seconds. pip takes over where only pip is configured to reach an index.
+.venv/has-%: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -e ".[$*]" || $(BIN)/python -m pip install --quiet -e ".[$*]"
+	@touch $@
+
+.venv-peer/ready:
+	$(PEER_PYTHON) -m venv .venv-peer
+	.venv-peer/bin/python -m pip install --quiet cryptofeed==3.0.1
+	@touch $@

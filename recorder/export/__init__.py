@@ -1,0 +1,1 @@
+"""Writes the archive in other tools' formats."""

@@ -1,0 +1,1 @@
+"""Audits an archive, and changes nothing in it."""
