@@ -1,19 +1,28 @@
 import os
 import runpy
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from recorder.base.folder import LocalFolder
+from recorder.roll.tidying import tidy
+from tests.harness.commands import recorder
+from tests.harness.history import History
+from tests.harness.journals import roll
 
 ROOT = Path(__file__).parent.parent
 GUARD = ROOT / "tests" / "guard"
 
 runpy.run_path(str(GUARD / "sitecustomize.py"))
 os.environ["PYTHONPATH"] = os.pathsep.join([str(GUARD), str(ROOT)])
-os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 for name in list(os.environ):
-    if name.lower().endswith("_proxy") or name.startswith(("BITGET_", "NOTIFY_SOCKET", "WATCHDOG_")):
+    if name.lower().endswith("_proxy") or name.startswith(
+        ("BITGET_", "NOTIFY_SOCKET", "WATCHDOG_", "AWS_", "PYTHONDONTWRITEBYTECODE")
+    ):
         del os.environ[name]
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 settings.register_profile(
     "seeded",
@@ -43,3 +52,33 @@ def samples():
     if not folder.is_dir():
         pytest.skip("needs third-party captures in ../shared/samples, which are not part of the project")
     return folder
+
+
+@pytest.fixture(scope="session")
+def captures(samples):
+    return [samples / "bitget" / name for name in ("BITGET.ws.1.0", "BITGET.ws.2.0")]
+
+
+@pytest.fixture(scope="session")
+def real(captures, tmp_path_factory):
+    """The real captures, imported and rolled by the command. Copy it before changing it."""
+    data = tmp_path_factory.mktemp("real")
+    recorder("import", "--format", "cryptofeed", *captures, "--data", data)
+    recorder("roll", "--data", data)
+    return data
+
+
+@pytest.fixture(scope="session")
+def history(tmp_path_factory):
+    """Rolled and compacted. Copy `history.data` before changing it."""
+    data = tmp_path_factory.mktemp("history")
+    made = History(data)
+    made.data = data
+    roll(data)
+    tidy(LocalFolder(data), "bitget")
+    return made
+
+
+@pytest.fixture
+def copy_of(tmp_path):
+    return lambda data: shutil.copytree(data, tmp_path / "copy")

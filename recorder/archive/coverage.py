@@ -79,6 +79,7 @@ def coverage(holdings: Holdings, selection: Selection) -> Any:
         (exchange, *each.stream, each.table, *(each.extent[2:] if each.extent else (0, None, None)),
          len(each.outages), each.lost / SECOND, each.share)
         for exchange in holdings.exchanges(selection)
-        for each in stream_coverage(holdings, exchange, selection, find_outages(holdings, exchange, selection))
+        for outages in [find_outages(holdings, exchange, selection)]
+        for each in stream_coverage(holdings, exchange, selection, outages)
     ]  # fmt: skip
     return pa.Table.from_pylist([dict(zip(_COVERAGE.names, row, strict=True)) for row in rows], _COVERAGE)

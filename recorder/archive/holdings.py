@@ -14,7 +14,7 @@ from recorder.base.folder import Folder
 from recorder.base.settings import Numbers, read_settings
 from recorder.base.times import day_of, show_time
 from recorder.catalog.checkpoint import Extent
-from recorder.catalog.scanning import CODED, Where
+from recorder.catalog.scanning import Where, as_read
 from recorder.catalog.unlisted import unlisted_numbers
 from recorder.journal.segments import exchange_of
 from recorder.stitch.extents import Extents
@@ -68,13 +68,8 @@ class Holdings:
         for exchanges in (self.exchanges(selection), selection.exchanges, EXCHANGES):
             if found := [t for e in exchanges for t in decoder_of(e).tables.values() if t.name == table]:
                 break
-        schema, text = (
-            pa.unify_schemas([each.arrow(self.numbers) for each in found]),
-            pa.dictionary(pa.int32(), pa.string()),
-        )
-        return pa.schema(
-            field.with_type(text) if coded and field.name in CODED else field for field in schema
-        )
+        schema = pa.unify_schemas([each.arrow(self.numbers) for each in found])
+        return as_read(schema) if coded else schema
 
     def forget(self) -> None:
         for shelf in self._shelves.values():

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from recorder.base.folder import Folder
 from recorder.catalog.checkpoint import Checkpoint, File
-from recorder.catalog.scanning import Where, matching_groups, open_listed, read_groups
+from recorder.catalog.scanning import Where, as_read, matching_groups, open_listed, read_groups
 
 Columns: TypeAlias = Sequence[str] | None
 CHUNK_BYTES = 32 * 2**20
@@ -76,6 +76,7 @@ class SpooledPart(Part):
     def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
         def read() -> Any:
             table = where.apply(self.fetch())
+            table = table.cast(as_read(table.schema))
             return (
                 table.select([name for name in columns if name in table.column_names]) if columns else table
             )

@@ -1,6 +1,7 @@
 """A venue's REST API: paced, bounded in size and time."""
 
 import time
+from functools import cache
 
 import trio
 
@@ -20,13 +21,22 @@ class RestError(RecorderError):
         self.passing = passing  # trying again may help
 
 
+@cache
+def _load_client() -> None:
+    """Off the loop, where it would delay frames. A recorder with no pattern and no outage never needs it."""
+    import httpx
+
+    httpx.AsyncClient(verify=tls_context(), trust_env=False)  # imports its transport
+
+
 class Rest:
     def __init__(self, venue: Venue) -> None:
         self._venue = venue
         self._window = Window(_RATE)
 
     async def fetch(self, endpoint: Endpoint, request: Fetch) -> bytes:
-        import httpx  # a recorder with no pattern and no outage never needs it
+        await trio.to_thread.run_sync(_load_client, abandon_on_cancel=True)
+        import httpx
 
         base = self._venue.rest_url(endpoint)
         if base is None:

@@ -61,6 +61,7 @@ class Checkpoint(msgspec.Struct):
     open_gaps: list[OpenGap] = []
     compacted: int = 0  # files up to this time are in their hourly form
     packed: int = 0  # segments up to this time are recompressed
+    holes: int = 0  # stretches of the journal that were unreadable
     expired: bool = False  # retention has deleted the day's Parquet
 
     @property

@@ -54,6 +54,13 @@ def _is_in(column: Any, values: Collection[str]) -> Any:
     return pa.chunked_array(found, pa.bool_()).fill_null("" in values)
 
 
+def as_read(schema: Any) -> Any:
+    """With the columns of CODED dictionary-encoded, and no others."""
+    coded = pa.dictionary(pa.int32(), pa.string())
+    plain = (f.with_type(pa.string()) if pa.types.is_dictionary(f.type) else f for f in schema)
+    return pa.schema(field.with_type(coded) if field.name in CODED else field for field in plain)
+
+
 def open_file(folder: Folder, *paths: str) -> Any:
     """The first of `paths` that exists. Repetitive text is read dictionary-encoded."""
     for path in paths:

@@ -9,6 +9,7 @@ import click
 
 from recorder import __version__
 from recorder.base.errors import RecorderError, UsageError, unknown
+from recorder.base.imports import do_without_pandas
 
 _MODULES = {
     "demo": "demo",
@@ -76,6 +77,8 @@ def _fail(message: object, code: int) -> NoReturn:
 
 
 def main() -> None:
+    if not any(word.startswith("--scheduler") for word in sys.argv):  # Dask does use it
+        do_without_pandas()
     try:
         cli(prog_name="recorder")
     except RecorderError as error:

@@ -40,6 +40,15 @@ def _cells(array: Any) -> Any:
     return array.cast(pa.string())
 
 
+def _with_points(table: Any) -> Any:
+    """Readers guess a column's type from its first rows, and would take `5` for an integer."""
+    for at, field in enumerate(table.schema):
+        if field.type == pa.float64():
+            texts = pc.replace_substring_regex(table[at].cast(pa.string()), r"^(-?\d+)$", r"\1.0")
+            table = table.set_column(at, field.name, texts.cast(pa.binary()))  # not text, so not guarded
+    return table
+
+
 def header(names: Iterable[str]) -> bytes:
     return f"{','.join(names)}\n".encode()
 
@@ -61,5 +70,5 @@ def export_table(holdings: Holdings, table: str, selection: Selection, output: A
     output.write(header(schema.names))
     for piece in slices(holdings, [table], selection):
         rows = conformed(piece.tables.values(), schema)
-        write_rows(output, rows)
+        write_rows(output, _with_points(rows))
         yield rows.num_rows

@@ -1,4 +1,4 @@
-"""Inline SVG. It needs no script, and stays sharp and selectable. Every text that comes in is escaped here."""
+"""Inline SVG. It needs no script and no library. Every text that comes in is escaped here."""
 
 import base64
 import math

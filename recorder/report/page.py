@@ -14,7 +14,7 @@ from recorder.archive.holdings import Holdings
 from recorder.archive.selection import Selection
 from recorder.base.errors import RecorderError
 from recorder.base.streams import HARMLESS
-from recorder.base.times import show_duration, show_time
+from recorder.base.times import SECOND, show_duration, show_time
 from recorder.report import measures
 from recorder.report.charts import Chart, round_ticks, timeline
 from recorder.report.measures import LATENCY_LIMIT, Span, Traffic
@@ -22,7 +22,8 @@ from recorder.report.measures import LATENCY_LIMIT, Span, Traffic
 _TIMELINE_ROWS, _LISTED_GAPS, _LATENCY_BARS = 150, 25, 50
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>Recording report</title>"""
 
 
@@ -48,9 +49,7 @@ def report_page(
     page += _summary(holdings, streams, span)
     page += _coverage(streams, outages, span)
     page += ["<h2>Message rates and receive latency</h2>"]
-    page += [
-        "<p>Latency is the receive time less the venue's stamp, so it includes the offset between the clocks.</p>"
-    ]
+    page += ["<p>Latency is the receive time less the venue's stamp, so it includes the clocks' offset.</p>"]
     for exchange in exchanges:
         found = measures.traffic(
             holdings, selection.only(exchange), span, lambda share: progress(share * part)
@@ -119,9 +118,12 @@ def _coverage(streams: list[StreamCoverage], outages: dict[str, Outages], span: 
 
 
 def _rates(found: Traffic, span: Span) -> str:
-    chart = Chart(0, max((rate.max() for rate in found.rates.values()), default=0) * 1.05 or 1, height=110)
+    window = np.ones(min(SECOND // span.step + 1, measures.STEPS // 8))  # a second or so, to even out bursts
+    weights = np.convolve(np.ones(measures.STEPS), window, "same")
+    rates = {table: np.convolve(rate, window, "same") / weights for table, rate in found.rates.items()}
+    chart = Chart(0, max((rate.max() for rate in rates.values()), default=0) * 1.05 or 1, height=110)
     chart.value_axis()
-    for table, rate in found.rates.items():
+    for table, rate in rates.items():
         chart.line(rate, table)
     chart.time_axis(span)
     return _figure("Frames a second", chart, _keys(**{table: table for table in found.rates}))
@@ -168,7 +170,7 @@ def _market(holdings: Holdings, own: list[StreamCoverage], outages: Outages, spa
             chart.box(
                 at / measures.STEPS, (at + 0.8) / measures.STEPS, trades[0, at], trades[1, at], "trades"
             )
-        chart.line(trades[2], "trades")
+        chart.line(trades[2], "trades dots")
         chart.time_axis(span)
         yield _figure("Price", chart, _keys(trades="trades", mid="mid", shade="gap in trades"))
     if book and heat:

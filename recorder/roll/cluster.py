@@ -1,5 +1,6 @@
 """A Dask cluster in the place of the local process pool."""
 
+import socket
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -26,6 +27,8 @@ def cluster(address: str) -> Iterator[tuple[Executor, int]]:
         raise UsageError("--scheduler needs Dask: install the `dask` extra") from None
     dask: Any = distributed
     try:
+        # A client that fails to connect takes half a minute to say so, and then hangs on exit.
+        socket.create_connection(dask.comm.get_address_host_port(address), _PATIENCE).close()
         client = dask.Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise RecorderError(f"cannot reach the Dask scheduler at {address}: {describe(error)}") from None

@@ -6,6 +6,7 @@ folder outlives a crash at any step, and tells the next roll to finish the job o
 
 import os
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -43,6 +44,20 @@ def finish_interrupted(folder: LocalFolder, journal: str) -> None:
             with suppress(FileNotFoundError, DamagedCheckpoint):  # never committed, or to be rolled again
                 _publish(folder, read_checkpoint(folder, path))
         shutil.rmtree(staging)
+
+
+def set_aside(folder: LocalFolder, checkpoints: Sequence[Checkpoint]) -> Path:
+    """Keep files that are about to be replaced, because they hold rows that the journal has lost."""
+    root, first = folder.root, checkpoints[0]
+    durable.make_folder(root / "salvage" / first.journal, private=is_private(first.journal))
+    for checkpoint in checkpoints:
+        for file in checkpoint.files:
+            kept = root / "salvage" / first.journal / file.table / f"date={first.day}" / file.name
+            durable.make_folder(kept.parent)
+            with suppress(FileNotFoundError, FileExistsError):
+                _link(root / checkpoint.file_path(file), kept)
+            durable.sync(kept.parent)
+    return root / "salvage" / first.journal
 
 
 def _publish(folder: LocalFolder, checkpoint: Checkpoint) -> None:

@@ -26,12 +26,12 @@ from recorder.catalog.days import Day, Plan
 from recorder.catalog.scanning import published_trade_ids
 from recorder.journal.recovery import recover
 from recorder.journal.segments import list_days, list_segments, rolls_held
-from recorder.roll.publishing import commit, finish_interrupted
+from recorder.roll.publishing import commit, finish_interrupted, set_aside
 from recorder.roll.sink import Sink
 from recorder.stitch.resuming import load_state, open_gaps, successions
 from recorder.stitch.state import State, encode_state
 from recorder.stitch.stitcher import Stitcher
-from recorder.stitch.timeline import Decoding, batches
+from recorder.stitch.timeline import Decoding, Lost, batches
 
 log = logging.getLogger(__name__)
 
@@ -159,10 +159,19 @@ class Roller:
             for batch in batches(
                 folder, sealed, day.segments, after, day.until, self._decoding, stitcher.stream_id
             ):
+                checkpoint.holes += sum(isinstance(note[2], Lost) for note in batch.notes)
                 sink.add(stitcher.stitch(batch), batch.end)
                 if stepwise and len(checkpoint.files) >= committed + _FILES_PER_COMMIT:
                     save()
                     committed = len(checkpoint.files)
+            if not stepwise and day.checkpoints and checkpoint.holes > sum(c.holes for c in day.checkpoints):
+                kept = set_aside(folder, day.checkpoints)
+                log.warning(
+                    "%s %s: the journal was damaged after its last roll; the old Parquet is kept in %s",
+                    day.journal,
+                    day.name,
+                    kept,
+                )
             save()
         outcome.rows.update(sink.rows)
         outcome.through, outcome.broken_books = state.through, stitcher.broken_books()

@@ -10,8 +10,6 @@ from recorder.base.streams import Stream
 from recorder.stitch.groups import integers, ranges
 from recorder.venues.schema import TIMESTAMP, Table
 
-_SIDES = pa.array(["bid", "ask"])
-
 
 def published(working: Any, table: Table, exchange: str, streams: Sequence[Stream]) -> Any:
     """Rows by market, symbol and time, a row per level. Repetitive text is dictionary-encoded."""
@@ -56,5 +54,5 @@ def _levels(working: Any, frames: Any) -> tuple[Any, dict[str, Any]]:
     levels = lists.values.take(pa.array(ranges(bounds[frames], rows), mask=blank))
     side = np.repeat(np.tile(np.array([0, 1], np.int32), len(frames)), np.ravel([bids, rows - bids], "F"))
     columns = dict(zip((each.name for each in levels.type), levels.flatten(), strict=True))
-    columns["side"] = pa.DictionaryArray.from_arrays(pa.array(side, mask=blank), _SIDES, safe=False)
+    columns["side"] = pa.DictionaryArray.from_arrays(pa.array(side, mask=blank), ["bid", "ask"], safe=False)
     return np.repeat(frames, rows), columns

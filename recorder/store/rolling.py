@@ -10,6 +10,7 @@ from pathlib import Path
 import msgspec
 
 from recorder.base import durable
+from recorder.base.errors import RecorderError
 from recorder.base.folder import LocalFolder
 from recorder.base.settings import SETTINGS, Numbers, Settings, read_settings, require_numbers
 from recorder.base.times import DAY, day_of, day_start
@@ -112,7 +113,12 @@ def _roll_day(store: RemoteFolder, day: Day, folder: LocalFolder, decoding: Deco
         Path(folder.root, segment.path).parent.mkdir(exist_ok=True)
         Path(folder.root, segment.path).touch()
     outcome = Roller(folder, day.journal, decoding, STORE_WRITER).roll(only=day.name)
-    tidy(folder, day.journal, since=day.name, packing=False)
     (path,) = list_checkpoints(folder, day.journal)[day.name]
+    if day.checkpoints and read_checkpoint(folder, path).holes > sum(each.holes for each in day.checkpoints):
+        raise RecorderError(
+            f"the journal of {day.journal} {day.name} was damaged after its last roll, so its Parquet "
+            "is left as it is; `recorder verify` names the segment"
+        )
+    tidy(folder, day.journal, since=day.name, packing=False)
     publish_day(folder, store, read_checkpoint(folder, path), everything=True)
     return outcome

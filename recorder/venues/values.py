@@ -16,7 +16,6 @@ Convert: TypeAlias = Callable[[Sequence[Any], Numbers], Any]
 
 # 1973 to 2255. A time outside is in another unit than we think.
 _EARLIEST, _LATEST = 10**17, 9 * 10**18
-_NO_TEXT = pa.scalar(None, pa.string())
 _EXACT = decimal.Context(prec=38, traps=[decimal.InvalidOperation])
 
 
@@ -27,7 +26,11 @@ def as_text(values: Sequence[Any], numbers: Numbers = "float") -> Any:
     except pa.ArrowTypeError:
         array = pa.array([str(value) if type(value) is int else value for value in values], pa.string())
     lengths = pc.binary_length(array)
-    return pc.if_else(pc.equal(lengths, 0), _NO_TEXT, array) if pc.min(lengths).as_py() == 0 else array
+    return (
+        pc.if_else(pc.equal(lengths, 0), pa.scalar(None, pa.string()), array)
+        if pc.min(lengths).as_py() == 0
+        else array
+    )
 
 
 def parse_numbers(texts: Any, numbers: Numbers) -> Any:
@@ -124,7 +127,7 @@ def as_json(values: Sequence[Any], numbers: Numbers) -> Any:
 
 
 def one_of(meanings: Mapping[Any, Any]) -> Convert:
-    kind = pa.scalar(next(iter(meanings.values()))).type
+    kind = pa.bool_() if isinstance(next(iter(meanings.values())), bool) else pa.string()
     known = {None: None, "": None, **meanings}
 
     def convert(values: Sequence[Any], numbers: Numbers) -> Any:

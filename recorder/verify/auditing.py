@@ -22,7 +22,7 @@ from recorder.journal.segments import exchange_of, list_days, list_segments
 from recorder.stitch.resuming import load_state, successions
 from recorder.verify.comparing import Digests, differences, restitch
 from recorder.verify.findings import Audit, Finding
-from recorder.verify.journal import BookChecksums, check_segment, missing_segments
+from recorder.verify.journal import LOSSES, BookChecksums, check_segment, missing_segments
 from recorder.verify.parquet import FILES, Chains, file_problem, stray_files
 
 DAYS = "days equal in journal and Parquet"
@@ -105,7 +105,16 @@ class _Auditor:
             stored = self._check_files(checkpoint, audit, gaps)
             self._check_state(checkpoint, audit)
             present = {segment.name for segment in day.segments}
-            if not checkpoint.expired and present.issuperset(checkpoint.segments):
+            # Against a journal that was damaged after its roll, sound Parquet would look wrong.
+            holes = sum(
+                each.path.split("/")[1:3] == [day.journal, day.name] and each.problem in LOSSES
+                for each in self._audit.findings
+            )
+            if (
+                not checkpoint.expired
+                and present.issuperset(checkpoint.segments)
+                and holes <= checkpoint.holes
+            ):
                 own = [each for each in day.before if each.writer == checkpoint.writer]
                 starts = [each for each in (day.before, own, []) if fingerprint(each) == checkpoint.base]
                 if not starts:

@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from recorder.archive.rebuilding import codes
@@ -34,7 +33,7 @@ def _words(column: Any) -> Iterator[Any]:
     yield array.is_valid().to_numpy(zero_copy_only=False)
     if pa.types.is_dictionary(array.type) or pa.types.is_string(array.type):
         numbers, texts = codes(array)
-        yield pd.util.hash_array(np.array([text or "" for text in texts], object), categorize=False)[numbers]
+        yield np.fromiter(map(hash, texts), np.int64).view(np.uint64)[numbers]
     elif pa.types.is_decimal(array.type):
         array = array.fill_null(0)
         yield from (

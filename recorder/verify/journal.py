@@ -19,6 +19,7 @@ from recorder.venues.textbook import TextBook
 from recorder.verify.findings import Audit, Finding
 
 SEGMENTS, CHECKSUMS = "journal segments", "Bitget book checksums"
+LOSSES = ("a block is damaged", "its end is damaged or cut off")
 
 
 def check_segment(folder: Folder, segment: Segment, books: "BookChecksums", audit: Audit) -> int:
@@ -27,7 +28,7 @@ def check_segment(folder: Folder, segment: Segment, books: "BookChecksums", audi
     reached, end = segment.first - 1, 0
     for block in read_blocks(data):
         if block.index.after > reached:
-            found.append(Finding(segment.path, reached + 1, block.index.after, "a block is damaged"))
+            found.append(Finding(segment.path, reached + 1, block.index.after, LOSSES[0]))
             books.forget(segment.source)
         elif block.start > end or block.index.after < reached:
             found.append(Finding(segment.path, reached, reached, "it holds stray bytes; no frame is lost"))
@@ -35,7 +36,7 @@ def check_segment(folder: Folder, segment: Segment, books: "BookChecksums", audi
             books.check(segment, block)
         reached, end = max(reached, block.last), block.end
     if not segment.is_open and (reached < segment.last or end < len(data)):
-        problem = "its end is damaged or cut off" if reached < segment.last else "it ends in stray bytes"
+        problem = LOSSES[1] if reached < segment.last else "it ends in stray bytes"
         found.append(Finding(segment.path, min(reached + 1, segment.last), segment.last, problem))
         books.forget(segment.source)
     audit.judge(SEGMENTS, found)

@@ -2,9 +2,13 @@
 
 import json
 import os
+import re
+import resource
 import signal
+import socket
 import subprocess
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 
 import trio
 
@@ -96,4 +100,39 @@ async def daemon(config, *args, env=None, role="run"):
             process.kill()
             with trio.CancelScope(shield=True):
                 await process.wait()
+            nursery.cancel_scope.cancel()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def fill_disk(pid, full=True):
+    """Makes every write of the process to a file fail, as on a full disk, and needs no privilege."""
+    with suppress(ProcessLookupError):
+        resource.prlimit(
+            pid, resource.RLIMIT_FSIZE, (0 if full else resource.RLIM_INFINITY, resource.RLIM_INFINITY)
+        )
+
+
+def is_alive(pid):
+    with suppress(FileNotFoundError, ProcessLookupError):
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    return False
+
+
+@asynccontextmanager
+async def serving(data, *args):
+    """`recorder replay --serve` on a free port. Yields its address."""
+    command = [*COMMAND, "replay", "--data", str(data), "--serve", "0", *map(str, args)]
+    process = await trio.lowlevel.open_process(command, stderr=subprocess.PIPE)
+    running = Process(process, data, "")
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(running._read_log)
+        try:
+            yield (await until(lambda: re.search(r"ws://127\.0\.0\.1:\d+(?=/)", running.log)))[0]
+            assert await running.stop() == 0 and "error" not in running.log, running.log
+        finally:
+            process.kill()
             nursery.cancel_scope.cancel()

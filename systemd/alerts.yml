@@ -1,0 +1,42 @@
+# Prometheus alert rules. They expect the scrape job to be named `recorder`.
+groups:
+  - name: recorder
+    rules:
+      - alert: RecorderDown
+        expr: up{job="recorder"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The recorder is not answering."}
+      - alert: RecorderLosingFrames
+        expr: increase(recorder_frames_shed_total[5m]) > 0 or recorder_journal_failing == 1
+        labels: {severity: critical}
+        annotations: {summary: "The {{ $labels.journal }} journal cannot be written."}
+      - alert: RecorderFeedDown
+        expr: recorder_feed_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.feed }} lacks some of its streams."}
+      - alert: RecorderFeedSilent
+        expr: increase(recorder_frames_total[30m]) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.feed }} is connected and has had no data for half an hour."}
+      - alert: RecorderRollBehind
+        expr: recorder_roll_lag_seconds > 1800 or recorder_roll_problems > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.journal }} is not reaching Parquet."}
+      - alert: RecorderDiskFilling
+        expr: predict_linear(recorder_disk_free_bytes[6h], 2 * 86400) < 0
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "At this rate the disk is full within two days."}
+      - alert: RecorderUploadsFailing
+        expr: recorder_uploads_failing == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "The store has been unreachable for half an hour."}
+      - alert: RecorderConfigRefused
+        expr: recorder_config_refused == 1
+        labels: {severity: warning}
+        annotations: {summary: "The last reload was refused, and a restart would fail."}

@@ -1,0 +1,51 @@
+"""Compares an archive with what the simulator did."""
+
+from collections import Counter
+
+from recorder import Archive
+from tests.harness.history import apply_levels, best_first
+
+
+def key_of(trade):
+    return (
+        trade.market,
+        trade.symbol,
+        trade.trade_id,
+        trade.ts_ns,
+        float(trade.price),
+        float(trade.size),
+        trade.side,
+    )
+
+
+def landed_trades(data, exchange):
+    events = Archive(data).replay(exchange, table="trades")
+    return Counter((e.market, e.symbol, e.trade_id, e.ts_event, e.price, e.size, e.side) for e in events)
+
+
+def gaps_of(data, exchange=None):
+    return list(Archive(data).replay(exchange, table="gaps"))
+
+
+def check_books(data, venue):
+    """After every frame, each book is one that the simulator had, and no older. Returns the count."""
+    books, reached, count = {}, {}, 0
+    for event in Archive(data).replay(venue.name, table="books"):
+        key = event.market, event.symbol
+        if event.in_gap:
+            continue
+        if event.is_snapshot:
+            books[key] = {}, {}
+        apply_levels(books[key], event.bids, event.asks)
+        number = event.ts_event // 10**6 if venue.name == "bitopro" else event.sequence
+        truth = [
+            [(float(price), float(size)) for price, size in side] for side in venue.book_history[key][number]
+        ]
+        assert list(best_first(books[key])) == truth, event
+        assert number >= reached.get(key, 0) + (not event.is_snapshot), event
+        reached[key], count = number, count + 1
+    return count
+
+
+def all_channels(venue):
+    return ["trades", "books", "tickers"] + ["candles:1m"] * (venue.name != "bitopro")

@@ -1,0 +1,110 @@
+"""What is written comes back, and damage costs only the block that it hits."""
+
+import shutil
+import subprocess
+
+import pytest
+import zstandard
+from hypothesis import given
+from hypothesis import strategies as st
+
+from recorder import RecorderError
+from recorder.base.folder import LocalFolder
+from recorder.base.times import DAY, MINUTE
+from recorder.journal.blocks import Kind, encode_block, fast_compressor, read_blocks
+from recorder.journal.packing import pack
+from recorder.journal.reader import Damage, journal_records, segment_records
+from recorder.journal.recovery import recover
+from recorder.journal.segments import all_segments
+from recorder.venues import venue_of
+from tests.harness import frames
+from tests.harness.journals import NOON, Script
+
+
+def write_blocks(data, count=6):
+    script = Script(data)
+    for number in range(count):
+        script.send(frames.bitget_trades(2 * number + 1), frames.bitget_trades(2 * number + 2))
+        script.flush()
+    return script
+
+
+@given(
+    st.lists(st.lists(st.binary(max_size=30) | st.just(b"a\nb"), min_size=1, max_size=4), min_size=1),
+    st.booleans(),
+)
+def test_any_payloads_survive_a_block(batches, grouped):
+    runs = [(100 + 10 * at, at % 3, Kind.BINARY, payloads) for at, payloads in enumerate(batches)]
+    (block,) = read_blocks(fast_compressor().compress(encode_block(runs, 7, 1, {}, len if grouped else None)))
+    assert list(block.runs()) == runs
+
+
+def test_a_segment_cut_at_every_byte_recovers_exactly_its_whole_blocks(tmp_path):
+    write_blocks(tmp_path, 3).crash()
+    folder = LocalFolder(tmp_path)
+    (segment,) = all_segments(folder, "bitget")
+    whole = folder.read(segment.path)
+    blocks = list(read_blocks(whole))
+    for size in range(len(whole) + 1):
+        (tmp_path / segment.path).write_bytes(whole[:size])
+        recover(folder, "bitget")
+        (sealed,) = all_segments(folder, "bitget")
+        expected = [record for block in blocks if block.end <= size for record in block.records()]
+        assert not sealed.is_open
+        assert list(segment_records(folder, sealed)) == (
+            expected or [Damage(segment.first - 1, segment.first)]
+        )
+        (tmp_path / sealed.path).unlink()
+
+
+def test_a_flipped_byte_costs_only_its_block_and_is_never_silent(tmp_path):
+    write_blocks(tmp_path, 3).stop()
+    folder = LocalFolder(tmp_path)
+    (segment,) = all_segments(folder, "bitget")
+    whole, records = folder.read(segment.path), list(segment_records(folder, segment))
+    for block in read_blocks(whole):
+        for at in range(block.start, block.end):
+            (tmp_path / segment.path).write_bytes(whole[:at] + bytes([whole[at] ^ 0xFF]) + whole[at + 1 :])
+            before = [record for record in records if record.ts <= block.index.after]
+            after = [record for record in records if record.ts > block.last]
+            assert list(segment_records(folder, segment)) == [
+                *before,
+                Damage(block.index.after, block.last),
+                *after,
+            ]
+
+
+@pytest.mark.skipif(not shutil.which("zstd"), reason="needs the zstd command")
+def test_the_zstd_command_reads_a_segment(tmp_path):
+    write_blocks(tmp_path).stop()
+    (path,) = tmp_path.glob("journal/bitget/2026-03-02/*.zst")
+    assert subprocess.run(["zstd", "-qt", path]).returncode == 0
+    assert subprocess.run(["zstd", "-dc", path], capture_output=True).stdout.count(b'"tradeId"') == 12
+
+
+def test_segments_tile_time_and_are_cut_at_midnight(tmp_path):
+    midnight = NOON - NOON % DAY + DAY
+    with Script(tmp_path, start=midnight - 10 * MINUTE, every=7 * MINUTE) as script:
+        for number in range(1, 20):
+            script.send(frames.bitget_trades(number))
+            script.wait(60)
+    segments = list(all_segments(LocalFolder(tmp_path), "bitget"))
+    assert [each.first for each in segments[1:]] == [each.last + 1 for each in segments[:-1]]
+    assert midnight in [each.first for each in segments]
+    times = [record.ts for _, record in journal_records(LocalFolder(tmp_path), "bitget")]
+    assert times == sorted(set(times))
+
+
+def test_packing_shrinks_a_segment_and_changes_no_record(tmp_path):
+    write_blocks(tmp_path, 40).stop()
+    folder = LocalFolder(tmp_path)
+    (segment,) = all_segments(folder, "bitget")
+    before = list(segment_records(folder, segment))
+    assert pack(tmp_path, segment, venue_of("bitget").likeness) > 0
+    assert list(segment_records(folder, segment)) == before
+
+
+def test_a_newer_format_is_refused_and_not_taken_for_damage():
+    block = zstandard.ZstdCompressor(write_checksum=True).compress(b'{"format":2}\nwhatever\n')
+    with pytest.raises(RecorderError, match=r"format 2.*upgrade"):
+        list(read_blocks(block))

@@ -1,0 +1,136 @@
+"""The same journal gives the same rows, however it is rolled and wherever that is cut off."""
+
+import os
+import shutil
+from decimal import Decimal
+from itertools import count
+
+import pandas as pd
+import pytest
+
+from recorder import Archive
+from recorder.base.folder import LocalFolder
+from recorder.base.times import HOUR, MINUTE
+from recorder.roll.tidying import tidy
+from tests.harness.commands import recorder
+from tests.harness.frames import bitget_trades
+from tests.harness.history import START, History
+from tests.harness.journals import Script, every_table, roll, table
+
+
+def test_rolling_as_it_comes_twice_in_parallel_or_anew_gives_the_same_rows(tmp_path, history):
+    expected = every_table(history.data)
+    History(tmp_path, on_step=lambda step: step % 40 or roll(tmp_path))
+    roll(tmp_path)
+    assert every_table(tmp_path) == expected
+    assert not roll(tmp_path)[0].rows
+    recorder("roll", "--rebuild", "--jobs", 2, "--data", tmp_path)
+    assert every_table(tmp_path) == expected
+
+
+class PowerCut(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("job", ["roll", "rebuild", "compact"])
+def test_a_crash_at_any_step_loses_and_doubles_nothing(tmp_path, monkeypatch, job):
+    """Every fsync, rename, link and unlink is a place to die. A plain reader looks at each."""
+    base = tmp_path / "base"
+    script = Script(base, every=MINUTE)
+    for number in (1, 2, 3):
+        script.send(bitget_trades(number))
+        script.wait(60)
+        script.flush()
+        if job != "roll" or number == 1:
+            roll(base)
+    script.stop()
+    if job != "roll":
+        roll(base)
+
+    def run(data):
+        tidy(LocalFolder(data), "bitget") if job == "compact" else roll(data, rebuild=job == "rebuild")
+
+    def failing(real, steps, fatal):
+        def call(*args, **options):
+            if next(steps) >= fatal:
+                raise PowerCut
+            return real(*args, **options)
+
+        return call
+
+    for fatal in count():
+        data, steps = shutil.copytree(base, tmp_path / str(fatal)), count()
+        try:
+            with monkeypatch.context() as patch:
+                for name in ("fsync", "rename", "replace", "link", "unlink", "rmdir"):
+                    patch.setattr(os, name, failing(getattr(os, name), steps, fatal))
+                run(data)
+            break
+        except PowerCut:
+            assert list(table(data, "bitget", "trades").trade_id) in [["1", "2", "3"]] + [["1"]] * (
+                job == "roll"
+            )
+            assert list(Archive(data).load("trades").trade_id) == ["1", "2", "3"]
+            roll(data)
+            run(data)
+            assert list(table(data, "bitget", "trades").trade_id) == ["1", "2", "3"]
+            assert not list(data.glob("parquet/.staging/*/*"))
+    assert fatal > 10
+
+
+def test_compaction_leaves_few_sorted_files_and_the_same_rows(tmp_path):
+    History(tmp_path, steps=200, every=5 * MINUTE, on_step=lambda step: step % 10 or roll(tmp_path))
+    roll(tmp_path)
+    before, files = every_table(tmp_path), lambda: list(tmp_path.glob("parquet/bitget/books/*/*"))
+    assert len(files()) > 10
+    tidy(LocalFolder(tmp_path), "bitget", now=START + 80 * MINUTE - 1)
+    assert 2 < len(files()) < 14  # the hour that is still open is left alone
+    recorder("compact", "--data", tmp_path)
+    assert len(files()) == 1 and every_table(tmp_path) == before
+    rows = pd.read_parquet(files()[0])
+    assert rows.equals(rows.sort_values(["market", "symbol", "ts_recv"], kind="stable"))
+
+
+def test_data_that_arrives_late_is_rolled_into_its_place(tmp_path):
+    for start, numbers in ((START + HOUR // 2, (2, 3)), (START, (1, 2))):
+        with Script(tmp_path, start=start) as script:
+            script.send(*map(bitget_trades, numbers))
+        assert Archive(tmp_path).load("trades").trade_id.is_unique
+        roll(tmp_path)
+    assert list(table(tmp_path, "bitget", "trades").trade_id) == ["1", "2", "3"]
+
+
+def test_decimals_are_exact_and_never_mixed_with_floats(history, copy_of):
+    data = copy_of(history.data)
+    assert "--rebuild" in recorder("roll", "--numbers", "decimal", "--data", data, code=2).stderr
+    recorder("roll", "--rebuild", "--numbers", "decimal", "--data", data)
+    assert list(table(data, "bitget", "trades").price) == [
+        Decimal(trade["price"]) for trade in history.trades
+    ]
+    book = Archive(data).book_at("bitget", "BTCUSDT", history.end)
+    assert (book.bids, book.asks) == history.book_at("BTCUSDT", history.end)
+    assert isinstance(book.bids[0][0], Decimal)
+    lines = recorder("replay", "--data", data, "--table", "trades").stdout
+    assert f'"price":{history.trades[0]["price"].removesuffix(".0")},' in lines.splitlines()[0]
+    recorder("verify", "--data", data)
+    recorder("export", "--data", data, "--format", "tardis", "--out", data / "out")
+
+
+def test_a_rebuild_keeps_the_parquet_of_days_whose_journal_is_gone(history, copy_of):
+    data = copy_of(history.data)
+    shutil.rmtree(data / "journal" / "bitget" / "2026-03-01")
+    assert "kept the Parquet of 1 days" in recorder("roll", "--rebuild", "--data", data).stderr
+    assert every_table(data) == every_table(history.data)
+
+
+def test_a_rebuild_from_a_journal_damaged_since_sets_the_old_parquet_aside(history, copy_of):
+    data = copy_of(history.data)
+    path = sorted(data.glob("journal/*/*02/*"))[1]
+    path.write_bytes(path.read_bytes()[:-100])
+    roll(data, rebuild=True)
+    assert "corrupt_journal" in set(table(data, "bitget", "gaps").reason)
+    kept = pd.read_parquet(data / "salvage" / "bitget" / "trades")
+    assert {*kept.trade_id, *table(data, "bitget", "trades").trade_id} == {
+        t["tradeId"] for t in history.trades
+    }
+    assert len(table(data, "bitget", "trades")) < len(history.trades)

@@ -1,0 +1,129 @@
+import gzip
+import json
+
+import httpx
+import pandas as pd
+import pytest
+import trio
+import trio_websocket
+
+from recorder import Archive
+from recorder.base.times import MINUTE
+from tests.harness.captures import numbers
+from tests.harness.commands import recorder_async
+from tests.harness.daemons import capturing, serving, until
+from tests.harness.history import START, apply_levels, best_first
+from tests.harness.truth import all_channels
+
+PATHS = {"bitget": "/v2/ws/public", "bingx": "/swap-market", "bitopro": "/ws", "bge": "/v2/ws"}
+
+
+def bitget_request(channel, symbol="BTCUSDT", kind="SPOT", op="subscribe"):
+    return json.dumps({"op": op, "args": [{"instType": kind, "channel": channel, "instId": symbol}]})
+
+
+async def hear(socket):
+    with trio.fail_after(60):
+        message = await socket.get_message()
+    text = gzip.decompress(message).decode() if isinstance(message, bytes) else message
+    return json.loads(text) if text.startswith("{") else text
+
+
+async def test_recording_from_the_server_gives_back_the_same_rows(recorded, tmp_path):
+    original = Archive(recorded.data)
+    frames = [len({event.ts_recv for event in original.replay(venue.name)}) for venue in recorded]
+    async with serving(recorded.data) as url:
+        feeds = [
+            {
+                "exchange": v.name,
+                "url": url + PATHS[v.name],
+                "symbols": "BTC/USDT",
+                "channels": all_channels(v),
+            }
+            for v in recorded
+        ]
+        async with capturing(tmp_path, *feeds) as capture:
+            await until(lambda: [each.frames for each in capture.status()] == frames)
+    for venue in recorded:
+        for table in (channel.partition(":")[0] for channel in all_channels(venue)):
+            before, after = (
+                each.load(table, venue.name).drop(columns="ts_recv")
+                for each in (original, Archive(tmp_path / "data"))
+            )
+            pd.testing.assert_frame_equal(before, after)
+    assert Archive(tmp_path / "data").load("gaps").empty
+
+
+async def test_a_book_joined_midway_opens_with_a_snapshot_that_passes_the_venues_checksums(real, tmp_path):
+    start, symbols = "2022-04-07 00:08:10", ["AVAXUSDT", "CULTUSDT", "EOSUSDT", "SUNUSDT"]
+    expected = len(list(Archive(real).replay(symbol=symbols, table="books", start=start)))
+    async with serving(real, "--from", start) as url:
+        async with capturing(
+            tmp_path, {"exchange": "bitget", "url": url, "symbols": symbols, "channels": "books"}
+        ) as capture:
+            await until(lambda: capture.status()[0].frames == expected)
+        assert (
+            f"checksums: {expected} of {expected} ok"
+            in (await recorder_async("verify", "--data", tmp_path / "data")).stdout
+        )
+
+
+async def test_connections_that_share_a_clock_and_one_that_joins_late(history):
+    async with serving(history.data, "--speed", 1500, "--from", START + 5 * MINUTE) as url:
+        async with trio_websocket.open_websocket_url(
+            f"{url}/v2/ws/public?session=a", message_queue_size=999
+        ) as early:
+            await early.send_message(bitget_request("trade"))
+            assert (await hear(early))["event"] == "subscribe"
+            reached = [int((await hear(early))["ts"]) for _ in range(10)][-1]
+            async with trio_websocket.open_websocket_url(
+                f"{url}/v2/ws/public?session=a", message_queue_size=999
+            ) as late:
+                await late.send_message(bitget_request("books"))
+                _, snapshot, update = [await hear(late) for _ in range(3)]
+                await late.send_message("ping")
+                await late.send_message(bitget_request("books", "NOPEUSDT"))
+                while (reply := await hear(late)) != "pong":
+                    pass
+                while "event" not in (reply := await hear(late)):
+                    pass
+        (opening,), (following,) = snapshot["data"], update["data"]
+    assert snapshot["action"] == "snapshot" and int(following["ts"]) > reached and reply["code"] == 30001
+    assert following["pseq"] in (0, opening["seq"])
+    truths = [book for _, book in history.truth["BTCUSDT"]]
+    assert (numbers(opening["bids"]), numbers(opening["asks"])) in truths
+
+
+async def test_depths_that_were_not_recorded_are_made_from_the_fullest_book(recorded):
+    async with serving(recorded.data) as url, trio_websocket.open_websocket_url(url) as bingx:
+        await bingx.send_message(
+            json.dumps({"id": "7", "reqType": "sub", "dataType": "BTC-USDT@depth5@500ms"})
+        )
+        assert (await hear(bingx))["id"] == "7"
+        async with trio_websocket.open_websocket_url(f"{url}/ws/v1/pub/order-books/BTC_USDT") as bitopro:
+            first = await hear(bitopro)
+        assert (first["limit"], len(first["bids"])) == (5, 5)
+        book = {}, {}
+        for event in Archive(recorded.data).replay("bingx", table="books"):
+            apply_levels(book, event.bids, event.asks)
+            while (frame := await hear(bingx)) == "Ping":
+                pass
+            assert [numbers(frame["data"][side]) for side in ("bids", "asks")] == [
+                side[:5] for side in best_first(book)
+            ]
+        assert await hear(bingx) == "Ping"
+
+
+async def test_private_feeds_and_unknown_pairs_are_refused(recorded):
+    async with serving(recorded.data) as url:
+        for path, status in (("/v2/ws/private", 403), ("/ws/v1/pub/trades/NO_PE", 200)):
+            with pytest.raises(trio_websocket.ConnectionRejected) as refusal:
+                async with trio_websocket.open_websocket_url(url + path):
+                    pass
+            assert refusal.value.status_code == status
+        async with httpx.AsyncClient() as http:
+            assert (await http.get(url.replace("ws", "http"))).status_code >= 400
+        async with trio_websocket.open_websocket_url(url + "/v2/ws/public") as socket:
+            for request in ('{"op":"login","args":[]}', bitget_request("orders", "default"), "{"):
+                await socket.send_message(request)
+                assert (await hear(socket))["event"] == "error"
