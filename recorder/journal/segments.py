@@ -89,12 +89,12 @@ def all_segments(folder: Folder, journal: str, start: int = 0, end: int = FOREVE
             yield from (s for s in list_segments(folder, journal, day) if s.last >= start and s.first < end)
 
 
-def read_segment(folder: Folder, segment: Segment, offset: int = 0) -> bytes:
+def read_segment(folder: Folder, segment: Segment) -> bytes:
     """A segment's bytes, also if it was sealed since it was listed."""
     try:
-        return folder.read(segment.path, offset)
+        return folder.read(segment.path)
     except FileNotFoundError:
         for other in list_segments(folder, segment.journal, day_of(segment.first)):
             if (other.first, other.source) == (segment.first, segment.source):
-                return folder.read(other.path, offset)
+                return folder.read(other.path)
         raise

@@ -21,7 +21,10 @@ class Tailing:
             self._blocks = {s: blocks for s, blocks in self._blocks.items() if s.source != segment.source}
         blocks = self._blocks.setdefault(segment, [(segment.first - 1, 0)])
         offset = blocks[-1][1]
-        data = read_segment(self._folder, segment, offset)
+        try:
+            data = self._folder.read(segment.path, offset)
+        except FileNotFoundError:  # sealed since it was listed, and perhaps packed
+            return max((block.last for block in read_blocks(read_segment(self._folder, segment))), default=0)
         blocks += [(block.last, offset + block.end) for block in read_blocks(data)]
         return blocks[-1][0]
 
@@ -29,7 +32,10 @@ class Tailing:
         """At least the blocks that hold records later than `after`."""
         blocks = self._blocks.get(segment, [])
         done = bisect_right(blocks, after, key=lambda block: block[0])
-        return read_segment(self._folder, segment, blocks[done - 1][1] if done else 0)
+        try:
+            return self._folder.read(segment.path, blocks[done - 1][1] if done else 0)
+        except FileNotFoundError:
+            return read_segment(self._folder, segment)
 
     def first_after(self, segment: Segment, after: int) -> int:
         """The time of the first record later than `after`, or FOREVER."""

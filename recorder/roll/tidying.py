@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from recorder.base.folder import LocalFolder
-from recorder.base.times import DAY, HOUR, MINUTE, day_start
+from recorder.base.times import DAY, day_start
 from recorder.catalog.checkpoint import list_checkpoints, read_checkpoint
 from recorder.journal.packing import pack
 from recorder.journal.segments import all_segments, exchange_of, list_segments
@@ -13,8 +13,6 @@ from recorder.roll.compaction import compact
 from recorder.roll.publishing import commit
 from recorder.roll.rolling import exclusively
 from recorder.venues import venue_of
-
-_PACK_AFTER = 10 * MINUTE  # by then no follower is still reading the segment
 
 
 @dataclass
@@ -43,7 +41,7 @@ def tidy(
             waiting = next(all_segments(folder, journal, checkpoint.through + 1, midnight), None)
             closed = now if waiting is None else checkpoint.through + 1
             tidied.files_fewer += compact(folder, checkpoint, closed)
-            ripe = min(checkpoint.through, (now - _PACK_AFTER) // HOUR * HOUR - 1) if packing else 0
+            ripe = checkpoint.through if packing else 0
             packed = checkpoint.packed
             for segment in sorted(list_segments(folder, journal, day), key=lambda segment: segment.last):
                 if checkpoint.packed < segment.last <= ripe:

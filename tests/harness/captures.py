@@ -7,20 +7,19 @@ from decimal import Decimal
 MARKETS = {"sp": "spot", "mc": "usdt-futures"}
 
 
+def received_lines(paths):
+    """(receive time in ns, text) of each frame."""
+    for path in paths:
+        for match in re.finditer(r"(?m)^([\d.]+): (.*)$", path.read_text()):
+            yield int(Decimal(match[1]) * 10**9), match[2]
+
+
 def read_capture(paths, channel=""):
     """(receive time in ns, market, symbol, frame) of each data frame whose channel starts with `channel`."""
-    for path in paths:
-        for line in path.read_text().splitlines():
-            if match := re.fullmatch(r"([\d.]+): (\{.*)", line):
-                frame = json.loads(match[2])
-                if "data" in frame and frame["arg"]["channel"].startswith(channel):
-                    arg = frame["arg"]
-                    yield (
-                        int(Decimal(match[1]) * 10**9),
-                        MARKETS[arg["instType"].lower()],
-                        arg["instId"],
-                        frame,
-                    )
+    for ts, text in received_lines(paths):
+        frame = json.loads(text)
+        if "data" in frame and (arg := frame["arg"])["channel"].startswith(channel):
+            yield ts, MARKETS[arg["instType"].lower()], arg["instId"], frame
 
 
 def numbers(levels):

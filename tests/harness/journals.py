@@ -29,7 +29,7 @@ class Script:
         self.now = start
         self.venue = venue_of(exchange_of(journal))
         self._files, self._compressor = SegmentFiles(data, journal), fast_compressor()
-        self._composer = Composer(new_source(role), every, self.venue.spacing, self._store)
+        self.composer = Composer(new_source(role), every, self.venue.spacing, self._store)
         self._open, self._count = {}, 0
 
     def __enter__(self):
@@ -47,7 +47,7 @@ class Script:
         self.now += int(seconds * SECOND)
 
     def note(self, event):
-        self._composer.note(self.now - 100, event)
+        self.composer.note(self.now - 100, event)
 
     def connect(self, market=None, channel="", strict=False):
         self._count += 1
@@ -67,7 +67,7 @@ class Script:
                 if isinstance(data := dialect.read(payload), tuple) and data[0] not in live:
                     live[data[0]] = None
                     self.note(events.Live(conn, [data[0]]))
-            stamp = self._composer.add(self.now, conn, Kind.TEXT, [payload], len(payload))
+            stamp = self.composer.add(self.now, conn, Kind.TEXT, [payload], len(payload))
         return stamp
 
     def reply(self, stream, body):
@@ -75,7 +75,7 @@ class Script:
         self._count += 1
         self.note(events.Opened(self._count, Origin(*stream), backfill=True))
         payload = json.dumps(body).encode()
-        self._composer.add(self.now, self._count, Kind.REPLY, [payload], len(payload))
+        self.composer.add(self.now, self._count, Kind.REPLY, [payload], len(payload))
         self.note(events.Closed(self._count, [], "not_running", "", self.now))
 
     def disconnect(self, conn=None, reason="disconnect", since=None):
@@ -85,17 +85,17 @@ class Script:
         self.note(events.Closed(conn, live, reason, "scripted", since or self.now - 100))
 
     def flush(self):
-        self._composer.advance(self.now)
-        self._composer.flush()
+        self.composer.advance(self.now)
+        self.composer.flush()
 
     def stop(self):
         for conn in list(self._open):
             self.disconnect(conn, "not_running")
-        self._composer.close()
+        self.composer.close()
 
     def crash(self):
         """Leaves the segment open and unlocked, as kill -9 does."""
-        self._composer.flush()
+        self.composer.flush()
         os.close(self._files._descriptor)
 
 

@@ -12,7 +12,7 @@ import zstandard
 from recorder import Archive
 from recorder.base.folder import LocalFolder
 from recorder.importing.captures import import_captures
-from tests.harness.captures import read_capture
+from tests.harness.captures import read_capture, received_lines
 from tests.harness.commands import json_lines, recorder
 from tests.harness.journals import every_table
 from tests.venues import reference
@@ -66,12 +66,7 @@ def test_importing_again_even_compressed_or_resaved_adds_nothing(real, captures,
 
 def test_raw_replay_gives_the_frames_back(real, captures):
     lines = json_lines(recorder("replay", "--raw", "--data", real))
-    recorded = [
-        line.split(": ", 1)[1]
-        for path in captures
-        for line in path.read_text().splitlines()
-        if line[:1].isdigit()
-    ]
+    recorded = [text for _, text in received_lines(captures)]
     assert sorted(line["payload"] for line in lines) == sorted(recorded)
     assert set(lines[0]) == {"ts_recv", "exchange", "payload"}
     assert [line["ts_recv"] for line in lines] == sorted(line["ts_recv"] for line in lines)

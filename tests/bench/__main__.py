@@ -1,0 +1,40 @@
+"""Prints a Markdown table. Name sections to run only those."""
+
+import argparse
+import os
+import platform
+import re
+from pathlib import Path
+
+import pyarrow as pa
+
+from tests.bench import reading, rolling, sockets
+from tests.bench.measuring import ROOT
+
+CAPTURES = [ROOT.parent / "shared/samples/bitget" / name for name in ("BITGET.ws.1.0", "BITGET.ws.2.0")]
+SECTIONS = {
+    "flood": sockets.flood,
+    "paced": sockets.paced,
+    "real-roll": lambda peer: rolling.real_books(CAPTURES),
+    "venues": lambda peer: rolling.venues(),
+    "archives": lambda peer: reading.archives(),
+    "real-sizes": lambda peer: (sockets.journal_size(peer, CAPTURES), rolling.parquet_size(CAPTURES)),
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--peer", required=True, help="a Python that has cryptofeed 3.0.1")
+parser.add_argument("sections", nargs="*", metavar="|".join(SECTIONS))
+arguments = parser.parse_args()
+if unknown := set(arguments.sections) - set(SECTIONS):
+    parser.error(f"no such section: {', '.join(unknown)}")
+
+cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+print(
+    f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, pyarrow {pa.__version__}\n"
+)
+print("| Work | recorder | Beside | Ratio | Target |\n|---|--:|--:|--:|---|")
+for name in arguments.sections or SECTIONS:
+    if name.startswith("real") and not CAPTURES[0].exists():
+        print(f"| {name}: skipped, as it needs third-party captures in {CAPTURES[0].parent} | | | | |")
+    else:
+        SECTIONS[name](os.path.abspath(arguments.peer))
