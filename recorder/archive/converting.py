@@ -12,7 +12,7 @@ import pyarrow as pa
 from recorder.archive.events import Event, event_class
 from recorder.archive.ordering import Slice
 from recorder.archive.rebuilding import codes, frame_bounds, is_word
-from recorder.stitch.groups import integers
+from recorder.stitch.groups import integers, taken
 from recorder.venues.levels import Indices
 
 _ROWS_AT_ONCE = 2**14
@@ -105,7 +105,7 @@ class _Source:
                 for side in ("bid", "ask")
             )
             self._sides = np.stack((starts, starts + bids, starts + bids + asks))
-            table = table.select([field for field in fields if field in table.column_names]).take(starts)
+            table = taken(table.select([field for field in fields if field in table.column_names]), starts)
         self.ts = integers(table, "ts_recv")
         self._columns = {name: _Column(table[name]) for name in fields if name in table.column_names}
 

@@ -7,6 +7,7 @@ read and is older than the top of the heap is complete, and can be handed out.
 import heapq
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import count
 from typing import Any, NamedTuple, TypeAlias
@@ -21,14 +22,15 @@ from recorder.archive.shelf import Shelf
 from recorder.base.times import day_start
 from recorder.catalog.scanning import Where
 from recorder.journal.segments import exchange_of
-from recorder.stitch.groups import integers
+from recorder.stitch.groups import integers, taken
 from recorder.venues.levels import Indices
 
 # A chunk is read when its first row is due, so chunks that overlap in time are in memory together.
 # If a file has more than this at once, it is sorted through a temporary file.
 OVERLAP_BYTES = 3 * CHUNK_BYTES
 _SLICE_BYTES = 16 * 2**20
-_BLOCK_ROWS = 2**13
+_SPILLED_ROWS = 2**18  # read back at once, shared among the file's chunks
+_COMPRESS_FROM = 512 * 2**20
 
 Key: TypeAlias = tuple[str, str]  # exchange, table
 
@@ -63,7 +65,7 @@ def by_time(table: Any) -> tuple[Indices, Any]:
     ts = integers(table, "ts_recv")
     if (ts[1:] < ts[:-1]).any():
         order = np.argsort(ts, kind="stable")
-        return ts[order], table.take(order)
+        return ts[order], taken(table, order)
     return ts, table
 
 
@@ -104,8 +106,15 @@ class _Merge:
     def _open_part(self, key: Key, part: Part, where: Where) -> None:
         chunks = part.chunks(where, self._columns)
         if any(sum(c.size for c in chunks if c.first <= at.first <= c.last) > OVERLAP_BYTES for at in chunks):
-            spool = Spool()
-            chunks = [block for chunk in chunks for block in _spill(chunk, spool)]
+            spool = Spool(compressed=sum(chunk.size for chunk in chunks) > _COMPRESS_FROM)
+            rows = max(_SPILLED_ROWS // len(chunks), _SPILLED_ROWS // 128)
+            with ThreadPoolExecutor(1) as sorter:  # sorts one chunk while the next is read
+                spilt: list[Future[list[Chunk]]] = []
+                for chunk in chunks:
+                    table = chunk.read()
+                    wait(spilt[-1:])
+                    spilt.append(sorter.submit(_spill, table, spool, rows))
+            chunks = [block for blocks in spilt for block in blocks.result()]
         for chunk in chunks:
             self._push(chunk.first, partial(self._read, key, next(self._serial), chunk))
 
@@ -129,8 +138,9 @@ class _Merge:
         return tables
 
 
-def _spill(chunk: Chunk, spool: Spool) -> Iterator[Chunk]:
-    ts, table = by_time(chunk.read())
-    for at in range(0, len(ts), _BLOCK_ROWS):
-        block = table.slice(at, _BLOCK_ROWS)
-        yield Chunk(int(ts[at]), int(ts[at + block.num_rows - 1]), block.nbytes, spool.keep(block))
+def _spill(table: Any, spool: Spool, rows: int) -> list[Chunk]:
+    ts, table = by_time(table)
+    blocks = {at: table.slice(at, rows) for at in range(0, len(ts), rows)}
+    return [
+        Chunk(int(ts[at]), int(ts[at + len(block) - 1]), 0, spool.keep(block)) for at, block in blocks.items()
+    ]

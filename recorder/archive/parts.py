@@ -15,7 +15,7 @@ from recorder.catalog.checkpoint import Checkpoint, File
 from recorder.catalog.scanning import Where, as_read, matching_groups, open_listed, read_groups
 
 Columns: TypeAlias = Sequence[str] | None
-CHUNK_BYTES = 32 * 2**20
+CHUNK_BYTES = 20 * 2**20
 _IN_MEMORY = 16 * 2**20
 
 
@@ -87,7 +87,8 @@ class SpooledPart(Part):
 class Spool:
     """Keeps tables in memory while they are small, and then in a nameless file under TMPDIR."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, compressed: bool = True) -> None:
+        self._options = pa.ipc.IpcWriteOptions(compression="lz4" if compressed else None)
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 - closed with its last reader
         self._lock = threading.Lock()
 
@@ -95,14 +96,11 @@ class Spool:
         self._file.close()
 
     def keep(self, table: Any) -> Callable[[], Any]:
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(
-            sink, table.schema, options=pa.ipc.IpcWriteOptions(compression="lz4")
-        ) as writer:
-            writer.write_table(table)
         with self._lock:
             offset = self._file.seek(0, 2)
-            return partial(self._fetch, offset, self._file.write(sink.getvalue()))
+            with pa.ipc.new_stream(self._file, table.schema, options=self._options) as writer:
+                writer.write_table(table)
+            return partial(self._fetch, offset, self._file.tell() - offset)
 
     def _fetch(self, offset: int, size: int) -> Any:
         with self._lock:

@@ -1,6 +1,7 @@
 """Writes one Parquet file of the archive."""
 
 import json
+import os
 import secrets
 import zlib
 from collections.abc import Iterable
@@ -18,7 +19,7 @@ from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, Table, Type
 
 ROW_GROUP = 2**16  # small enough that one symbol of hundreds is a short read
 FORMAT_KEY, NUMBERS_KEY = "recorder.format", "recorder.numbers"
-_PRUNED_BY = ("ts_recv", "ts_event", "market", "symbol", "channel", "ts_open")
+_PRUNED_BY = ("ts_recv", "ts_event", "market", "symbol", "ts_open")
 _ALL_DIFFERENT = ("trade_id", "correlation_id", "raw")
 
 
@@ -52,7 +53,9 @@ def stage_file(root: Path, checkpoint: Checkpoint, table: Table, parts: Iterable
     # A book's times repeat on every level, which zstd handles best; other tables' times climb in steps.
     climbing = [] if table.has_levels else [c.name for c in table.columns if c.type is Type.TIME]
     rows, extremes, writer = 0, [], None
-    with open(durable.create(temporary, private=table.private), "w+b") as file:
+    pruned_by = [name for name in _PRUNED_BY if name != "ts_event" or not table.has_levels]
+    os.close(durable.create(temporary, private=table.private))
+    with pa.OSFile(str(temporary), "wb") as file:  # a Python file would need the GIL for every page
         try:
             for part in parts:
                 writer = writer or pq.ParquetWriter(
@@ -62,7 +65,7 @@ def stage_file(root: Path, checkpoint: Checkpoint, table: Table, parts: Iterable
                     compression_level=3,
                     use_dictionary=[*IDENTITY, *texts],
                     column_encoding=dict.fromkeys(climbing, "DELTA_BINARY_PACKED"),
-                    write_statistics=[name for name in _PRUNED_BY if name in part.column_names],
+                    write_statistics=[name for name in pruned_by if name in part.column_names],
                     write_batch_size=ROW_GROUP,
                     write_page_checksum=True,
                     store_schema=False,  # so that dictionary-encoded text is read as plain text

@@ -92,7 +92,7 @@ def fast_compressor() -> zstandard.ZstdCompressor:
 
 def tight_compressor() -> zstandard.ZstdCompressor:
     """For data at rest. Higher levels gain a tenth and take ten times as long."""
-    tuned = zstandard.ZstdCompressionParameters.from_level(9, min_match=7, write_checksum=1)
+    tuned = zstandard.ZstdCompressionParameters.from_level(8, min_match=7, search_log=2, write_checksum=1)
     return zstandard.ZstdCompressor(compression_params=tuned)
 
 

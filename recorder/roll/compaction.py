@@ -64,8 +64,7 @@ def _merge(folder: LocalFolder, checkpoint: Checkpoint, files: Iterable[File]) -
     sources = [_by_symbol(open_listed(folder, checkpoint, file)) for file in files]
     parts, symbols, count, previous = [], [], 0, None
     for key, rows in heapq.merge(*sources, key=lambda item: item[0]):
-        # Copy the rows: a slice would keep its whole batch alive until the row group is full.
-        parts.append(rows.take(np.arange(rows.num_rows)) if rows.num_rows < _READ_ROWS // 4 else rows)
+        parts.append(rows)
         symbols.append(key != previous)
         count, previous = count + rows.num_rows, key
         if count >= ROW_GROUP - _READ_ROWS:

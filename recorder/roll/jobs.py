@@ -52,7 +52,13 @@ def decoders(jobs: int) -> Iterator[Executor | None]:
     context = multiprocessing.get_context(method)
     with ProcessPoolExecutor(jobs, context, initializer=die_with_parent, initargs=(os.getpid(),)) as pool:
         pool.submit(int).result()  # start them now, so that they do not inherit the roll's lock
-        yield pool
+        # The threads that feed the pool need the GIL for every 64 kB, and by default wait 5 ms for it.
+        interval = sys.getswitchinterval()
+        sys.setswitchinterval(0.0001)
+        try:
+            yield pool
+        finally:
+            sys.setswitchinterval(interval)
 
 
 def roll_each(

@@ -32,6 +32,15 @@ def objects(column: Any) -> list[Any]:
     return list(column.to_numpy(zero_copy_only=False).tolist())
 
 
+def taken(table: Any, rows: Indices) -> Any:
+    """As `table.take`, with no work for columns that are all null."""
+    indices = pa.array(rows)
+    columns = [
+        pa.nulls(len(rows), c.type) if c.null_count == len(c) else c.take(indices) for c in table.columns
+    ]
+    return pa.table(columns, schema=table.schema)
+
+
 def groups(keys: Indices, rows: Indices | None = None) -> Iterator[tuple[int, Indices]]:
     """Each key, and its rows in order. `rows` restricts which are looked at."""
     rows = np.arange(len(keys)) if rows is None else rows

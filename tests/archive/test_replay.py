@@ -92,7 +92,7 @@ def test_small_chunks_and_a_spill_to_disk_change_nothing(history, copy_of, monke
     roll(data, rebuild=True)
     for module, name, size in [
         (parts, "CHUNK_BYTES", 20_000), (parts, "_IN_MEMORY", 1), (ordering, "OVERLAP_BYTES", 20_000),
-        (ordering, "_SLICE_BYTES", 3000), (ordering, "_BLOCK_ROWS", 7), (converting, "_ROWS_AT_ONCE", 5),
+        (ordering, "_SLICE_BYTES", 3000), (ordering, "_SPILLED_ROWS", 128), (converting, "_ROWS_AT_ONCE", 5),
     ]:  # fmt: skip
         monkeypatch.setattr(module, name, size)
     assert list(Archive(data).replay()) == expected

@@ -29,9 +29,8 @@ if unknown := set(arguments.sections) - set(SECTIONS):
     parser.error(f"no such section: {', '.join(unknown)}")
 
 cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-print(
-    f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, pyarrow {pa.__version__}\n"
-)
+print(f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores", end=", ")
+print(f"Python {platform.python_version()}, pyarrow {pa.__version__}\n")
 print("| Work | recorder | Beside | Ratio | Target |\n|---|--:|--:|--:|---|")
 for name in arguments.sections or SECTIONS:
     if name.startswith("real") and not CAPTURES[0].exists():

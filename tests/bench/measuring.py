@@ -46,7 +46,8 @@ def side_by_side(*contenders, repeats=REPEATS):
 
 def isolated(function, *arguments, cores=None):
     """Calls a function of this package in a fresh process, which may use only that many cores."""
-    code = f"import json, sys, {function.__module__} as m; print(json.dumps(m.{function.__name__}(*json.loads(sys.argv[1]))))"
+    code = f"import json, sys; from {function.__module__} import {function.__name__} as function\n"
+    code += "print(json.dumps(function(*json.loads(sys.argv[1]))))"
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     done = subprocess.run(
         [sys.executable, "-c", code, json.dumps(arguments, default=str)],
@@ -59,8 +60,8 @@ def isolated(function, *arguments, cores=None):
 def command_cost(*words):
     """Seconds and peak resident MB of a `recorder` command."""
     # Through a small process: a child's peak would otherwise start from that of this one.
-    code = "import os, sys; pid = os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]); _, s, u = os.wait4(pid, 0); "
-    code += "print(s, u.ru_maxrss, file=sys.stderr)"
+    code = "import os, sys; pid = os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:])\n"
+    code += "_, status, usage = os.wait4(pid, 0); print(status, usage.ru_maxrss, file=sys.stderr)"
     began = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-c", code, *COMMAND, *map(str, words)],

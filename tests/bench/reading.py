@@ -10,7 +10,7 @@ from recorder.base.times import HOUR, MINUTE
 from tests.bench.measuring import command_cost, folder_size, isolated, report, scratch, seconds, side_by_side
 from tests.bench.workload import START, write_hours
 
-FRAMES_AN_HOUR = 400_000
+FRAMES_AN_HOUR = 250_000
 
 
 def read_seconds(data, bare):

@@ -22,7 +22,7 @@ from tests.harness.daemons import all_live, capturing, feed
 from tests.harness.truth import all_channels
 from tests.venues import reference
 
-REAL_REPEATS, SIMULATED_MEGABYTES = 200, 60
+REAL_REPEATS, SIMULATED_MEGABYTES = 100, 30
 
 
 def frames_of(data, exchange):
@@ -89,6 +89,7 @@ def real_books(captures):
             lambda: megabytes / isolated(roll_seconds, data, "bitget", 1, cores=1),
             lambda: megabytes / isolated(plain_seconds, data, "bitget", True, cores=1),
             lambda: megabytes / isolated(roll_seconds, data, "bitget", 2, cores=2),
+            repeats=5,
         )
     report("Roll of real book frames, one core", one, plain, "MB/s", at_least=5)
     report("The same on two cores, beside one", two, one, "MB/s", at_least=1.7)

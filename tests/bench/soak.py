@@ -16,49 +16,46 @@ from tests.harness.truth import all_channels, gaps_of
 SYMBOLS = {"bitget": 40, "bingx": 30, "bitopro": 3, "bge": 3}
 
 
+COLUMNS = [
+    "Minute",
+    "Frames/s",
+    "Capture MB",
+    "Open files",
+    "CPU %",
+    "Roll MB",
+    "Open files",
+    "CPU %",
+    "Roll lag s",
+]
+
+
+async def watch(running, seconds):
+    """A row of the table: means for rates, and the most seen of everything else."""
+
+    def frames():
+        return sum(each["frames"] for each in running.status()["feeds"])
+
+    capture, roll = (psutil.Process(running.status()[name]) for name in ("pid", "roll_pid"))
+    capture.cpu_percent(), roll.cpu_percent()
+    began, before, samples = time.monotonic(), frames(), []
+    while time.monotonic() - began < seconds:
+        await trio.sleep(0.5)
+        usage = [n for each in (capture, roll) for n in (each.memory_info().rss / 1e6, each.num_fds())]
+        samples.append([*usage, max(journal["roll_lag"] for journal in running.status()["journals"])])
+    most = [max(column) for column in zip(*samples, strict=True)]
+    rate = (frames() - before) / (time.monotonic() - began)
+    return rate, *most[:2], capture.cpu_percent(), *most[2:4], roll.cpu_percent(), most[4]
+
+
 async def soak(folder, minutes, rate):
-    async with open_simulator(
-        rate=rate / 3.15 / sum(SYMBOLS.values()), extra_symbols=40, keep_trades=False
-    ) as sim:
+    steps = rate / 3.15 / sum(SYMBOLS.values())  # a step of a market makes 3.15 frames
+    async with open_simulator(rate=steps, extra_symbols=40, keep_trades=False) as sim:
         feeds = [feed(venue, all_channels(venue), venue.symbols()[: SYMBOLS[venue.name]]) for venue in sim]
         async with daemon(write_config(folder, feeds, roll_every="10s"), env=environment()) as running:
             await running.live()
-            processes = [psutil.Process(running.status()[name]) for name in ("pid", "roll_pid")]
-            print(
-                "| Minute | Frames/s | Capture MB | Open files | CPU % | Roll MB | Open files | CPU % | Roll lag s |"
-            )
-            print("|--:" * 9 + "|")
+            print(f"| {' | '.join(COLUMNS)} |\n{'|--:' * len(COLUMNS)}|")
             for tenth in range(1, 11):
-                began, frames, samples = (
-                    time.monotonic(),
-                    sum(f["frames"] for f in running.status()["feeds"]),
-                    [],
-                )
-                for process in processes:
-                    process.cpu_percent()
-                while time.monotonic() - began < minutes * 6:
-                    await trio.sleep(0.5)
-                    usage = [
-                        figure
-                        for each in processes
-                        for figure in (each.memory_info().rss / 1e6, each.num_fds())
-                    ]
-                    samples.append(
-                        [*usage, max(journal["roll_lag"] for journal in running.status()["journals"])]
-                    )
-                most = [max(column) for column in zip(*samples, strict=True)]
-                speed = (sum(f["frames"] for f in running.status()["feeds"]) - frames) / (
-                    time.monotonic() - began
-                )
-                row = (
-                    minutes * tenth / 10,
-                    speed,
-                    *most[:2],
-                    processes[0].cpu_percent(),
-                    *most[2:4],
-                    processes[1].cpu_percent(),
-                    most[4],
-                )
+                row = minutes * tenth / 10, *await watch(running, minutes * 6)
                 print("| " + " | ".join(f"{figure:,.0f}" for figure in row) + " |", flush=True)
             assert await running.stop() == 0
     print(f"\n{len(gaps_of(running.data))} gaps, {len(sim.breaches)} breaches of a venue's rules")

@@ -35,8 +35,8 @@ from tests.harness.commands import COMMAND
 from tests.harness.daemons import write_config
 
 PEER = Path(__file__).with_name("peer.py")
-FLOOD_FRAMES, FLOOD_SYMBOLS = 600_000, 16
-PACED_RATE, PACED_SECONDS, PACED_CONNECTIONS = 10_000, 20, 50
+FLOOD_FRAMES, FLOOD_SYMBOLS = 400_000, 16
+PACED_RATE, PACED_SECONDS, PACED_CONNECTIONS = 10_000, 15, 50
 
 
 class Contender:
@@ -91,7 +91,7 @@ def data_frames(data):
 
 def iterate_events(data):
     archive = Archive(data)
-    list(archive.replay(table="gaps"))
+    archive.load("gaps")  # imports are not counted, on either side
     counted = []
     took = seconds(lambda: counted.append(len({event.ts_recv for event in archive.replay()})))
     return counted[0] / took

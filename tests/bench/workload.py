@@ -25,42 +25,43 @@ def frames(names, total, start_ms=START // 10**6, step_ms=0.1, seed=1):
         size = "0" if delete and random() < 0.3 else f"{random() * 9 + 0.001:.4f}"
         return f'["{64000 + sign * (distance + 1) / 100:.2f}","{size}"]'
 
+    def book(at, ms, is_snapshot):
+        asks, bids = (
+            ",".join(level(sign, n) for n in range(100))
+            if is_snapshot
+            else ",".join(level(sign, int(random() * 100), True) for _ in range(int(random() * 7)))
+            for sign in (1, -1)
+        )
+        before, sequences[at] = sequences[at] * (not is_snapshot), sequences[at] + 1 + int(random() * 99)
+        links = f'"seq":{sequences[at]},"pseq":{before}'
+        return f'{{"asks":[{asks}],"bids":[{bids or level(-1, 0)}],"ts":"{ms}",{links}}}'
+
+    def trades(ms):
+        side = "buy" if random() < 0.5 else "sell"
+        return ",".join(
+            f'{{"ts":"{ms}","price":"{64000 + random():.2f}","size":"{random():.6f}",'
+            f'"side":"{side}","tradeId":"{next(ids)}"}}'
+            for _ in range(1 + int(random() * 2))
+        )
+
+    def ticker(at, ms, number):
+        return (
+            f'{{"instId":"{names[at]}","lastPr":"{64000 + random():.2f}","open24h":"63110.5",'
+            '"high24h":"64980.01","low24h":"62840","change24h":"0.0141","bidPr":"63999.99",'
+            f'"askPr":"64000.01","bidSz":"{random():.6f}","askSz":"{random():.6f}",'
+            f'"baseVolume":"{9000 + number / 999:.4f}","quoteVolume":"{576e6 + number * 64.1:.4f}",'
+            f'"openUtc":"63555.12","changeUtc24h":"0.007","ts":"{ms}"}}'
+        )
+
     for number in range(total):
         is_snapshot, choice, ms = number < len(names), random(), int(start_ms + number * step_ms)
         at = number if is_snapshot else int(random() * len(names))
         if is_snapshot or choice < 0.6:
-            asks, bids = (
-                ",".join(level(sign, n) for n in range(100))
-                if is_snapshot
-                else ",".join(level(sign, int(random() * 100), True) for _ in range(int(random() * 7)))
-                for sign in (1, -1)
-            )
-            before, sequences[at] = sequences[at] * (not is_snapshot), sequences[at] + 1 + int(random() * 99)
-            bids = bids or level(-1, 0)
-            channel, row = (
-                "books",
-                f'{{"asks":[{asks}],"bids":[{bids}],"ts":"{ms}","seq":{sequences[at]},"pseq":{before}}}',
-            )
+            channel, row = "books", book(at, ms, is_snapshot)
         elif choice < 0.9:
-            side = "buy" if random() < 0.5 else "sell"
-            channel, row = (
-                "trade",
-                ",".join(
-                    f'{{"ts":"{ms}","price":"{64000 + random():.2f}","size":"{random():.6f}","side":"{side}","tradeId":"{next(ids)}"}}'
-                    for _ in range(1 + int(random() * 2))
-                ),
-            )
+            channel, row = "trade", trades(ms)
         else:
-            last = 64000 + random()
-            channel, row = (
-                "ticker",
-                (
-                    f'{{"instId":"{names[at]}","lastPr":"{last:.2f}","open24h":"63110.5","high24h":"64980.01","low24h":"62840",'
-                    f'"change24h":"0.0141","bidPr":"63999.99","askPr":"64000.01","bidSz":"{random():.6f}","askSz":"{random():.6f}",'
-                    f'"baseVolume":"{9000 + number / 999:.4f}","quoteVolume":"{576e6 + number * 64.1:.4f}","openUtc":"63555.12",'
-                    f'"changeUtc24h":"0.007","ts":"{ms}"}}'
-                ),
-            )
+            channel, row = "ticker", ticker(at, ms, number)
         action = "snapshot" if is_snapshot or channel == "ticker" else "update"
         arg = f'{{"instType":"SPOT","channel":"{channel}","instId":"{names[at]}"}}'
         yield at, f'{{"action":"{action}","arg":{arg},"data":[{row}],"ts":{ms + 1}}}'.encode()

@@ -8,7 +8,7 @@ import msgspec
 from recorder.base.streams import Origin, Stream
 from recorder.venues.bitget import schemas
 from recorder.venues.bitget.private import JOURNALLED_ONLY, private_shape
-from recorder.venues.bitget.protocol import VENUE, Arg, stream_of
+from recorder.venues.bitget.protocol import LONGEST_HEAD, VENUE, Arg, stream_of
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.shapes import Books, Key, Route, Rows
@@ -124,7 +124,7 @@ _BY_CHANNEL = {
 
 class _Envelope(msgspec.Struct, gc=False):
     action: str = ""
-    arg: Arg | None = None
+    arg: msgspec.Raw = msgspec.Raw()
     data: msgspec.Raw = msgspec.Raw()
     ts: int | str | None = None
     event: str = ""
@@ -141,7 +141,9 @@ _decode = msgspec.json.Decoder(_Envelope).decode
 
 
 @lru_cache(maxsize=2**17)
-def _route(arg: Arg, action: str) -> Route | None:
+def _route(text: bytes, action: str) -> Route | None:
+    """Keyed by the arg's text, which is quicker than parsing it for every frame."""
+    arg = msgspec.json.decode(text, type=Arg)
     stream, v3 = stream_of(arg), bool(arg.topic)
     channel, table = stream.channel, VENUE.table(stream.channel)
     constants: dict[str, Any] = {"is_history": action == "snapshot"}
@@ -169,11 +171,13 @@ class Bitget(Decoder):
         if payload == b"pong":
             return None
         frame = _decode(payload)
-        if not frame.data or frame.arg is None:
+        if not frame.data or not frame.arg:
             if frame.event or frame.op:
                 return None
-            raise Undecodable("neither data nor an event", stream_of(frame.arg) if frame.arg else None)
-        route = _route(frame.arg, frame.action)
+            stream = stream_of(msgspec.json.decode(frame.arg, type=Arg)) if frame.arg else None
+            raise Undecodable("neither data nor an event", stream)
+        text = bytes(frame.arg)
+        route = (_route if len(text) < LONGEST_HEAD else _route.__wrapped__)(text, frame.action)
         return None if route is None else (route, frame.data, frame)
 
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:

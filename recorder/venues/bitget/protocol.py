@@ -59,6 +59,7 @@ _MEANINGS = {
     30033: Says.RECONNECT,
 }
 _REQUEST_BYTES = 4096
+LONGEST_HEAD = 512  # of a frame's text before its data, to be worth remembering
 _V3_ARGS = 20  # v3 has closed sockets, with no error, on 25
 _HISTORY_PAGE = 1000
 _HISTORY_SPAN = 7 * DAY
@@ -110,16 +111,45 @@ class _Envelope(msgspec.Struct, gc=False):
     msg: str | None = None
 
 
+class _Links(msgspec.Struct, gc=False):
+    data: list[_Link] | _Link | None = None
+
+
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+_decode_links = msgspec.json.Decoder(_Links, strict=False).decode
+# By the text before `"data"`: the envelope without its links, and whether it is an incremental book's.
+_heads: dict[bytes, tuple[Data, bool]] = {}
+
+
+def _learn(head: bytes, frame: _Envelope) -> None:
+    try:
+        alone = _decode(head[:-1] + b"}")
+    except msgspec.MsgspecError:
+        return
+    if frame.arg and frame.action and (alone.arg, alone.action) == (frame.arg, frame.action):
+        if len(_heads) >= 2**17:
+            _heads.clear()
+        stream = stream_of(frame.arg)
+        _heads[head] = (stream, frame.action == "snapshot", None, None), VENUE.is_incremental(stream.channel)
 
 
 class Dialect(protocol.Dialect):
     def read(self, payload: bytes) -> Data | Signal | None:
+        # A stream's frames all start alike, so most need no parsing: only a book's links are wanted.
+        head = payload[: payload.find(b',"data":', 0, LONGEST_HEAD) + 1]
+        if known := _heads.get(head):
+            if not known[1]:
+                return known[0]
+            links = _decode_links(payload).data
+            if type(links) is list and links:
+                return known[0][0], known[0][1], links[0].seq, links[0].pseq
         if payload == b"pong":
             return None
         frame = _decode(payload)
         if frame.event or frame.arg is None:
             return _signal(frame)
+        if head and not known:
+            _learn(head, frame)
         data = frame.data
         link = (data[0] if data else None) if type(data) is list else data
         if type(link) is _Link:
