@@ -46,7 +46,7 @@ class Link(trio.abc.Stream):
         self._splitter = Splitter()
         self._early: bytes | None = None  # what followed the handshake's reply; None until that came
         self._to_library, self._for_library = trio.open_memory_channel[bytes](_CONTROL_BACKLOG)
-        self._reading = False
+        self._reading = self._closing = False
         self.socket: trio_websocket.WebSocketConnection
 
     def start(
@@ -71,6 +71,7 @@ class Link(trio.abc.Stream):
 
     async def close(self) -> None:
         """Say goodbye, and take what was still on its way."""
+        self._closing = True
         with trio.move_on_after(_CLOSE_SECONDS):
             await self.socket.aclose()
 
@@ -123,10 +124,11 @@ class Link(trio.abc.Stream):
             return await self._receive_head()
         if self.cause and not self._for_library.statistics().current_buffer_used:
             self.finish(self.cause)  # the library has answered the close frame
-        try:
-            return await self._for_library.receive()
-        except trio.EndOfChannel:
-            return b""
+        async for frame in self._for_library:
+            # Once it has sent its close frame, the library raises on a ping.
+            if not self._closing or frame[0] & 15 == CLOSE:
+                return frame
+        return b""
 
     async def _receive_head(self) -> bytes:
         data = b""

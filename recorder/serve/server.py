@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _ACTS: dict[str, type[Act]] = {act.exchange: act for act in (Bitget, BingX, BitoPro, BGE)}
 _PATHS = {"bitget": "/v2/ws/public", "bingx": "/swap-market", "bitopro": "/ws", "bge": "/v2/ws"}
+_HANDSHAKE_SECONDS = 30
 _REQUEST_KEYS = {"op": "bitget", "dataType": "bingx", "biz": "bge"}
 
 
@@ -89,11 +90,10 @@ class Server:
             listeners = await trio.open_tcp_listeners(port, host=host)
         except OSError as error:
             raise RecorderError(f"cannot listen on {host}:{port}: {error.strerror}") from None
-        server = trio_websocket.WebSocketServer(self._handle, listeners, message_queue_size=1024)
         address = f"ws://{f'[{host}]' if ':' in host else host}:{listeners[0].socket.getsockname()[1]}"
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
             async with trio.open_nursery() as self._nursery:
-                await self._nursery.start(server.run)
+                await self._nursery.start(trio.serve_listeners, self._handle, listeners)
                 for exchange, streams in self._recorded.items():
                     log.info(
                         "serving %d %s streams on %s%s", len(streams), exchange, address, _PATHS[exchange]
@@ -101,10 +101,17 @@ class Server:
                 await anext(signals)
                 self._nursery.cancel_scope.cancel()
 
-    async def _handle(self, request: trio_websocket.WebSocketRequest) -> None:
+    async def _handle(self, stream: trio.SocketStream) -> None:
+        """In the place of `WebSocketServer`, where an error in one client's reader ends all of them."""
         try:
-            await self._greet(request)
-        except* trio_websocket.ConnectionClosed:
+            async with trio.open_nursery() as nursery:
+                with trio.fail_after(_HANDSHAKE_SECONDS):
+                    request = await trio_websocket.wrap_server_stream(
+                        nursery, stream, message_queue_size=1024
+                    )
+                await self._greet(request)
+                nursery.cancel_scope.cancel()
+        except* (trio_websocket.ConnectionClosed, trio.TooSlowError):
             pass
         except* Exception as errors:  # one client's trouble must not end the others'
             log.error("a connection failed: %s", describe(errors))

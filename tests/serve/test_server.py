@@ -127,3 +127,27 @@ async def test_private_feeds_and_unknown_pairs_are_refused(recorded):
             for request in ('{"op":"login","args":[]}', bitget_request("orders", "default"), "{"):
                 await socket.send_message(request)
                 assert (await hear(socket))["event"] == "error"
+
+
+async def test_a_broken_client_costs_the_others_nothing(history):
+    handshake = (
+        b"GET /v2/ws/public HTTP/1.1\r\nHost: x\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
+        b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
+    )
+    ping, close = b"\x89\x80\0\0\0\0", b"\x88\x80\0\0\0\0"
+    async with serving(history.data) as url:
+        for steps in (
+            [b"GET / HTTP/1.1\r\nHost: x\r\n\r\n"],
+            [b"\x16\x03\x01 a TLS hello\r\n\r\n"],
+            [handshake[:20]],
+            [handshake + ping],
+            [handshake, ping + close + ping],
+            [handshake, b"\x81\x02no"],
+        ):
+            async with await trio.open_tcp_stream("127.0.0.1", int(url.rpartition(":")[2])) as stream:
+                for data in steps:
+                    await stream.send_all(data)
+                    await trio.sleep(0.1)
+        async with trio_websocket.open_websocket_url(url + PATHS["bitget"]) as socket:
+            await socket.send_message("ping")
+            assert await hear(socket) == "pong"
