@@ -1,6 +1,8 @@
 PYTHON ?= python3
 PEER_PYTHON ?= python3.13
 BIN := .venv/bin
+# Without cached bytecode, every command would compile its libraries again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test check test-clients chaos soak bench schemas
 
@@ -8,7 +10,7 @@ demo: .venv/has-rsa
 	$(BIN)/recorder demo
 
 test: .venv/has-dev
-	$(BIN)/pytest -q -n 4 -m "not clients"
+	$(BIN)/pytest -q -n 4 --dist worksteal -m "not clients"
 
 check: .venv/has-dev
 	$(BIN)/ruff check .
@@ -38,7 +40,7 @@ $(BIN)/uv:
 
 # uv installs in seconds. pip takes over where only pip is configured to reach an index.
 .venv/has-%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -e ".[$*]" || $(BIN)/python -m pip install --quiet -e ".[$*]"
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -e ".[$*]" || $(BIN)/python -m pip install --quiet -e ".[$*]"
 	@touch $@
 
 .venv-peer/ready:

@@ -22,7 +22,7 @@ for name in list(os.environ):
         ("BITGET_", "NOTIFY_SOCKET", "WATCHDOG_", "AWS_", "PYTHONDONTWRITEBYTECODE")
     ):
         del os.environ[name]
-os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+os.environ.update(AWS_EC2_METADATA_DISABLED="true", OPENBLAS_NUM_THREADS="1")
 
 settings.register_profile(
     "seeded",

@@ -1,5 +1,6 @@
 """Keeps our own processes from loading what they never use."""
 
+import os
 import sys
 
 
@@ -9,6 +10,8 @@ class _NoPandas:
             raise ModuleNotFoundError("recorder's commands run without pandas", name=name)
 
 
-def do_without_pandas() -> None:
-    """pyarrow imports pandas on first use if it can, which costs a third of a second and 40 MB."""
+def start_lean() -> None:
+    # pyarrow imports pandas on first use if it can, which costs a third of a second and 40 MB.
     sys.meta_path.insert(0, _NoPandas())
+    # numpy's linear algebra starts a thread a core, and each spins for a tenth of a second.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

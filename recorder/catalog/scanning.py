@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -50,8 +51,11 @@ def _is_in(column: Any, values: Collection[str]) -> Any:
     wanted = pa.array([value or None for value in values], pa.string())
     if not pa.types.is_dictionary(column.type):
         return pc.is_in(column, wanted)
-    found = [pc.is_in(chunk.dictionary, wanted).take(chunk.indices) for chunk in column.chunks]
-    return pa.chunked_array(found, pa.bool_()).fill_null("" in values)
+    found = []
+    for chunk in column.chunks:
+        known = np.append(pc.is_in(chunk.dictionary, wanted).to_numpy(zero_copy_only=False), "" in values)
+        found.append(pa.array(known[chunk.indices.fill_null(-1).to_numpy()]))
+    return pa.chunked_array(found, pa.bool_())
 
 
 def as_read(schema: Any) -> Any:

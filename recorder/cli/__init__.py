@@ -9,7 +9,7 @@ import click
 
 from recorder import __version__
 from recorder.base.errors import RecorderError, UsageError, unknown
-from recorder.base.imports import do_without_pandas
+from recorder.base.imports import start_lean
 
 _MODULES = {
     "demo": "demo",
@@ -78,7 +78,7 @@ def _fail(message: object, code: int) -> NoReturn:
 
 def main() -> None:
     if not any(word.startswith("--scheduler") for word in sys.argv):  # Dask does use it
-        do_without_pandas()
+        start_lean()
     try:
         cli(prog_name="recorder")
     except RecorderError as error:

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from recorder.base.errors import RecorderError, describe
 from recorder.base.folder import LocalFolder
-from recorder.base.imports import do_without_pandas
+from recorder.base.imports import start_lean
 from recorder.base.logs import start_logging
 from recorder.base.orphans import die_with_parent
 from recorder.base.times import DAY, day_of
@@ -139,7 +139,7 @@ def main() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):  # sent to the whole group, they are meant for the daemon
         signal.signal(number, signal.SIG_IGN)
     os.nice(10)
-    do_without_pandas()
+    start_lean()
     start_logging(int(sys.argv[2]))
     inbox: queue.SimpleQueue[Orders] = queue.SimpleQueue()
 

@@ -15,18 +15,7 @@ from tests.harness.truth import all_channels, gaps_of
 # Symbols per venue. BitoPro and BGE send whole books, which cost the simulator far more to make.
 SYMBOLS = {"bitget": 40, "bingx": 30, "bitopro": 3, "bge": 3}
 
-
-COLUMNS = [
-    "Minute",
-    "Frames/s",
-    "Capture MB",
-    "Open files",
-    "CPU %",
-    "Roll MB",
-    "Open files",
-    "CPU %",
-    "Roll lag s",
-]
+HEADING = "| Minute | Frames/s | Capture MB | Files | CPU % | Roll MB | Files | CPU % | Roll lag s |"
 
 
 async def watch(running, seconds):
@@ -53,7 +42,7 @@ async def soak(folder, minutes, rate):
         feeds = [feed(venue, all_channels(venue), venue.symbols()[: SYMBOLS[venue.name]]) for venue in sim]
         async with daemon(write_config(folder, feeds, roll_every="10s"), env=environment()) as running:
             await running.live()
-            print(f"| {' | '.join(COLUMNS)} |\n{'|--:' * len(COLUMNS)}|")
+            print(HEADING, "|--:" * 9 + "|", sep="\n")
             for tenth in range(1, 11):
                 row = minutes * tenth / 10, *await watch(running, minutes * 6)
                 print("| " + " | ".join(f"{figure:,.0f}" for figure in row) + " |", flush=True)

@@ -48,12 +48,13 @@ async def test_forced_disconnects_land_exactly_the_delivered_trades_and_a_gap_ea
     async with open_simulator(rate=30, keep_books=True, heartbeat_scale=0.5) as sim:
         feeds = [feed(venue, all_channels(venue), ["BTC/USDT", "ETH/USDT"]) for venue in sim]
         async with capturing(tmp_path, *feeds, roll_every="1s") as capture:
-            for outage in range(1, 4):
+            for _ in range(3):
                 await all_live(capture)
                 await trio.sleep(0.3)
+                due = {venue: len(venue.connects) + len(venue.connections) for venue in sim}
                 for venue in sim:
                     venue.cut_all()
-                await until(lambda outage=outage: all(each.reconnects >= outage for each in capture.status()))
+                await until(lambda due=due: all(len(venue.connects) >= due[venue] for venue in sim))
             await all_live(capture)
             await trio.sleep(0.3)
     roll(data)

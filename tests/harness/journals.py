@@ -5,6 +5,7 @@ import os
 from contextlib import suppress
 
 import pandas as pd
+import pyarrow as pa
 
 from recorder.base.folder import LocalFolder
 from recorder.base.streams import Origin
@@ -120,5 +121,5 @@ def every_table(data):
         rows = table(data, path.parent.name, path.name)
         if len(rows):
             ordered = rows.sort_values(["ts_recv", "market", "symbol", "channel"], kind="stable")
-            found[path.parent.name, path.name] = ordered.to_csv(index=False)
+            found[path.parent.name, path.name] = pa.table(ordered.reset_index(drop=True))
     return found

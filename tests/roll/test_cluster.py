@@ -5,7 +5,6 @@ import signal
 import subprocess
 import time
 
-import distributed
 import pytest
 
 from recorder.base.times import MINUTE
@@ -16,7 +15,10 @@ from tests.harness.journals import Script, every_table, roll
 
 
 @pytest.fixture
-def client():
+def client(monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED", "False")
+    import distributed  # slow, so only the process that runs this test imports it
+
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
@@ -26,7 +28,7 @@ def client():
 
 
 def test_the_rebuild_equals_the_local_one_also_when_a_worker_is_killed_midway(tmp_path, client):
-    History(tmp_path, every=2 * MINUTE)
+    History(tmp_path, steps=200, every=2 * MINUTE)
     with Script(tmp_path, "bingx", every=MINUTE) as script:
         for number in range(1, 30):
             script.send(frames.bingx_book(number, {5: number}, action="update" if number > 1 else "all"))
@@ -42,7 +44,7 @@ def test_the_rebuild_equals_the_local_one_also_when_a_worker_is_killed_midway(tm
         [*COMMAND, "roll", "--rebuild", "--data", tmp_path, "--scheduler", client.scheduler.address]
     ) as rebuild:
         while min((before := done()).values()) < 3 and rebuild.poll() is None:
-            time.sleep(0.01)
+            time.sleep(0.05)
         os.kill(pids[min(before)], signal.SIGKILL)
         assert rebuild.wait(120) == 0
     assert min(before.values()) >= 3 and done()[max(before)] > before[max(before)]

@@ -4,7 +4,6 @@ import subprocess
 import sys
 import time
 
-import boto3
 import pytest
 
 from tests.harness.daemons import free_port
@@ -45,6 +44,8 @@ def s3_server():
 @pytest.fixture
 def bucket(s3_server, monkeypatch, tmp_path):
     """A new bucket, with the environment set for it. `bucket.url` is a store in it."""
+    import boto3  # slow, so only the processes that run these tests import it
+
     for name, value in {
         "AWS_ENDPOINT_URL": s3_server.endpoint,
         "AWS_ACCESS_KEY_ID": "test",

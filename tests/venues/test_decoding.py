@@ -12,7 +12,10 @@ from tests.harness import frames
 from tests.harness.decoding import decode
 from tests.venues import reference
 
-NUMBER = st.from_regex(r"[1-9][0-9]{0,6}(\.[0-9]{1,12})?", fullmatch=True)
+NUMBER = st.builds(
+    lambda whole, fraction, places: f"{whole}.{f'{fraction:012}'[:places]}".rstrip("."),
+    *(st.integers(*bounds) for bounds in ((1, 10**7), (0, 10**12 - 1), (0, 12))),
+)
 SIDE = st.lists(st.tuples(NUMBER, NUMBER), max_size=5, unique_by=lambda level: float(level[0]))
 
 
