@@ -1,6 +1,8 @@
 PYTHON ?= python3
 PEER_PYTHON ?= python3.13
 BIN := .venv/bin
+INSTALL := install --quiet --disable-pip-version-check
+OWN_PIP := $(BIN)/python -m ensurepip >/dev/null && $(BIN)/python -m pip
 # Without cached bytecode, every command would compile its libraries again.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -10,13 +12,13 @@ demo: .venv/has-rsa
 	$(BIN)/recorder demo
 
 test: .venv/has-dev
-	$(BIN)/pytest -q -n 4 --dist worksteal -m "not clients"
+	$(BIN)/pytest -q -n 5 --dist loadfile --no-loadscope-reorder -m "not clients"
 
 check: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 test-clients: .venv/has-dev .venv/has-clients
 	$(BIN)/pytest -q -m clients
@@ -35,12 +37,12 @@ schemas: .venv/has-dev
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "recorder needs Python 3.11 or later; name one with PYTHON=")'
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(PYTHON) -m venv --without-pip .venv
+	$(PYTHON) -m pip --python $(BIN)/python $(INSTALL) uv || ($(OWN_PIP) $(INSTALL) uv)
 
 # uv installs in seconds. pip takes over where only pip is configured to reach an index.
 .venv/has-%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python -e ".[$*]" || $(BIN)/python -m pip install --quiet -e ".[$*]"
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -e ".[$*]" || ($(OWN_PIP) $(INSTALL) -e ".[$*]")
 	@touch $@
 
 .venv-peer/ready:

@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 import shutil
@@ -33,6 +34,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+SLOWEST_FIRST = ["service", "store", "capture", "roll", "archive", "cli", "docs", "serve"]
+
+
+def pytest_collection_modifyitems(items):
+    """So that parallel workers finish together."""
+    rank = {name: at - len(SLOWEST_FIRST) for at, name in enumerate(SLOWEST_FIRST)}
+    items.sort(key=lambda item: rank.get(item.path.parent.name, 0))
+    gc.freeze()  # what is imported by now need not be searched for cycles again and again
 
 
 @pytest.fixture(autouse=True)

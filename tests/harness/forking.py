@@ -1,8 +1,9 @@
-"""Starts `python -m recorder` by forking a process that has its libraries imported, which halves the suite.
+"""Starts `python -m recorder` by forking a process that has its libraries imported, to save time.
 
 Nothing of the product is preloaded. It reads a request a line, and answers with the exit code.
 """
 
+import gc
 import json
 import os
 import runpy
@@ -28,6 +29,7 @@ def become_command(args, env, cwd, stdout, stderr):
 if __name__ == "__main__":
     for name in LIBRARIES:
         import_module(name)
+    gc.freeze()
     for line in sys.stdin:
         if not (pid := os.fork()):
             become_command(**json.loads(line))

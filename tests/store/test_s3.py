@@ -7,6 +7,7 @@ from pyarrow import fs
 
 from recorder import Archive
 from recorder.base.folder import LocalFolder
+from recorder.base.times import HOUR
 from recorder.config.model import Retention
 from recorder.roll.retention import apply_retention
 from recorder.roll.tidying import tidy
@@ -16,7 +17,7 @@ from recorder.store.rolling import roll_store
 from recorder.store.uploading import is_uploaded, pending_uploads
 from tests.harness.commands import recorder, recorder_async
 from tests.harness.daemons import daemon, feed, free_port, until, write_config
-from tests.harness.history import History
+from tests.harness.history import START, History
 from tests.harness.journals import roll
 from tests.harness.truth import key_of, landed_trades
 
@@ -33,8 +34,10 @@ def plain(bucket, s3_server, table):
     return pd.read_parquet(f"{bucket.name}/ticks/parquet/bitget/{table}", filesystem=filesystem)
 
 
-def test_every_reader_takes_the_url(history, copy_of, bucket, s3_server):
-    data = copy_of(history.data)
+def test_every_reader_takes_the_url(tmp_path, bucket, s3_server):
+    history = History(data := tmp_path / "data", steps=120, start=START + HOUR)  # across midnight
+    roll(data)
+    tidy(LocalFolder(data), "bitget")
     recorder("upload", bucket.url, "--data", data)
     assert upload(data, bucket.url) == 0
     expected = recorder("replay", "--data", data).stdout
