@@ -1,5 +1,6 @@
 """Lets each trade through once, however often it is sent, and keeps twins that are really two."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from itertools import islice
@@ -61,6 +62,14 @@ class _Seen(msgspec.Struct):
     window: list[Key] = []
     windows: int = 0
 
+    def go_on_from(self, other: "_Seen", first: list[Key]) -> None:
+        """Take over another connection's counts, so that twins it saw slide out are not forgotten."""
+        if not _overlap(other.window, first) and (shared := _overlap(first, other.window)):
+            # The other is ahead, so go back to before this window.
+            self.counts = dict(Counter(other.counts) - Counter(first + other.window[shared:]))
+        else:
+            self.counts, self.window = dict(other.counts), other.window
+
 
 class Verdict(NamedTuple):
     new: list[int]  # positions in the frame
@@ -75,6 +84,8 @@ class Counted(msgspec.Struct):
     by_conn: dict[int, _Seen] = {}
     floor: int = 0
     last_window: int = 0
+    latest: _Seen | None = None  # the sender of the last window, which a new connection goes on from
+    rounded: list[Key] = []  # the last window that was not a connection's first
 
     def increment(self, conn: int, keys: Sequence[Key]) -> list[int]:
         """A frame of trades that this connection has not sent before."""
@@ -87,13 +98,17 @@ class Counted(msgspec.Struct):
         seen = self.by_conn.setdefault(conn, _Seen())
         if seen.windows < 2:
             self._adopt_rounding(keys)
-        broken = self.last_window and seen.windows and not any(key in self.landed for key in keys)
-        lost_since = self.last_window if broken and keys[-1][0] >= self.floor else None
+        if not seen.windows and self.latest:
+            seen.go_on_from(self.latest, keys)
         overlap = _overlap(seen.window, keys)
-        if not overlap:
+        is_beyond = not overlap and _is_beyond(seen.window, keys)
+        unseen = (is_beyond and len(self.by_conn) == 1) or not any(key in self.landed for key in keys)
+        lost_since = self.last_window if seen.windows and unseen and keys[-1][0] >= self.floor else None
+        if seen.window and not overlap and not is_beyond:
             seen.counts = {}
         new = list(self._count(seen, keys, overlap, keep_old=False))
         seen.window, seen.windows, self.last_window = keys, seen.windows + 1, ts
+        self.latest, self.rounded = seen, keys if seen.windows > 1 else self.rounded
         return Verdict(new, seen.windows == 1, lost_since)
 
     def _count(self, seen: _Seen, keys: Sequence[Key], start: int, *, keep_old: bool) -> Iterator[int]:
@@ -116,8 +131,13 @@ class Counted(msgspec.Struct):
         for key in self.landed:
             if key not in present:
                 gone.setdefault((key[0], key[1], key[3]), []).append(key)
+        places, old_places = _places(keys), _places(self.rounded or keys)
         for key in dict.fromkeys(keys):
-            alike = [old for old in gone.get((key[0], key[1], key[3]), ()) if _rounds(old[2], key[2])]
+            alike = [
+                old
+                for old in gone.get((key[0], key[1], key[3]), ())
+                if _rounds(old, key, places) or _rounds(key, old, old_places)
+            ]
             if alike:
                 self.landed[key] = max(self.landed.get(key, 0), sum(self.landed[old] for old in alike))
 
@@ -139,20 +159,36 @@ def _overlap(before: list[Key], now: list[Key]) -> int:
     """
     if now[: len(before)] == before:
         return len(before)
-    if len(now) == len(before) and now[0][0] != now[-1][0]:
-        for dropped in range(1, len(before)):
-            if before[dropped] == now[0] and before[dropped:] == now[:-dropped]:
-                return len(before) - dropped
+    kept = _slid(before, now) if len(now) == len(before) else 0
+    # Within one second, times do not show which end of a window is the newer, so the fit must be better.
+    return kept if now[0][0] != now[-1][0] or kept > max(2, _slid(now, before)) else 0
+
+
+def _slid(before: list[Key], now: list[Key]) -> int:
+    for dropped in range(1, len(before)):
+        if before[dropped] == now[0] and before[dropped:] == now[:-dropped]:
+            return len(before) - dropped
     return 0
 
 
-def _rounds(first: float, second: float) -> bool:
-    """Whether one is the other, rounded to fewer places."""
-    short, long = sorted((Decimal(repr(size)).normalize() for size in (first, second)), key=_places)
-    # Trailing zeros are lost here, so allow no more than the coarsest size step in use would hide.
-    step = Decimal(1).scaleb(-max(_places(short), min(_places(long) - 1, 4)))
-    return _places(short) < _places(long) and abs(short - long) * 2 <= step
+def _is_beyond(before: list[Key], now: list[Key]) -> bool:
+    """Whether the window has slid past all that it held, so that an equal trade in it is a twin."""
+    return (
+        len(now) == len(before)
+        and before[-1][0] <= now[0][0]
+        and before[0][0] < now[-1][0]
+        and before[-1] not in now
+        and _places(before) == _places(now)
+    )
 
 
-def _places(number: Decimal) -> int:
-    return max(0, -int(number.as_tuple().exponent))
+def _rounds(exact: Key, rounded: Key, places: int) -> bool:
+    """Whether the second size is the first one, rounded to that many places."""
+    error = abs(Decimal(repr(exact[2])) - Decimal(repr(rounded[2])))
+    return _places([rounded]) <= places < _places([exact]) and error.scaleb(places) * 2 <= 1
+
+
+def _places(keys: list[Key]) -> int:
+    """Of the sizes. One size says little, as its trailing zeros are lost; a window's longest says more."""
+    exponents = (int(Decimal(repr(key[2])).normalize().as_tuple().exponent) for key in keys)
+    return -min(0, *exponents)

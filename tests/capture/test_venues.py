@@ -46,6 +46,7 @@ async def test_every_channel_on_offer_lands_in_its_table(fast_clock, tmp_path, e
 async def test_forced_disconnects_land_exactly_the_delivered_trades_and_a_gap_each(tmp_path):
     data = tmp_path / "data"
     async with open_simulator(rate=30, keep_books=True, heartbeat_scale=0.5) as sim:
+        sim["bitopro"].window = 80  # over a second's worth, or a twin across an outage could not be told
         feeds = [feed(venue, all_channels(venue), ["BTC/USDT", "ETH/USDT"]) for venue in sim]
         async with capturing(tmp_path, *feeds, roll_every="1s") as capture:
             for _ in range(3):

@@ -1,11 +1,13 @@
 """Each trade lands once, and twins land twice."""
 
+from collections import Counter
 from random import Random
 
 import pytest
 
 from recorder.base.streams import Stream
 from recorder.base.times import MINUTE
+from recorder.stitch.trades import Counted
 from tests.harness import frames
 from tests.harness.frames import MS, bitget_trades, bitopro_window
 from tests.harness.journals import Script, roll, table
@@ -86,3 +88,58 @@ def test_a_bitopro_window_that_does_not_reach_back_is_a_gap(tmp_path):
     (gap,) = table(tmp_path, "bitopro", "gaps").itertuples()
     assert (gap.reason, gap.ts_start.value, gap.ts_end.value) == ("sequence_gap", before, after)
     assert len(table(tmp_path, "bitopro", "trades")) == 10
+
+
+def sizes_landed(tmp_path, *connections):
+    """Each connection is a list of windows, and each window a list of (second, size)."""
+    with Script(tmp_path, "bitopro") as script:
+        for windows in connections:
+            script.send(*(bitopro_window([(second, 5, size) for second, size in each]) for each in windows))
+            script.disconnect()
+            roll(tmp_path)
+    roll(tmp_path)
+    return list(table(tmp_path, "bitopro", "trades")["size"])
+
+
+@pytest.mark.parametrize(
+    ("after", "new"),
+    [
+        ([(1, "0.0155"), (1, "0.0180"), (2, "0.0520")], [0.018, 0.052]),  # not 0.0182, rounded
+        ([(1, "0.0155"), (1, "0.0182"), (2, "0.0520")], [0.0182, 0.052]),  # its twin has slid out
+        ([(1, "0.0182"), (1, "0.0007"), (2, "0.0520")], [0.0182, 0.0007, 0.052]),  # everything has
+        ([(1, "0.0182"), (1, "0.0155"), (2, "0.0520")], [0.052]),
+    ],
+)
+def test_a_bitopro_trade_like_one_before_the_reconnect_lands(tmp_path, after, new):
+    before = [(0, "0.0011"), (1, "0.0182"), (1, "0.0155")]
+    assert sizes_landed(tmp_path, [before, before], [after]) == [0.0011, 0.0182, 0.0155, *new]
+
+
+def test_bitopro_trades_sent_exact_at_first_and_rounded_later_land_once(tmp_path):
+    exact = [(1, "0.01"), (1, "0.00097067"), (1, "0.01234567"), (2, "0.02226"), (3, "0.5")]
+    rounded = [(second, f"{float(size):.4f}") for second, size in exact]
+    landed = sizes_landed(tmp_path, [exact[:3], rounded[:3], rounded[1:4]], [exact[1:4], rounded[2:]])
+    assert landed == [0.01, 0.00097067, 0.01234567, 0.0223, 0.5]
+
+
+@pytest.mark.parametrize("lanes", [1, 2])
+@pytest.mark.parametrize("longest_outage", [0, 40])
+def test_windows_in_a_busy_second_double_nothing_and_lose_nothing_outside_an_outage(lanes, longest_outage):
+    for seed in range(30):
+        random, counted, tape, second = Random(seed), Counted(), [], 0
+        while len(tape) < 1000:
+            second += random.random() < 0.03
+            trade = (second * 10**9, float(random.randrange(3)), random.randint(1, 600) / 1e4, True)
+            tape += [trade] * random.choice([1, 1, 1, 2])
+        ends, made, sent, landed = dict.fromkeys(range(lanes), 20), 20, set(), []
+        while (made := made + random.randint(1, 3)) < 400:
+            if random.random() < 0.03:
+                ends[made] = ends.pop(random.choice(list(ends)))
+                made += random.randint(0, longest_outage)
+            for conn in ends:
+                end = ends[conn] = max(ends[conn], made - random.randrange(8))
+                sent.update(range(end - 20, end))
+                landed += [tape[end - 20 + at] for at in counted.window(conn, made, tape[end - 20 : end]).new]
+            counted.forget(ends.__contains__)
+        expected = Counter(tape[at] for at in sent)
+        assert Counter(landed) <= expected if longest_outage else Counter(landed) == expected, seed
