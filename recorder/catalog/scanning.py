@@ -54,7 +54,8 @@ def _is_in(column: Any, values: Collection[str]) -> Any:
     found = []
     for chunk in column.chunks:
         known = np.append(pc.is_in(chunk.dictionary, wanted).to_numpy(zero_copy_only=False), "" in values)
-        found.append(pa.array(known[chunk.indices.fill_null(-1).to_numpy()]))
+        indices = chunk.indices.fill_null(-1) if chunk.null_count else chunk.indices
+        found.append(pa.array(known.take(indices.to_numpy())))
     return pa.chunked_array(found, pa.bool_())
 
 
