@@ -1,10 +1,12 @@
 """`recorder run`: capture, the roll child, and everything that an operator sees of them."""
 
+import gc
 import logging
 import math
 import os
 import shutil
 import signal
+import sys
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -31,6 +33,13 @@ _RATE_SECONDS = 5
 _LAST_ROLL_SECONDS = 55
 
 
+def _shorten_pauses() -> None:
+    """Whatever holds up the loop delays `ts_recv`."""
+    gc.freeze()  # a full collection would walk every imported module
+    gc.set_threshold(50_000)  # more than a block's worth of waiting frames, which hold no cycles
+    sys.setswitchinterval(0.0005)  # the longest that the journal's thread keeps the GIL
+
+
 class Daemon:
     def __init__(self, config: Config, shard: Shard, reload: Callable[[], Config] | None = None) -> None:
         self._config, self._shard, self._reload = config, shard, reload
@@ -50,6 +59,7 @@ class Daemon:
         """Record until a signal comes or `until` returns. Raises RecorderError if frames were lost."""
         check_plan(self._config.feeds, self._shard)
         require_numbers(self._folder, self._config.numbers)
+        _shorten_pauses()
         with (
             claimed(self._folder, self._shard),
             trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals,

@@ -28,7 +28,6 @@ from tests.bench.measuring import (
     report,
     scratch,
     seconds,
-    side_by_side,
 )
 from tests.harness.captures import received_lines
 from tests.harness.commands import COMMAND
@@ -37,6 +36,7 @@ from tests.harness.daemons import write_config
 PEER = Path(__file__).with_name("peer.py")
 FLOOD_FRAMES, FLOOD_SYMBOLS = 400_000, 16
 PACED_RATE, PACED_SECONDS, PACED_CONNECTIONS = 10_000, 15, 50
+GENTLE_RATE = 2_000  # leaves a core free even on a slow machine
 
 
 class Contender:
@@ -146,42 +146,39 @@ def flood(peer):
         "µs/frame",
         at_most=0.25,
     )
-    report("Compacting and packing an hour later, CPU", median["ours", "tidy"], unit="µs/frame")
+    report("Compacting and packing afterwards, CPU", median["ours", "tidy"], unit="µs/frame")
     report(
         "Replay to Python events", median["ours", "replay"], median["parse", "replay"], "frames/s", at_least=5
     )
 
 
-def paced(peer):
+def paced_run(peer, mode, rate):
+    """Capture's CPU a frame in µs; for ours, also the p99 delay in ms, overall and during rolls."""
     names = workload.symbols(PACED_CONNECTIONS)
-    frames = list(workload.frames(names, PACED_RATE * PACED_SECONDS))
-    schedule = [
-        (number * 10**9 // PACED_RATE, at, on_wire(payload)) for number, (at, payload) in enumerate(frames)
-    ]
-    overall, rolling = [], []
+    frames = list(workload.frames(names, rate * PACED_SECONDS))
+    schedule = [(number * 10**9 // rate, at, on_wire(payload)) for number, (at, payload) in enumerate(frames)]
+    with running(peer, mode, [[name] for name in names], roll_every="5s") as contender:
+        sent = np.array(contender.server.pace(schedule))
+        cpu = contender.own_cpu() / len(frames) * 1e6
+        contender.stop()
+        if mode != "ours":
+            return [cpu]
+        stamps = {record.payload: record.ts for record in data_frames(contender.folder / "data")}
+    delays = (np.array([stamps[payload] for _, payload in frames]) - sent) / 1e6
+    rolling = sent % (5 * 10**9) < 1.5e9  # a roll starts within 0.75 s of the cut
+    return [cpu, np.percentile(delays, 99), np.percentile(delays[rolling], 99)]
 
-    def cpu(mode):
-        with running(peer, mode, [[name] for name in names], roll_every="5s") as contender:
-            sent = contender.server.pace(schedule)
-            share = contender.own_cpu() / PACED_SECONDS * 100
-            contender.stop()
-            if mode == "ours":
-                stamps = {record.payload: record.ts for record in data_frames(contender.folder / "data")}
-                delays = (np.array([stamps[payload] for _, payload in frames]) - sent) / 1e6
-                overall.append(np.percentile(delays, 99))
-                # A roll of five seconds starts within 0.75 s of the cut, and takes about half a second.
-                rolling.append(np.percentile(delays[np.array(sent) % (5 * 10**9) < 1.5e9], 99))
-        return share
 
+def paced(peer):
+    runs = [("ours", PACED_RATE), ("parse", PACED_RATE), ("ours", GENTLE_RATE)]
+    rounds = [[figure for run in runs for figure in paced_run(peer, *run)] for _ in range(REPEATS)]
+    cpu, overall, rolling, theirs, _, gently, gently_rolling = np.median(rounds, axis=0)
     work = f"{PACED_RATE:,} frames/s over {PACED_CONNECTIONS} connections"
-    report(
-        f"{work}, CPU of capture",
-        *side_by_side(lambda: cpu("ours"), lambda: cpu("parse")),
-        "% of a core",
-        at_most=0.5,
-    )
-    report(f"{work}, p99 from send to `ts_recv`", statistics.median(overall), unit="ms", at_most=5)
-    report(f"{work}, p99 during rolls", statistics.median(rolling), unit="ms", at_most=5)
+    report(f"{work}, CPU of capture", cpu, theirs, "µs/frame", at_most=0.5)
+    report("The same, p99 from send to `ts_recv`", overall, unit="ms", at_most=5)
+    report("The same, during rolls", rolling, unit="ms", at_most=5)
+    report(f"At {GENTLE_RATE:,} frames/s, p99 from send to `ts_recv`", gently, unit="ms")
+    report("The same, during rolls", gently_rolling, unit="ms")
 
 
 def journal_size(peer, captures):
