@@ -1,5 +1,6 @@
 """Lays the page out."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from html import escape
@@ -84,7 +85,7 @@ def _summary(holdings: Holdings, streams: list[StreamCoverage], span: Span) -> I
     yield f"<h1>Recording report</h1><p>{simulated}{show_time(span.start)} to {show_time(span.end)} UTC</p>"
     watched = sum(each.end - each.start for each in streams)
     totals = {
-        "recorded": show_duration(span.end - span.start),
+        "recorded": re.sub(r"m$", " min", show_duration(span.end - span.start)),
         "streams": f"{len(streams):,}",
         "rows": f"{sum(each.extent.rows for each in streams if each.extent):,}",
         "gaps": f"{sum(len(each.outages) for each in streams):,}",
