@@ -6,6 +6,7 @@ from recorder.base.streams import MAX_FRAME_BYTES
 
 TEXT, BINARY, CLOSE = 1, 2, 8
 _FINAL = 0x80
+_WHOLE = (_FINAL | TEXT, _FINAL | BINARY)
 
 # In order of arrival: (TEXT or BINARY, payloads), (a control opcode, [the whole frame]), or
 # (OVERSIZE, []) with the size in `Splitter.refused`, or (BROKEN, [what is wrong]) as the last.
@@ -27,6 +28,10 @@ class Splitter:
         self._size = 0
 
     def feed(self, data: bytes) -> list[Part]:
+        # Unless the socket is flooded, most reads are exactly one frame.
+        if 129 < len(data) <= self._limit and data[0] in _WHOLE and data[1] == 126:  # noqa: SIM102
+            if data[2] << 8 | data[3] == len(data) - 4 and not (self._skip or self._chunks or self._opcode):
+                return [(data[0] & 15, [data[4:]])]
         if self._skip:
             skipped = min(self._skip, len(data))
             data, self._skip = data[skipped:], self._skip - skipped

@@ -105,7 +105,7 @@ class Pump:
             hurried = 0
             while True:
                 ready = selector.select(0)
-                if sum(key.data() for key, _ in ready):
+                if any([key.data() for key, _ in ready]):  # noqa: C419 - every socket must be read
                     await trio.lowlevel.checkpoint()
                 elif ready and hurried > 3:
                     await trio.sleep(_GATHER)

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from recorder.base.streams import Stream
 from recorder.stitch.groups import integers, ranges
+from recorder.venues.levels import Indices
 from recorder.venues.schema import TIMESTAMP, Table
 
 
@@ -19,32 +20,42 @@ def published(working: Any, table: Table, exchange: str, streams: Sequence[Strea
     ranks = {key: rank for rank, key in enumerate(sorted({stream[:2] for stream in names}))}
     order = np.lexsort((ids, ts, np.array([ranks[stream[:2]] for stream in names])[ids]))
 
-    columns: dict[str, Any] = {}
-    if table.has_levels:
-        order, columns = _levels(working, order)
-    stream_of_row = pa.array(ids[order])
-    columns["ts_recv"] = pa.array(ts[order], TIMESTAMP)
-    columns["exchange"] = pa.DictionaryArray.from_arrays(
-        np.zeros(len(order), np.int32), [exchange], safe=False
-    )
+    counts, levels = _levels(working, order) if table.has_levels else (None, {})
+    rows, stream_of_row = pa.array(order), pa.array(ids[order])
+    columns = {
+        "ts_recv": pa.array(ts[order], TIMESTAMP),
+        "exchange": pa.DictionaryArray.from_arrays(np.zeros(len(order), np.int32), [exchange], safe=False),
+    }
     for name, values in zip(Stream._fields, zip(*names, strict=True), strict=True):
         encoded = pa.array([value or None for value in values], pa.string()).dictionary_encode()
         columns[name] = encoded.take(stream_of_row)
-    rows = pa.array(order)
     for column in table.columns:
-        if column.name not in columns:
-            columns[column.name] = _spread(working[column.name].combine_chunks(), rows, table.has_levels)
+        if column.name not in columns and column.name not in levels:
+            columns[column.name] = working[column.name].combine_chunks().take(rows)
+    if counts is not None:
+        columns = {name: _repeated(values, counts) for name, values in columns.items()} | levels
     return pa.table({column.name: columns[column.name] for column in table.columns})
 
 
-def _spread(values: Any, rows: Any, repeated: bool) -> Any:
-    if repeated and values.type == pa.string():
+def _repeated(values: Any, counts: Indices) -> Any:
+    """A frame's value on each of its rows. Copying runs is several times quicker than `take`."""
+    if values.type == pa.string():
         values = values.dictionary_encode()
-    return pa.nulls(len(rows), values.type) if values.null_count == len(values) else values.take(rows)
+    if values.null_count == len(values):
+        return pa.nulls(int(counts.sum()), values.type)
+    if pa.types.is_dictionary(values.type):
+        return pa.DictionaryArray.from_arrays(
+            _repeated(values.indices, counts), values.dictionary, safe=False
+        )
+    if values.null_count or pa.types.is_decimal(values.type):
+        return values.take(np.repeat(np.arange(len(values)), counts))
+    rows = np.repeat(values.to_numpy(zero_copy_only=False), counts)
+    data = np.packbits(rows, bitorder="little") if rows.dtype == bool else rows.view(np.uint8)
+    return pa.Array.from_buffers(values.type, len(rows), [None, pa.py_buffer(data)])
 
 
 def _levels(working: Any, frames: Any) -> tuple[Any, dict[str, Any]]:
-    """The frame of each row, and the columns that differ by level."""
+    """How many rows each frame makes, and the columns that differ by level."""
     lists = working["levels"].combine_chunks()
     bounds = lists.offsets.to_numpy().astype(np.int64)
     counts, bids = np.diff(bounds)[frames], integers(working, "bid_count")[frames]
@@ -55,4 +66,4 @@ def _levels(working: Any, frames: Any) -> tuple[Any, dict[str, Any]]:
     side = np.repeat(np.tile(np.array([0, 1], np.int32), len(frames)), np.ravel([bids, rows - bids], "F"))
     columns = dict(zip((each.name for each in levels.type), levels.flatten(), strict=True))
     columns["side"] = pa.DictionaryArray.from_arrays(pa.array(side, mask=blank), ["bid", "ask"], safe=False)
-    return np.repeat(frames, rows), columns
+    return rows, columns

@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain, compress
 
 import numpy as np
@@ -25,8 +26,15 @@ class Piece:
     heard: dict[int, int]  # when each connection last received anything
 
 
+@cache
+def _reuse_freed_memory() -> None:
+    """glibc hands large blocks back to the kernel, and faults them in again, until it has freed a larger."""
+    np.empty(30 * 2**20, np.uint8)
+
+
 def decode_piece(exchange: str, data: bytes, numbers: Numbers, after: int, conn_base: int) -> Piece:
     """Decode the records later than `after`. `conn_base` makes connection numbers unique."""
+    _reuse_freed_memory()
     # Decoding makes no cycles, and would otherwise trigger many collections that free nothing.
     collecting = gc.isenabled()
     gc.disable()

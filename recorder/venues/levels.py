@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from recorder.venues.values import as_text
 
@@ -47,23 +48,25 @@ def _compact_pairs(sides: Sequence[Any]) -> tuple[Indices, dict[str, Any]] | Non
         return None
     first_level = first_quote >> 2
     counts = np.diff(first_level)
-    opens, middles, reopens, closes = quotes.reshape(-1, 4).T
+    opens, middles, reopens, closes = np.ascontiguousarray(quotes.reshape(-1, 4).T)
     # Each side is valid JSON, so if its levels, commas and brackets fill it, it holds nothing else.
     filled = np.diff(offsets(closes - opens + 4)[first_level]) + 1 + (counts == 0)
     if not (
         np.array_equal(filled, sizes)
         and (reopens - middles == 2).all()
-        and (data[opens - 1] == _OPEN).all()
-        and (data[middles + 1] == _COMMA).all()
-        and (data[closes + 1] == _CLOSE).all()
+        and (data.take(opens - 1) == _OPEN).all()
+        and (data[1:].take(middles) == _COMMA).all()
+        and (data[1:].take(closes) == _CLOSE).all()
     ):
         return None
     # Slices between successive quotes: of every four, the first is a price and the third a size.
-    cuts = np.append(quotes, len(data)).astype(np.int32)
+    cuts = np.concatenate((quotes, [len(data)]), dtype=np.int32)
     cuts[:-1:2] += 1
     texts = pa.Array.from_buffers(pa.string(), len(quotes), [None, pa.py_buffer(cuts), pa.py_buffer(joined)])
     prices = np.arange(0, len(quotes), 4, dtype=np.int32)
-    return counts, {"price": texts.take(prices), "size": texts.take(prices + 2)}
+    return counts, {
+        name: pc.take(texts, at, boundscheck=False) for name, at in (("price", prices), ("size", prices + 2))
+    }
 
 
 def _any_pairs(sides: Sequence[Any]) -> tuple[Indices, dict[str, Any]]:

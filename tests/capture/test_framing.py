@@ -53,6 +53,13 @@ def test_any_split_of_any_frames_reads_as_wsproto_does(messages, cuts, bytewise,
     assert found == [each if len(each[1]) <= limit else (OVERSIZE, None) for each in as_wsproto_reads(data)]
 
 
+def test_a_read_that_looks_like_one_frame_is_one_only_between_frames():
+    frame, splitter = b"\x81\x7e\x00\xc8" + b"x" * 200, Splitter()
+    assert splitter.feed(frame) == [(TEXT, [b"x" * 200])]
+    assert splitter.feed(b"\x82\x7e\x00\xcc") == []
+    assert splitter.feed(frame) == [(BINARY, [frame])]
+
+
 @pytest.mark.parametrize("fault", [b"\x81\x81abcdx", b"\xc1\x01x", b"\x83\x00", b"\x80\x01x", b"\x09\x00"])
 def test_a_protocol_error_keeps_the_frames_before_it(fault):
     first, last = Splitter().feed(b"\x81\x02ok" + fault)
