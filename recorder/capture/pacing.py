@@ -24,8 +24,16 @@ class Window:
 
     async def take(self, cost: int = 1) -> None:
         async with self._turn:
-            await trio.sleep(self.delay(cost))
+            while (delay := self.delay(cost)) > 1e-6:
+                await trio.sleep(delay)
             self._used.extend([trio.current_time()] * cost)
+
+    def count_from_now(self) -> None:
+        """The venue counts by arrival, and what is still in the window may only just have arrived."""
+        now = trio.current_time()
+        for at, used in enumerate(list(self._used)):
+            if used > now - self._rate.seconds:
+                self._used[at] = now
 
 
 class Backoff:

@@ -54,6 +54,7 @@ class Session:
         self.subscriptions.add(streams)
         self._context, self._journal = context, context.journal
         self._dialect = venue.dialect(venue.origin(self.url, endpoint.market), endpoint.api)
+        self._messages = Window(venue.limits.messages)
         self._answers: deque[str] = deque(maxlen=8)
         self._link: Link | None = None
         self._last_data = 0
@@ -155,6 +156,7 @@ class Session:
                         signals.append(frame)
                     elif frame.stream and (track := track_of(frame.stream)):
                         subscriptions.acked(track)
+                        self._messages.count_from_now()
             subscriptions.announce(now)
         finally:
             stamp = self._journal.add(now, self.conn, kind, payloads)
@@ -210,7 +212,7 @@ class Session:
     async def _subscribe(self, link: Link) -> None:
         context, subscriptions = self._context, self.subscriptions
         limits = context.venue.limits
-        messages, hourly = Window(limits.messages), limits.subscribes and Window(limits.subscribes)
+        messages, hourly = self._messages, limits.subscribes and Window(limits.subscribes)
         if context.feed.credentials:
             await messages.take()
             await self._log_in(link)

@@ -3,6 +3,7 @@
 import argparse
 import os
 import time
+from collections import Counter
 
 import psutil
 import trio
@@ -37,7 +38,7 @@ async def watch(running, seconds):
 
 
 async def soak(folder, minutes, rate):
-    steps = rate / 3.15 / sum(SYMBOLS.values())  # a step of a market makes 3.15 frames
+    steps = rate / 3.05 / sum(SYMBOLS.values())  # a step of a market makes about 3 frames
     async with open_simulator(rate=steps, extra_symbols=40, keep_trades=False) as sim:
         feeds = [feed(venue, all_channels(venue), venue.symbols()[: SYMBOLS[venue.name]]) for venue in sim]
         async with daemon(write_config(folder, feeds, roll_every="10s"), env=environment()) as running:
@@ -47,7 +48,8 @@ async def soak(folder, minutes, rate):
                 row = minutes * tenth / 10, *await watch(running, minutes * 6)
                 print("| " + " | ".join(f"{figure:,.0f}" for figure in row) + " |", flush=True)
             assert await running.stop() == 0
-    print(f"\n{len(gaps_of(running.data))} gaps, {len(sim.breaches)} breaches of a venue's rules")
+    print("\nGaps:", dict(Counter((gap.exchange, gap.detail) for gap in gaps_of(running.data))) or "none")
+    print("Breaches of a venue's rules:", sim.breaches or "none")
     print(
         "`recorder verify` passed, in {:.0f} s and {:.0f} MB".format(
             *command_cost("verify", "--data", running.data)

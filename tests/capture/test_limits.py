@@ -1,6 +1,8 @@
 """Planning and pacing, on a mock clock, against a simulator that enforces each venue's limits."""
 
+from contextlib import suppress
 from itertools import pairwise
+from urllib.parse import urlsplit
 
 import pytest
 import trio
@@ -71,4 +73,29 @@ async def test_a_book_that_keeps_breaking_does_not_spend_the_hours_subscribes(fa
                 venue.step(2)
                 await trio.sleep(0.5)
             assert 5 < capture.status()[0].resyncs < 15
+    assert not sim.breaches
+
+
+async def test_requests_that_were_slow_on_their_way_do_not_crowd_the_next_ones(fast_clock, tmp_path, nursery):
+    async def forward(source, target, delay=0):
+        with suppress(trio.BrokenResourceError):
+            async for data in source:
+                if delay and not data.startswith(b"GET"):
+                    delay = await trio.sleep(delay)  # the first requests only
+                await target.send_all(data)
+
+    async def relay(client):
+        async with await trio.open_tcp_stream("127.0.0.1", port) as server, trio.open_nursery() as both:
+            both.start_soon(forward, client, server, 0.6)
+            await forward(server, client)
+            both.cancel_scope.cancel()
+
+    async with open_simulator(rate=0, extra_symbols=30) as sim:
+        venue, listeners = sim["bingx"], await trio.open_tcp_listeners(0, host="127.0.0.1")
+        port, url = urlsplit(venue.url()).port, f"ws://127.0.0.1:{listeners[0].socket.getsockname()[1]}"
+        nursery.start_soon(trio.serve_listeners, relay, listeners)
+        async with capturing(
+            tmp_path, feed(venue, symbols=venue.symbols(), url=url + "/swap-market")
+        ) as capture:
+            await all_live(capture)
     assert not sim.breaches
