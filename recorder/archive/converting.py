@@ -1,6 +1,5 @@
 """From a slice's columns to events, a few thousand at a time and with no Python work per field."""
 
-import gc
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from itertools import chain, pairwise, repeat
@@ -12,6 +11,7 @@ import pyarrow as pa
 from recorder.archive.events import Event, event_class
 from recorder.archive.ordering import Slice
 from recorder.archive.rebuilding import codes, frame_bounds, is_word
+from recorder.base.collector import collector_paused
 from recorder.stitch.groups import integers, taken
 from recorder.venues.levels import Indices
 
@@ -31,14 +31,8 @@ def events_of(piece: Slice) -> Iterator[list[Event]]:
             for source, (start, stop) in zip(sources, spans, strict=True)
             if start < stop
         ]
-        # Events hold no cycles, and the collector would otherwise visit every level many times.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
+        with collector_paused():
             events = list(chain.from_iterable(source.events(start, stop) for source, start, stop in due))
-        finally:
-            if collecting:
-                gc.enable()
         if len(due) > 1:
             times = np.concatenate([source.ts[start:stop] for source, start, stop in due])
             events = list(map(events.__getitem__, np.argsort(times, kind="stable").tolist()))

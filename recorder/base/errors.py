@@ -43,6 +43,13 @@ def _fold(word: str) -> str:
     return "".join(word.lower().split()).replace("_", "").replace("-", "")
 
 
+def unwrapped(error: BaseException) -> BaseException:
+    """The one error inside the groups that Trio's nurseries put around it; a group of several stays."""
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    return error
+
+
 def describe(error: BaseException) -> str:
     """The innermost cause of an error, on one line."""
     while isinstance(error, BaseExceptionGroup):

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 import trio
 import trio_websocket
 
-from recorder.base.errors import describe
+from recorder.base.errors import describe, unwrapped
 from recorder.capture.framing import BINARY, BROKEN, CLOSE, OVERSIZE, TEXT, Splitter
 from recorder.capture.wire import Pump, Wire
 
@@ -186,9 +186,7 @@ async def open_link(url: str, pump: Pump) -> AsyncIterator[Link]:
                         link.finish("the connection was closed")
                     nursery.cancel_scope.cancel()
     except Exception as error:
-        cause: BaseException = error
-        while isinstance(cause, BaseExceptionGroup) and len(cause.exceptions) == 1:
-            cause = cause.exceptions[0]
+        cause = unwrapped(error)
         if opened or isinstance(cause, LinkFailed):
             raise cause from cause.__cause__
         raise LinkFailed(describe(cause)) from None

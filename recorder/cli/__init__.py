@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from recorder import __version__
-from recorder.base.errors import RecorderError, UsageError, unknown
+from recorder.base.errors import RecorderError, UsageError, unknown, unwrapped
 from recorder.base.imports import start_lean
 
 _MODULES = {
@@ -46,10 +46,8 @@ class _Commands(click.Group):
         try:
             try:
                 return super().invoke(ctx)
-            except BaseExceptionGroup as group:  # Trio wraps what is raised inside a nursery
-                error: BaseException = group
-                while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
-                    error = error.exceptions[0]
+            except BaseExceptionGroup as group:
+                error = unwrapped(group)
                 raise error from error.__cause__
             finally:
                 sys.stdout.flush()

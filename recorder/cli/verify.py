@@ -6,7 +6,7 @@ import click
 
 from recorder.base.times import show_time
 from recorder.cli.options import data_option, from_option, split_commas, to_option
-from recorder.cli.output import progress_bar
+from recorder.cli.output import printable, progress_bar
 
 
 @click.command("verify")
@@ -43,8 +43,7 @@ def verify_command(data: str, exchange: list[str] | None, start: int | None, end
     for note in audit.notes:
         click.echo(f"note: {note}")
     for path, first, last, problem in dict.fromkeys(audit.findings):
-        shown = "".join(c if c.isprintable() else "?" for c in problem)
-        click.echo(f"DAMAGED {path}, {show_time(first)} to {show_time(last)}: {shown}")
+        click.echo(f"DAMAGED {path}, {show_time(first)} to {show_time(last)}: {printable(problem)}")
     if audit.findings:
         if any(not finding.path.startswith("journal/") for finding in audit.findings):
             click.echo("Where the journal is sound, `recorder roll --rebuild` repairs the rest.")

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.base.streams import Stream
-from recorder.stitch.groups import integers, ranges
+from recorder.stitch.groups import integers, ranges, taken
 from recorder.venues.levels import Indices
 from recorder.venues.schema import TIMESTAMP, Table
 
@@ -21,7 +21,7 @@ def published(working: Any, table: Table, exchange: str, streams: Sequence[Strea
     order = np.lexsort((ids, ts, np.array([ranks[stream[:2]] for stream in names])[ids]))
 
     counts, levels = _levels(working, order) if table.has_levels else (None, {})
-    rows, stream_of_row = pa.array(order), pa.array(ids[order])
+    stream_of_row = pa.array(ids[order])
     columns = {
         "ts_recv": pa.array(ts[order], TIMESTAMP),
         "exchange": pa.DictionaryArray.from_arrays(np.zeros(len(order), np.int32), [exchange], safe=False),
@@ -29,9 +29,9 @@ def published(working: Any, table: Table, exchange: str, streams: Sequence[Strea
     for name, values in zip(Stream._fields, zip(*names, strict=True), strict=True):
         encoded = pa.array([value or None for value in values], pa.string()).dictionary_encode()
         columns[name] = encoded.take(stream_of_row)
-    for column in table.columns:
-        if column.name not in columns and column.name not in levels:
-            columns[column.name] = working[column.name].combine_chunks().take(rows)
+    rest = [c.name for c in table.columns if c.name not in columns and c.name not in levels]
+    rows = taken(working.select(rest), order)
+    columns |= {name: rows[name].combine_chunks() for name in rest}
     if counts is not None:
         columns = {name: _repeated(values, counts) for name, values in columns.items()} | levels
     return pa.table({column.name: columns[column.name] for column in table.columns})

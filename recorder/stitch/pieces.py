@@ -1,6 +1,5 @@
 """Decodes a run of a segment's blocks. It needs nothing but its arguments, so it can run anywhere."""
 
-import gc
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -8,6 +7,7 @@ from itertools import chain, compress
 
 import numpy as np
 
+from recorder.base.collector import collector_paused
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin
 from recorder.journal.blocks import Block, Kind, read_blocks
@@ -35,15 +35,9 @@ def _reuse_freed_memory() -> None:
 def decode_piece(exchange: str, data: bytes, numbers: Numbers, after: int, conn_base: int) -> Piece:
     """Decode the records later than `after`. `conn_base` makes connection numbers unique."""
     _reuse_freed_memory()
-    # Decoding makes no cycles, and would otherwise trigger many collections that free nothing.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
+    with collector_paused():
         blocks = (block for block in read_blocks(data) if block.last > after)
         return _decode(exchange, blocks, numbers, after, conn_base)
-    finally:
-        if collecting:
-            gc.enable()
 
 
 def _decode(exchange: str, blocks: Iterable[Block], numbers: Numbers, after: int, conn_base: int) -> Piece:
