@@ -24,7 +24,7 @@ test-clients: .venv/has-dev .venv/has-clients
 	$(BIN)/pytest -q -m clients
 
 chaos: .venv/has-dev
-	CHAOS_ROUNDS=200 $(BIN)/pytest -q -s --timeout 3600 tests/service/test_chaos.py
+	CHAOS_ROUNDS=200 $(BIN)/pytest -q -s --timeout 3600 tests/operate/daemon/test_chaos.py
 
 soak: .venv/has-dev
 	$(BIN)/python -m tests.bench.soak

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from recorder.base.errors import BookUnknown, RecorderError, UsageError
 
 if TYPE_CHECKING:
-    from recorder.archive.archive import Archive
-    from recorder.archive.books import OrderBook
-    from recorder.archive.events import Book, Candle, Event, Gap, Ticker, Trade
+    from recorder.read.archive import Archive
+    from recorder.read.books import OrderBook
+    from recorder.read.events import Book, Candle, Event, Gap, Ticker, Trade
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,7 +31,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'recorder' has no attribute {name!r}")
     module = {"Archive": "archive", "OrderBook": "books"}.get(name, "events")
-    globals()[name] = getattr(import_module(f"recorder.archive.{module}"), name)
+    globals()[name] = getattr(import_module(f"recorder.read.{module}"), name)
     return globals()[name]
 
 

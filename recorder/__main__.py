@@ -1,3 +1,3 @@
-from recorder.cli import main
+from recorder.operate.cli import main
 
 main()

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from recorder.base.folder import LocalFolder
-from recorder.roll.tidying import tidy
+from recorder.base.storage.folder import LocalFolder
+from recorder.roll.maintenance import tidy
 from tests.harness.commands import recorder
 from tests.harness.history import History
 from tests.harness.journals import roll
@@ -36,7 +36,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-SLOWEST_FIRST = ["service", "store", "capture", "roll", "archive", "cli", "docs", "serve"]
+SLOWEST_FIRST = ["daemon", "store", "capture", "roll", "read", "cli", "docs", "serve"]
 
 
 def pytest_collection_modifyitems(items):

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 import msgspec
 
 from recorder.base.errors import RecorderError, UsageError
-from recorder.base.folder import Folder
+from recorder.base.storage.folder import Folder
 
 Numbers: TypeAlias = Literal["float", "decimal"]
 SETTINGS = "settings.json"

@@ -5,13 +5,13 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Stream
+from recorder.capture.config.model import Config, Feed, Shard
 from recorder.capture.exchange import Exchange
 from recorder.capture.feed import FeedStatus, RunningFeed
 from recorder.capture.plan import plan
 from recorder.capture.wire import Pump
-from recorder.config.model import Config, Feed, Shard
 from recorder.journal.clock import Clock
 from recorder.journal.recovery import newest_time, recover
 from recorder.journal.segments import exchange_of, list_days

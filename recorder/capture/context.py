@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import trio
 
 from recorder.base.streams import Stream
+from recorder.capture.config.model import Feed
 from recorder.capture.pacing import Window
 from recorder.capture.wire import Pump
-from recorder.config.model import Feed
 from recorder.journal.writer import Journal
 from recorder.venues.protocol import Venue
 

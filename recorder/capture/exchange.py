@@ -7,13 +7,13 @@ from pathlib import Path
 import trio
 
 from recorder.base.errors import UsageError
+from recorder.capture.config.model import Feed, Shard
 from recorder.capture.context import FeedContext, Gate
 from recorder.capture.feed import RunningFeed
 from recorder.capture.pacing import Bell
 from recorder.capture.plan import plan
 from recorder.capture.rest import Rest
 from recorder.capture.wire import Pump
-from recorder.config.model import Feed, Shard
 from recorder.journal.writer import Journal
 from recorder.venues.protocol import Venue
 

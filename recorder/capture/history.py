@@ -6,9 +6,9 @@ from pathlib import Path
 from recorder.base.streams import Stream
 from recorder.capture.backfill import Backfill
 from recorder.capture.capture import open_capture
+from recorder.capture.config.model import Config, Feed
 from recorder.capture.context import FeedContext, Gate
 from recorder.capture.rest import Rest, RestError
-from recorder.config.model import Config, Feed
 from recorder.venues.protocol import Endpoint, Venue
 
 

@@ -10,9 +10,9 @@ import msgspec
 import trio
 
 from recorder.base import durable
+from recorder.capture.config.model import Feed
 from recorder.capture.pacing import Backoff
 from recorder.capture.rest import Rest, RestError
-from recorder.config.model import Feed
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from recorder.base.errors import UsageError
 from recorder.base.streams import Origin, Stream, fold_symbol
-from recorder.config.model import Feed, Shard
+from recorder.capture.config.model import Feed, Shard
 from recorder.venues.protocol import Venue
 
 Groups: TypeAlias = list[list[Stream]]  # a connection each, per lane; an empty one keeps its place

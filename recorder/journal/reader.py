@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from recorder.base.folder import Folder
+from recorder.base.storage.folder import Folder
 from recorder.base.times import FOREVER
 from recorder.journal.blocks import Record, read_blocks
 from recorder.journal.segments import Segment, all_segments, read_segment

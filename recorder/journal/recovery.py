@@ -4,7 +4,7 @@ import logging
 import os
 
 from recorder.base import durable
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.journal.blocks import read_blocks, split_blocks
 from recorder.journal.segments import Segment, list_days, list_segments
 

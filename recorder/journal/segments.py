@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from recorder.base import durable
-from recorder.base.folder import Folder, LocalFolder
+from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.streams import PRIVATE
 from recorder.base.times import FOREVER, day_of
 

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.base.errors import RecorderError
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, HOUR, day_start
-from recorder.catalog.checkpoint import Checkpoint, File
-from recorder.catalog.parquet import ROW_GROUP, stage_file
-from recorder.catalog.scanning import open_listed, unreadable
 from recorder.journal.segments import exchange_of
+from recorder.roll.catalog.checkpoint import Checkpoint, File
+from recorder.roll.catalog.parquet import ROW_GROUP, stage_file
+from recorder.roll.catalog.row_groups import open_listed, unreadable
 from recorder.roll.publishing import commit
-from recorder.stitch.groups import integers, runs
+from recorder.roll.stitch.groups import integers, runs
 from recorder.venues import decoder_of
 
 _HOUR_BYTES = 128 * 2**20

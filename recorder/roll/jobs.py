@@ -9,15 +9,15 @@ from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import repeat
 
-from recorder.base.folder import Folder, LocalFolder
 from recorder.base.orphans import die_with_parent
 from recorder.base.settings import Numbers
-from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
+from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.journal.segments import all_segments, exchange_of
+from recorder.roll.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
 from recorder.roll.cluster import cluster
 from recorder.roll.numbers import settle_numbers
-from recorder.roll.rolling import Outcome, Roller
-from recorder.stitch.timeline import Decoding
+from recorder.roll.roller import Outcome, Roller
+from recorder.roll.stitch.timeline import Decoding
 from recorder.venues import EXCHANGES
 
 _WORTH_A_POOL = 4 * 2**20  # of compressed journal

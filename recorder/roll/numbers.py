@@ -4,11 +4,11 @@ import msgspec
 
 from recorder.base import durable
 from recorder.base.errors import UsageError
-from recorder.base.folder import Folder, LocalFolder
 from recorder.base.settings import SETTINGS, Numbers, Settings, read_settings, require_numbers
-from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
-from recorder.catalog.days import Day
+from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.journal.segments import list_segments
+from recorder.roll.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
+from recorder.roll.catalog.days import Day
 
 
 def settle_numbers(folder: LocalFolder, wanted: Numbers | None, *, rebuild: bool = False) -> Numbers:

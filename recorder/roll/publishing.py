@@ -13,9 +13,9 @@ from pathlib import Path
 import msgspec
 
 from recorder.base import durable
-from recorder.base.folder import LocalFolder
-from recorder.catalog.checkpoint import Checkpoint, DamagedCheckpoint, File, read_checkpoint
+from recorder.base.storage.folder import LocalFolder
 from recorder.journal.segments import exchange_of, is_private
+from recorder.roll.catalog.checkpoint import Checkpoint, DamagedCheckpoint, File, read_checkpoint
 from recorder.venues import decoder_of
 
 _REPLACES = "replaces-unlisted"  # in the staging folder: what the checkpoint does not list is to go

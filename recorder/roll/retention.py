@@ -8,18 +8,18 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from recorder.base import durable
-from recorder.base.folder import LocalFolder
+from recorder.base.retention import Retention
 from recorder.base.sizes import show_size
+from recorder.base.storage.checksum import file_crc32
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, day_start
-from recorder.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
-from recorder.catalog.days import Day
-from recorder.catalog.parquet import file_crc32
-from recorder.config.model import Retention
 from recorder.journal.segments import list_days, list_segments
+from recorder.roll.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
+from recorder.roll.catalog.days import Day
 from recorder.roll.jobs import journals_in
 from recorder.roll.publishing import commit
-from recorder.roll.rolling import exclusively
-from recorder.stitch.resuming import successions
+from recorder.roll.roller import exclusively
+from recorder.roll.stitch.resume import successions
 
 log = logging.getLogger(__name__)
 

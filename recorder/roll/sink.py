@@ -6,14 +6,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Stream
 from recorder.base.times import HOUR
-from recorder.catalog.checkpoint import Checkpoint, File
-from recorder.catalog.parquet import stage_file
 from recorder.journal.segments import exchange_of
-from recorder.stitch.extents import Extents
-from recorder.stitch.layout import published
+from recorder.roll.catalog.checkpoint import Checkpoint, File
+from recorder.roll.catalog.parquet import stage_file
+from recorder.roll.stitch.extents import Extents
+from recorder.roll.stitch.layout import published
 from recorder.venues import decoder_of
 
 # In working layout; a book's rows grow about fivefold when each level gets its own.

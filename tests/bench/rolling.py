@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import trio
 import trio.testing
 
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.journal.blocks import Kind
 from recorder.journal.reader import journal_records
 from recorder.roll.jobs import roll_all

@@ -13,10 +13,10 @@ import numpy as np
 import psutil
 
 from recorder import Archive
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.journal.blocks import Kind
 from recorder.journal.reader import journal_records
-from recorder.roll.tidying import tidy
+from recorder.roll.maintenance import tidy
 from tests.bench import workload
 from tests.bench.load import LoadServer, on_wire
 from tests.bench.measuring import (

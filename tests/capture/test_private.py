@@ -6,7 +6,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from recorder import Archive
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.journal.reader import journal_records
 from recorder.simulator import open_simulator
 from tests.harness.daemons import all_live, capturing, feed

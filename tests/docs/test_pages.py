@@ -6,7 +6,7 @@ import sys
 import click
 import pytest
 
-from recorder.cli import cli
+from recorder.operate.cli import cli
 from tests.conftest import ROOT
 from tests.harness.commands import recorder
 

@@ -14,9 +14,9 @@ from pathlib import Path
 import trio
 import trio.testing
 
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, MINUTE
-from recorder.roll.tidying import tidy
+from recorder.roll.maintenance import tidy
 from recorder.simulator import open_simulator
 from tests.golden.reading import READINGS, read
 from tests.harness import frames

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 from recorder import Archive
-from recorder.base.folder import LocalFolder
-from recorder.catalog.checkpoint import CHECKPOINT_FORMAT
+from recorder.base.storage.folder import LocalFolder
 from recorder.journal.blocks import FORMAT
-from recorder.roll.tidying import tidy
+from recorder.roll.catalog.checkpoint import CHECKPOINT_FORMAT
+from recorder.roll.maintenance import tidy
 from recorder.venues import EXCHANGES
 from recorder.venues.schema import PARQUET_FORMAT
 from tests.golden.reading import READINGS, read

@@ -13,7 +13,7 @@ from pathlib import Path
 import trio
 
 from recorder.capture.capture import open_capture
-from recorder.config.loading import read_config
+from recorder.capture.config.file import read_config
 from tests.harness.commands import COMMAND
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.base.streams import Origin
-from recorder.stitch.layout import published
+from recorder.roll.stitch.layout import published
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.decoding import Frames, decode_frames
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import pandas as pd
 import pyarrow as pa
 
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Origin
 from recorder.base.times import MILLISECOND, MINUTE, SECOND, parse_time
 from recorder.journal import events

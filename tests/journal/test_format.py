@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recorder import RecorderError
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, MINUTE
 from recorder.journal.blocks import Kind, encode_block, fast_compressor, read_blocks
 from recorder.journal.packing import pack

@@ -6,7 +6,7 @@ import shutil
 import threading
 import time
 
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Origin, Stream
 from recorder.base.times import SECOND
 from recorder.journal import events

@@ -1,9 +1,9 @@
 import pytest
 
 from recorder import Archive
-from recorder.base.folder import LocalFolder
+from recorder.base.retention import Retention
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY
-from recorder.config.model import Retention
 from recorder.roll.retention import apply_retention
 from tests.harness.frames import bitget_trades
 from tests.harness.journals import NOON, Script, roll, table

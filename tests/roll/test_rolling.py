@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 from recorder import Archive
-from recorder.base.folder import LocalFolder
+from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import HOUR, MINUTE
-from recorder.roll.tidying import tidy
+from recorder.roll.maintenance import tidy
 from tests.harness.commands import recorder
 from tests.harness.frames import bitget_trades
 from tests.harness.history import START, History

@@ -4,12 +4,12 @@ import heapq
 import zlib
 from itertools import chain, zip_longest
 
-from recorder.venues.textbook import TextBook
+from recorder.venues.raw_book import RawBook
 
 _LEVELS = 25
 
 
-def checksum(book: TextBook) -> int:
+def checksum(book: RawBook) -> int:
     bids = map(book.bids.__getitem__, heapq.nlargest(_LEVELS, book.bids))
     asks = map(book.asks.__getitem__, heapq.nsmallest(_LEVELS, book.asks))
     levels = chain.from_iterable(zip_longest(bids, asks, fillvalue=()))

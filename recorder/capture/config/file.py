@@ -1,0 +1,126 @@
+"""From a file on disk to a checked `Config`."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from recorder.base.errors import UsageError, choose
+from recorder.base.retention import Retention
+from recorder.base.storage.folder import is_url, split_store_url
+from recorder.base.text import sniff_encoding
+from recorder.capture.config import fields
+from recorder.capture.config.feeds import read_endpoint, read_feeds
+from recorder.capture.config.fields import Fields, about
+from recorder.capture.config.model import Config
+from recorder.venues.protocol import Endpoint, Venue
+
+_KEYS = (
+    *("feed", "data_dir", "roll_every", "numbers"),
+    *("buffer", "pack_journal", "metrics", "store", "retention"),
+)
+_INVISIBLE = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u3000": " ", "\u200b": None, "\ufeff": None})
+
+
+def load_config(path: Path) -> Config:
+    with about(str(path)):
+        return read_config(_parse(_read(path)), path.absolute().parent)
+
+
+def load_data_dir(path: Path) -> Path:
+    """Without looking at the feeds, whose credentials the caller may not have."""
+    with about(str(path)):
+        return _data_dir(Fields(_parse(_read(path)), _KEYS), path.absolute().parent)
+
+
+def choose_endpoint(
+    config: Config | None, exchange: str, given: Mapping[str, str | None]
+) -> tuple[Venue, Endpoint]:
+    """From a command's options, and for what they leave open, from the config's first feed that fits."""
+    table = {key: value for key, value in given.items() if value}
+    venue, endpoint = read_endpoint({"exchange": exchange, **table})
+    for feed in config.feeds if config else ():
+        fits = feed.endpoint.market == endpoint.market or "market" not in table
+        if feed.exchange == venue.name and fits and not feed.endpoint.private:
+            return venue, replace(feed.endpoint, **{key: getattr(endpoint, key) for key in table})
+    if config:
+        raise UsageError(f"the config has no public feed of {venue.name} {table.get('market', '')}".strip())
+    return venue, endpoint
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise UsageError("no such file; `recorder init` writes one") from None
+    except OSError as error:
+        raise UsageError(f"cannot read it: {error.strerror}") from None
+
+
+def _data_dir(given: Fields, folder: Path) -> Path:
+    written = given.get("data_dir", fields.text) or "data"
+    if is_url(written):
+        raise UsageError("data_dir must be a local folder; to upload it as well, set `store`")
+    return folder / os.path.expanduser(written)
+
+
+def _parse(data: bytes) -> dict[str, Any]:
+    # Bytes of a legacy code page are harmless in a comment; in a value they are refused later.
+    text = data.decode(sniff_encoding(data[:4]), "replace").translate(_INVISIBLE)
+    text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\x00")
+    text = re.sub(r"(?im)^(\s*\w+\s*=\s*)(true|false)\b", lambda match: match[1] + match[2].lower(), text)
+    text = re.sub(r"(?im)^\s*?\[\[[ \t]*feed[ \t]*\]\]", lambda match: match[0].lower(), text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        at = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
+        hint = ""
+        if re.search("[\u201c\u201d\u2018\u2019]", line):
+            hint = '; use straight quotes (")'
+        elif re.match(r"\w+\s*=\s*\[?\s*[\w*/.]", line):
+            hint = "; text needs quotes"
+        elif line.lower().startswith("[feed]"):
+            hint = "; start each feed with [[feed]]"
+        key = line.partition("=")[0].strip()[:40]  # never the value, which might be a pasted secret
+        raise UsageError(f"not valid TOML: {error}" + (key and f", near {key!r}") + hint) from None
+
+
+def read_config(table: Mapping[str, Any], folder: Path) -> Config:
+    given = Fields(table, _KEYS)
+    feeds = given.get("feed", lambda value: value if isinstance(value, list) else [value])
+    if not feeds:
+        raise UsageError("there is no [[feed]]; `recorder init` writes an example")
+    return Config(
+        data_dir=_data_dir(given, folder),
+        feeds=read_feeds(feeds),
+        **given.given(
+            roll_every=fields.duration("100ms", "1d"),
+            numbers=lambda value: choose("kind", fields.text(value), ("float", "decimal")),
+            buffer=fields.size,
+            pack_journal=fields.flag,
+            metrics=fields.address,
+            store=_store,
+            retention=_retention,
+        ),
+    )
+
+
+def _store(value: Any) -> str:
+    url = fields.text(value)
+    split_store_url(url)
+    return url
+
+
+def _retention(table: Any) -> Retention:
+    age = fields.duration("1s")
+    readers = {
+        "journal_age": age,
+        "journal_size": fields.size,
+        "parquet_age": age,
+        "parquet_size": fields.size,
+    }
+    return Retention(**Fields(table, readers).given(**readers))

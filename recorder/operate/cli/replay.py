@@ -1,0 +1,75 @@
+"""`replay`: the archive as JSON Lines, or as a WebSocket server."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import click
+
+from recorder.base.errors import UsageError
+from recorder.operate.cli.options import data_option, filter_options, split_commas
+
+
+@click.command("replay")
+@data_option
+@filter_options
+@click.option(
+    "--table", multiple=True, callback=split_commas, help="[default: trades,books,tickers,candles,gaps]"
+)
+@click.option("--speed", default="max", help="1 is real time, 10 ten times as fast [default: flat out].")
+@click.option("--follow", is_flag=True, help="Then wait for a running daemon's data; see also --from now.")
+@click.option("--raw", is_flag=True, help="The frames as they were received.")
+@click.option("--serve", metavar="[HOST:]PORT", help="Act as the venues on a WebSocket [host: 127.0.0.1].")
+@click.option("--shared-clock", is_flag=True, help="With --serve: all connections play on one clock.")
+def replay_command(
+    data: str,
+    table: list[str] | None,
+    speed: str,
+    follow: bool,
+    raw: bool,
+    serve: str | None,
+    shared_clock: bool,
+    **filters: Any,
+) -> None:
+    """Print the archive as JSON Lines, in the order in which it was received."""
+    from itertools import chain
+
+    import msgspec
+
+    from recorder.base.logs import start_logging
+    from recorder.base.storage.locations import open_folder
+    from recorder.read.converting import events_of
+    from recorder.read.holdings import Holdings, choose_tables
+    from recorder.read.pacing import paced, parse_speed
+    from recorder.read.raw import raw_frames
+    from recorder.read.replaying import replay_slices
+    from recorder.read.selection import Selection
+
+    if (serve and follow) or (shared_clock and not serve):
+        raise UsageError("--serve cannot --follow" if follow else "--shared-clock goes with --serve")
+    selection, tables, pace = Selection.parse(**filters), choose_tables(table), parse_speed(speed)
+    holdings = Holdings(open_folder(data))
+    start_logging()
+    if serve:
+        from recorder.operate.serve.server import serve_archive
+
+        serve_archive(serve, holdings, table and tables, selection, pace, shared_clock=shared_clock)
+        return
+
+    batches: Iterable[list[Any]]
+    if raw:
+        batches = raw_frames(holdings.folder, selection, table and tables, follow=follow)
+    else:
+        batches = chain.from_iterable(
+            map(events_of, replay_slices(holdings, tables, selection, follow=follow))
+        )
+    encode, printed = msgspec.json.Encoder(decimal_format="number").encode_lines, False
+    for batch in paced(batches, pace):
+        sys.stdout.buffer.write(encode(batch))
+        sys.stdout.buffer.flush()
+        printed = True
+    if not printed and tables != ["gaps"]:
+        gone = raw and not holdings.folder.names("journal")
+        click.echo(
+            "there is no journal to take frames from" if gone else holdings.hint(tables, selection), err=True
+        )

@@ -1,0 +1,31 @@
+"""`report`: one HTML page about the archive."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from recorder.operate.cli.options import data_option, filter_options
+from recorder.operate.cli.output import progress_bar
+
+
+@click.command("report")
+@data_option
+@click.option("-o", "--out", default="report.html", show_default=True, type=click.Path(path_type=Path))
+@click.option("--charts", default=12, show_default=True, type=click.IntRange(0), help="Symbols to chart.")
+@filter_options
+def report_command(data: str, out: Path, charts: int, **filters: Any) -> None:
+    """Write a self-contained page: coverage and gaps, message rates, latency, prices and depth."""
+    from recorder.base.storage.locations import open_folder
+    from recorder.read.export.files import replacing
+    from recorder.read.holdings import Holdings
+    from recorder.read.report.page import report_page
+    from recorder.read.selection import Selection
+
+    selection, holdings = Selection.parse(**filters), Holdings(open_folder(data))
+    with progress_bar("reporting", lambda: 1) as advance:
+        page = report_page(holdings, selection, charts, advance)
+    out = out / "report.html" if out.is_dir() else out
+    with replacing(out) as temporary:
+        temporary.write_text(page, "utf-8")
+    click.echo(f"wrote {out}", err=True)

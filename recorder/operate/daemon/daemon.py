@@ -1,0 +1,236 @@
+"""`recorder run`: capture, the roll child, and everything that an operator sees of them."""
+
+import gc
+import logging
+import math
+import os
+import shutil
+import signal
+import sys
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import ExitStack, suppress
+
+import trio
+
+from recorder.base.errors import RecorderError
+from recorder.base.settings import require_numbers
+from recorder.base.storage.folder import LocalFolder
+from recorder.capture.capture import Capture, check_plan, open_capture
+from recorder.capture.config.model import Config, Shard
+from recorder.operate.daemon.claim import claimed
+from recorder.operate.daemon.messages import Orders, Rolled
+from recorder.operate.daemon.notify import Notifier
+from recorder.operate.daemon.rolls import Rolls
+from recorder.operate.daemon.status import JournalStatus, Status, write_status
+
+log = logging.getLogger(__name__)
+
+_TICK = 0.25
+_RATE_SECONDS = 5
+# With the sockets' 5 s and the journals' 21 s, this keeps a stop inside the unit's 90 s.
+_LAST_ROLL_SECONDS = 55
+
+
+def _shorten_pauses() -> None:
+    """Whatever holds up the loop delays `ts_recv`."""
+    gc.freeze()  # a full collection would walk every imported module
+    gc.set_threshold(50_000)  # more than a block's worth of waiting frames, which hold no cycles
+    sys.setswitchinterval(0.0005)  # the longest that the journal's thread keeps the GIL
+
+
+class Daemon:
+    def __init__(self, config: Config, shard: Shard, reload: Callable[[], Config] | None = None) -> None:
+        self._config, self._shard, self._reload = config, shard, reload
+        self._folder = LocalFolder(config.data_dir)
+        self._notifier = Notifier()
+        self._rolls = Rolls(self._orders, self._on_rolled)
+        self._metrics = ExitStack()
+        self._started = time.time_ns()
+        self._free_disk = 0
+        self._one_writer = trio.CapacityLimiter(1)
+        self._config_error = ""
+        self._counts: dict[str, deque[tuple[float, int]]] = {}
+        self._capture: Capture
+        self._status: Status
+
+    async def run(self, until: Callable[[], Awaitable[object]] = trio.sleep_forever) -> None:
+        """Record until a signal comes or `until` returns. Raises RecorderError if frames were lost."""
+        check_plan(self._config.feeds, self._shard)
+        require_numbers(self._folder, self._config.numbers)
+        _shorten_pauses()
+        with (
+            claimed(self._folder, self._shard),
+            trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals,
+            self._metrics,
+        ):
+            self._free_disk = shutil.disk_usage(self._folder.root).free
+            self._status = self._blank_status()
+            self._serve_metrics(self._config)
+            async with trio.open_nursery() as rolling:
+                async with open_capture(self._config, self._shard) as self._capture:
+                    rolling.start_soon(self._run_rolls, rolling.cancel_scope)
+                    signalled = await self._serve(signals, until)
+                    self._notifier.send("STOPPING=1", "STATUS=stopping")
+                    log.info("stopping")
+                self._rolls.ask(last=True)
+                rolling.cancel_scope.relative_deadline = _LAST_ROLL_SECONDS if signalled else math.inf
+                async for number in signals:
+                    if number != signal.SIGHUP:  # asked twice: the journal is safe, and the roll can wait
+                        rolling.cancel_scope.cancel()
+        if not self._capture.all_written:
+            raise RecorderError("the disk did not take the last frames; the next start records that as a gap")
+        if not self._rolls.finished:
+            log.warning("the journal is safe but not all rolled; `recorder roll` or the next start will")
+
+    async def _run_rolls(self, scope: trio.CancelScope) -> None:
+        await self._rolls.run()
+        scope.cancel()
+
+    async def _serve(self, signals: AsyncIterator[int], until: Callable[[], Awaitable[object]]) -> bool:
+        """Whether it was a signal that ended it."""
+
+        async def wait() -> None:
+            await until()
+            nursery.cancel_scope.cancel()
+
+        signalled = False
+        self._status = self._take_status()
+        await self._save_status(1)
+        async with trio.open_nursery() as nursery:
+            for task in (wait, self._supervise, self._report):
+                nursery.start_soon(task)
+            log.info(
+                "recording %s to %s",
+                ", ".join(feed.name for feed in self._config.feeds),
+                self._folder.location,
+            )
+            self._notifier.send("READY=1", "STATUS=connecting")
+            async for number in signals:
+                if number == signal.SIGHUP:
+                    await self._apply_new_config()
+                else:
+                    signalled = True
+                    nursery.cancel_scope.cancel()
+        return signalled
+
+    async def _apply_new_config(self) -> None:
+        self._notifier.reloading()
+        try:
+            if self._reload is None:
+                raise RecorderError("it was started without a config file")
+            config = await trio.to_thread.run_sync(self._reload)
+            if config.data_dir != self._config.data_dir:
+                raise RecorderError("data_dir cannot change without a restart")
+            require_numbers(self._folder, config.numbers)
+            check_plan(config.feeds, self._shard)
+            self._serve_metrics(config)
+            await self._capture.reconfigure(config)
+        except (RecorderError, OSError) as error:
+            self._config_error = str(error)
+            log.error("reload refused, and the old config runs on: %s", error)
+        else:
+            self._config, self._config_error = config, ""
+            self._rolls.ask()
+            log.info("reloaded; recording %s", ", ".join(feed.name for feed in config.feeds))
+        self._notifier.send("READY=1")
+
+    def _serve_metrics(self, config: Config) -> None:
+        if config is not self._config and config.metrics == self._config.metrics:
+            return
+        with ExitStack() as new:
+            if config.metrics:
+                from recorder.operate.daemon.metrics import serving_metrics
+
+                host, port = config.metrics
+                new.enter_context(serving_metrics((host, port + self._shard.index - 1), lambda: self._status))
+            self._metrics.close()
+            self._metrics.enter_context(new.pop_all())
+
+    def _orders(self) -> Orders:
+        config = self._config
+        return Orders(
+            str(config.data_dir), config.numbers, config.pack_journal, config.store, config.retention
+        )
+
+    def _on_rolled(self, report: Rolled) -> None:
+        for stream, reason in report.broken_books:
+            self._capture.resync(report.journal, stream, reason, report.through)
+
+    async def _supervise(self) -> None:
+        """Feeds the watchdog, and asks for a roll when a segment has been sealed."""
+        watchdog, sealed, fed = self._notifier.watchdog, 0, -math.inf
+        while True:
+            journals = self._capture.journals.values()
+            if (count := sum(journal.segments_sealed for journal in journals)) != sealed:
+                sealed = count
+                self._rolls.ask()
+            if watchdog and trio.current_time() - fed >= watchdog / 4:
+                fed = trio.current_time()
+                if not any(journal.is_stuck(watchdog / 2) for journal in journals):
+                    self._notifier.send("WATCHDOG=1")
+            await trio.sleep(min(_TICK, (watchdog or 1) / 4))
+
+    async def _report(self) -> None:
+        said = ""
+        while True:
+            await trio.sleep(1)
+            status = self._status = self._take_status()
+            live = sum(feed.state == "live" for feed in status.feeds)
+            summary = "; ".join([f"{live} of {len(status.feeds)} feeds live", *status.problems[:2]])
+            if summary != said:
+                self._notifier.send(f"STATUS={summary}")
+                if live == len(status.feeds):
+                    log.info("%s", summary)
+                said = summary
+            await self._save_status(0.5)
+
+    async def _save_status(self, patience: float) -> None:
+        """On a thread, and skipped while the last write still hangs: the disk may be the trouble."""
+
+        def save() -> None:
+            with suppress(OSError):
+                self._free_disk = shutil.disk_usage(self._folder.root).free
+                write_status(self._folder, self._status)
+
+        with trio.move_on_after(patience):
+            await trio.to_thread.run_sync(save, abandon_on_cancel=True, limiter=self._one_writer)
+
+    def _blank_status(self) -> Status:
+        rolls = self._rolls
+        return Status(
+            role=self._shard.role,
+            pid=os.getpid(),
+            started=self._started,
+            updated=time.time_ns(),
+            roll_every=self._config.roll_every / 1e9,
+            feeds=[],
+            journals=[],
+            free_disk=self._free_disk,
+            roll_pid=rolls.pid,
+            roll_restarts=rolls.restarts,
+            uploads_waiting=rolls.uploaded.waiting,
+            upload_error=rolls.uploaded.error if self._config.store else "",
+            config_error=self._config_error,
+        )
+
+    def _take_status(self) -> Status:
+        status = self._blank_status()
+        status.feeds = self._capture.status()
+        self._counts = {f.name: self._counts.get(f.name) or deque(maxlen=_RATE_SECONDS) for f in status.feeds}
+        for feed in status.feeds:
+            counts, now = self._counts[feed.name], trio.current_time()
+            if counts and now > counts[0][0]:
+                feed.rate = round(max(0, feed.frames - counts[0][1]) / (now - counts[0][0]), 1)
+            counts.append((now, feed.frames))
+        for name, journal in self._capture.journals.items():
+            report = self._rolls.reports.get(name, Rolled(name, 0, [], []))
+            lag = max(0, status.updated - max(report.through, journal.opened)) / 1e9
+            status.journals.append(
+                JournalStatus(
+                    name, journal.bytes_written, journal.buffered, journal.frames_shed, journal.shedding,
+                    str(journal.error or ""), round(lag, 1), report.problems,
+                )
+            )  # fmt: skip
+        return status.judge(status.updated)

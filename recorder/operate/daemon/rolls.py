@@ -1,0 +1,105 @@
+"""Keeps the roll child running, and passes on what it finds."""
+
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+import msgspec
+import trio
+
+from recorder.capture.pacing import Backoff, Bell
+from recorder.operate.daemon.messages import Orders, Rolled, Uploaded
+
+log = logging.getLogger(__name__)
+
+_decode: Callable[[bytes], Rolled | Uploaded] = msgspec.json.Decoder(Rolled | Uploaded).decode
+_LAST_TRIES = 2
+
+
+class Rolls:
+    def __init__(self, orders: Callable[[], Orders], on_rolled: Callable[[Rolled], None]) -> None:
+        self.reports: dict[str, Rolled] = {}
+        self.uploaded = Uploaded(0, "")
+        self.restarts = 0
+        self.pid = 0
+        self.finished = False  # the last pass was made, and found nothing wrong
+        self._orders, self._on_rolled = orders, on_rolled
+        self._bell = Bell()
+        self._asked = 0
+        self._last = False
+
+    def ask(self, *, last: bool = False) -> None:
+        self._asked, self._last = self._asked + 1, self._last or last
+        self._bell.ring()
+
+    async def run(self) -> None:
+        """Returns after the last pass."""
+        backoff, last_tries = Backoff(), 0
+        while last_tries < _LAST_TRIES:
+            began = trio.current_time()
+            try:
+                code = await self._run_child()
+            except OSError as error:
+                log.error("cannot start the roll process: %s", error)
+                code = -1
+            if self._last and code >= 0:
+                self.finished = code == 0
+                return
+            log.error("the roll process died (status %d); starting another", code)
+            self.restarts += 1
+            last_tries += self._last
+            await self._bell.until(lambda: self._last, backoff.next(trio.current_time() - began))
+
+    async def _run_child(self) -> int:
+        level = logging.getLogger("recorder").getEffectiveLevel()
+        # -P: a folder named `recorder` in the working directory must not stand in for the package.
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "recorder.operate.daemon.roll_process",
+            str(os.getpid()),
+            str(level),
+        ]
+        environment = {name: value for name, value in os.environ.items() if "_API_" not in name}
+        child = await trio.lowlevel.open_process(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
+        )
+        assert child.stdin and child.stdout
+        self.pid = child.pid
+        try:
+            async with child.stdin, child.stdout, trio.open_nursery() as nursery:
+                nursery.start_soon(self._instruct, child.stdin)
+                pending = b""
+                async for data in child.stdout:
+                    *lines, pending = (pending + data).split(b"\n")
+                    for line in lines:
+                        self._take(_decode(line))
+                await child.wait()
+                nursery.cancel_scope.cancel()
+        finally:
+            child.kill()
+            with trio.CancelScope(shield=True):
+                await child.wait()
+        return await child.wait()
+
+    async def _instruct(self, pipe: trio.abc.SendStream) -> None:
+        with suppress(trio.BrokenResourceError):
+            while True:
+                asked = self._asked
+                orders = msgspec.structs.replace(self._orders(), last=self._last)
+                await pipe.send_all(msgspec.json.encode(orders) + b"\n")
+                while asked == self._asked:
+                    await self._bell.wait()
+
+    def _take(self, message: Rolled | Uploaded) -> None:
+        if isinstance(message, Uploaded):
+            self.uploaded = message
+            return
+        if before := self.reports.get(message.journal):
+            message.through = max(message.through, before.through)
+        self.reports[message.journal] = message
+        self._on_rolled(message)

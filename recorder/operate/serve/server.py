@@ -1,0 +1,190 @@
+"""Accepts connections, works out which venue each expects, and puts their subscriptions on a clock."""
+
+import logging
+import math
+import signal
+from collections.abc import Sequence
+from contextlib import suppress
+from urllib.parse import parse_qs, urlsplit
+
+import trio
+import trio_websocket
+
+from recorder.base.errors import RecorderError, describe
+from recorder.base.streams import Stream
+from recorder.capture.config import fields
+from recorder.operate.serve.act import Act, parse_request
+from recorder.operate.serve.bge import BGE
+from recorder.operate.serve.bingx import BingX
+from recorder.operate.serve.bitget import Bitget
+from recorder.operate.serve.bitopro import BitoPro
+from recorder.operate.serve.frames import SERVED_TABLES
+from recorder.operate.serve.playback import Client, Playback
+from recorder.read.holdings import Holdings
+from recorder.read.selection import Selection
+
+log = logging.getLogger(__name__)
+
+_ACTS: dict[str, type[Act]] = {act.exchange: act for act in (Bitget, BingX, BitoPro, BGE)}
+_PATHS = {"bitget": "/v2/ws/public", "bingx": "/swap-market", "bitopro": "/ws", "bge": "/v2/ws"}
+_HANDSHAKE_SECONDS = 30
+_REQUEST_KEYS = {"op": "bitget", "dataType": "bingx", "biz": "bge"}
+
+
+def serve_archive(
+    address: str,
+    holdings: Holdings,
+    tables: Sequence[str] | None,
+    selection: Selection,
+    speed: float | None,
+    *,
+    shared_clock: bool,
+) -> None:
+    host, port = fields.address(address)
+    served = [name for name in SERVED_TABLES if tables is None or name in tables]
+    recorded: dict[str, set[Stream]] = {}
+    for exchange, extent in holdings.extents(selection, served):
+        if extent.last >= selection.start and extent.first < selection.end:
+            recorded.setdefault(exchange, set()).add(extent.stream)
+    if not recorded:
+        raise RecorderError(holdings.hint(served, selection))
+    if not holdings.folder.names("journal"):
+        raise RecorderError(f"{holdings.folder.location} has no journal, and --serve plays its frames")
+    if not fields.is_loopback(host):
+        log.warning("anyone who can reach %s can read the public feeds; there is no TLS or login", host)
+    trio.run(Server(holdings, recorded, selection, speed, shared_clock).run, host, port)
+
+
+def _exchange_by_path(path: str) -> str | None:
+    words = path.strip("/").split("/")
+    if named := [word for word in words if word in _ACTS]:
+        return named[0]
+    if "pub" in words:
+        return "bitopro"
+    by_ending = {
+        "public": "bitget",
+        "private": "bitget",
+        "stream": "bitget",
+        "swap-market": "bingx",
+        "market": "bingx",
+    }
+    return "bge" if words[-2:] == ["v2", "ws"] else by_ending.get(words[-1])
+
+
+class Server:
+    def __init__(
+        self,
+        holdings: Holdings,
+        recorded: dict[str, set[Stream]],
+        selection: Selection,
+        speed: float | None,
+        shared_clock: bool,
+    ) -> None:
+        self._holdings, self._recorded, self._selection, self._speed = holdings, recorded, selection, speed
+        self._shared_clock = shared_clock
+        self._sessions: dict[str, tuple[Playback, set[Client]]] = {}
+        self._nursery: trio.Nursery
+
+    async def run(self, host: str, port: int) -> None:
+        try:
+            listeners = await trio.open_tcp_listeners(port, host=host)
+        except OSError as error:
+            raise RecorderError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+        address = f"ws://{f'[{host}]' if ':' in host else host}:{listeners[0].socket.getsockname()[1]}"
+        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+            async with trio.open_nursery() as self._nursery:
+                await self._nursery.start(trio.serve_listeners, self._handle, listeners)
+                for exchange, streams in self._recorded.items():
+                    log.info(
+                        "serving %d %s streams on %s%s", len(streams), exchange, address, _PATHS[exchange]
+                    )
+                await anext(signals)
+                self._nursery.cancel_scope.cancel()
+
+    async def _handle(self, stream: trio.SocketStream) -> None:
+        """In the place of `WebSocketServer`, where an error in one client's reader ends all of them."""
+        try:
+            async with trio.open_nursery() as nursery:
+                with trio.fail_after(_HANDSHAKE_SECONDS):
+                    request = await trio_websocket.wrap_server_stream(
+                        nursery, stream, message_queue_size=1024
+                    )
+                await self._greet(request)
+                nursery.cancel_scope.cancel()
+        except* (trio_websocket.ConnectionClosed, trio.TooSlowError):
+            pass
+        except* Exception as errors:  # one client's trouble must not end the others'
+            log.error("a connection failed: %s", describe(errors))
+
+    async def _greet(self, request: trio_websocket.WebSocketRequest) -> None:
+        target = urlsplit(request.path)
+        only = next(iter(self._recorded)) if len(self._recorded) == 1 else None
+        exchange, first = _exchange_by_path(target.path) or only, None
+        if {"private", "auth"} & set(target.path.split("/")):
+            await request.reject(403, body=b"a replay serves no private feeds\n")
+            return
+        if exchange == "bitopro" and not BitoPro(request.path, self._recorded.get(exchange, ())).wanted:
+            await request.reject(200, body=b"no such pair is recorded\n")  # as the venue answers
+            return
+        socket = await request.accept()
+        while exchange is None:
+            first = await _hear(socket)
+            exchange = next(
+                (name for key, name in _REQUEST_KEYS.items() if key in parse_request(first)), None
+            )
+            if first == "ping":
+                await socket.send_message("pong")
+        act = _ACTS[exchange](
+            request.path if exchange == "bitopro" else target.path, self._recorded.get(exchange, ())
+        )
+        session = parse_qs(target.query).get("session", ["shared" * self._shared_clock])[0]
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_keep_beating, socket, act)
+            await self._converse(Client(socket, act), first, session)
+
+    async def _converse(self, client: Client, text: str | None, session: str) -> None:
+        joined: set[Stream] = set()
+        playbacks: dict[Stream, Playback] = {}  # a stream that is subscribed again goes on where it is
+        playback = self._start() if session not in self._sessions else self._sessions[session][0]
+        members = self._sessions.setdefault(session, (playback, set()))[1] if session else set()
+        members.add(client)
+        try:
+            while True:
+                await client.send([] if text is None else client.act.hear(text))
+                wanted = set(client.act.wanted.values())
+                for stream in joined - wanted:
+                    playbacks[stream].leave(client, stream)
+                for stream in wanted - joined:
+                    # Flat out, the clock may be at the end already, and a late subscriber would get nothing.
+                    if stream not in playbacks and playback.has_begun and not session and not self._speed:
+                        playback = self._start()
+                    playbacks.setdefault(stream, playback).join(client, stream)
+                joined, text = wanted, await _hear(client.socket)
+        finally:
+            members.remove(client)
+            for stream, each in playbacks.items():
+                each.leave(client, stream)
+            if not members:
+                self._sessions.pop(session, None)
+                for each in {playback, *playbacks.values()}:
+                    each.scope.cancel()
+
+    def _start(self) -> Playback:
+        playback = Playback(self._holdings, self._selection.start, self._selection.end, self._speed)
+        self._nursery.start_soon(playback.run)
+        return playback
+
+
+async def _hear(socket: trio_websocket.WebSocketConnection) -> str:
+    message = await socket.get_message()
+    return message if isinstance(message, str) else message.decode(errors="replace")
+
+
+async def _keep_beating(socket: trio_websocket.WebSocketConnection, act: Act) -> None:
+    while act.beat_every < math.inf:
+        await trio.sleep(act.beat_every)
+        if (message := act.beat()) is not None:
+            await socket.send_message(message)
+        else:
+            with trio.move_on_after(1), suppress(ValueError):
+                await socket.ping()

@@ -1,0 +1,73 @@
+"""The Parquet files against their checkpoints, and the books' sequence chains in them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from recorder.base.storage.checksum import file_crc32
+from recorder.base.storage.folder import Folder
+from recorder.base.streams import Stream
+from recorder.base.times import DAY, day_start
+from recorder.journal.segments import exchange_of
+from recorder.operate.verify.findings import Audit, Finding
+from recorder.read.rebuilding import by_stream, frame_bounds
+from recorder.roll.catalog.checkpoint import Checkpoint, File
+from recorder.roll.catalog.days import Day
+from recorder.roll.stitch.groups import integers
+from recorder.venues import decoder_of, venue_of
+from recorder.venues.chain import ChainRule
+
+FILES, LINKS = "Parquet files", "sequence links"
+
+
+def file_problem(folder: Folder, checkpoint: Checkpoint, file: File) -> str | None:
+    for path in (checkpoint.file_path(file), checkpoint.staged_path(file), checkpoint.file_path(file)):
+        try:
+            intact = folder.size(path) == file.size and file_crc32(folder.source(path)) == file.crc32
+        except FileNotFoundError:
+            continue
+        return None if intact else "it has changed since it was written"
+    return "it is missing"
+
+
+def stray_files(folder: Folder, day: Day) -> Iterator[Finding]:
+    """A plain reader would take their rows for the archive's."""
+    exchange, start = exchange_of(day.journal), day_start(day.name)
+    listed = {each.file_path(file) for each in day.checkpoints for file in each.files}
+    for table in decoder_of(exchange).tables.values():
+        partition = f"parquet/{exchange}/{table.name}/date={day.name}"
+        for name in folder.names(partition) if table.journal(exchange) == day.journal else ():
+            if f"{partition}/{name}" not in listed and not name.startswith("_"):
+                yield Finding(f"{partition}/{name}", start, start + DAY - 1, "no checkpoint lists it")
+
+
+class Chains:
+    """No sound update may step back. Whether one is missing shows only in the journal, because a frame
+    that changes nothing has no rows."""
+
+    def __init__(self, exchange: str, audit: Audit) -> None:
+        self._venue, self._audit = venue_of(exchange), audit
+        self._last: dict[Stream, tuple[int, int]] = {}  # time and sequence
+
+    def check(self, path: str, table: Any) -> None:
+        for stream, rows in by_stream(table):
+            if not self._venue.is_incremental(stream.channel):
+                continue
+            heads = rows.take(frame_bounds(rows)[:-1])
+            ts, sequence = integers(heads, "ts_recv"), integers(heads, "sequence")
+            last_ts, last_sequence = self._last.get(stream, (0, 0))
+            before = np.concatenate(([last_sequence], sequence[:-1]))
+            judged = (
+                (integers(heads, "is_snapshot") + integers(heads, "in_gap") == 0)
+                & (before > 0)
+                & (sequence > 0)
+            )
+            judged[0] &= ts[0] > last_ts  # the rest of a frame that the last read began
+            self._last[stream] = int(ts[-1]), int(sequence[-1])
+            broken = judged & (sequence < before + (self._venue.chain_rule is ChainRule.COUNTED))
+            self._audit.count(LINKS, int((judged & ~broken).sum()), int(judged.sum()))
+            if times := ts[broken].tolist():
+                self._audit.findings.append(
+                    Finding(path, times[0], times[-1], f"the sequence of {stream} steps back")
+                )

@@ -1,0 +1,137 @@
+"""One book at an instant, or on a grid of instants."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.base.errors import BookUnknown, UsageError
+from recorder.base.streams import Stream
+from recorder.base.times import DAY, FOREVER, show_time
+from recorder.read.gaps import find_outages, overlaps
+from recorder.read.holdings import Holdings
+from recorder.read.rebuilding import Rebuilt, rebuild, stream_frames
+from recorder.read.selection import Selection
+from recorder.roll.catalog.checkpoint import Extent
+from recorder.roll.stitch import depth
+from recorder.venues import venue_of
+from recorder.venues.levels import Indices
+from recorder.venues.schema import TIMESTAMP
+
+_MOST_CELLS = 2 * 10**8
+
+
+@dataclass(frozen=True)
+class OrderBook:
+    """Levels are (price, size), best first. The times are those of the last frame applied, in ns."""
+
+    exchange: str
+    market: str
+    symbol: str
+    channel: str
+    ts_recv: int
+    ts_event: int | None
+    sequence: int | None
+    bids: list[tuple[Any, Any]]
+    asks: list[tuple[Any, Any]]
+
+
+def fullest(exchange: str, streams: list[Stream]) -> Stream:
+    venue = venue_of(exchange)
+    return max(sorted(streams), key=lambda stream: venue.book_depth(stream.channel))
+
+
+def choose_book(holdings: Holdings, selection: Selection) -> tuple[str, Extent]:
+    """The one book that a selection means: of several channels, the fullest."""
+    found = holdings.extents(selection, ["books"])
+    found = found or holdings.extents(selection.during(0, FOREVER), ["books"])
+    if not found:
+        raise BookUnknown(f"there is no such book: {holdings.hint(['books'], selection)}")
+    if len(names := sorted({f"{e} {x.stream.market} {x.stream.symbol}" for e, x in found})) > 1:
+        raise UsageError(f"that names several books ({', '.join(names)}); choose one with `market`")
+    exchange, extents = found[0][0], {extent.stream: extent for _, extent in found}
+    return exchange, extents[fullest(exchange, list(extents))]
+
+
+def book_at(holdings: Holdings, selection: Selection, at: int) -> OrderBook:
+    exchange, extent = choose_book(holdings, selection.during(at - at % DAY, at + 1))
+    stream = extent.stream
+    books, outages = rebuild(holdings, exchange, [stream], at, inclusive=True)
+    book, unknown = books[stream], f"the book of {exchange} {stream} is unknown at {show_time(at)}"
+    if outage := book.broken_by(outages.of(stream), at):
+        raise BookUnknown(
+            f"{unknown}: it has had no snapshot since the gap that began at {show_time(outage.start)} "
+            f"({outage.reason}: {outage.detail})"
+        )
+    if at > outages.through > 0:
+        raise BookUnknown(f"{unknown}: the recording reaches {show_time(outages.through)}")
+    if book.levels is None:
+        raise BookUnknown(f"{unknown}: no snapshot came before; its rows start at {show_time(extent.first)}")
+    levels = list(zip(*(column.to_pylist() for column in depth.from_depth(book.levels)), strict=True))
+    bids = depth.bid_count(book.levels)
+    return OrderBook(
+        exchange, *stream, book.ts, book.event or None, book.sequence, levels[:bids], levels[bids:]
+    )
+
+
+def top_levels(levels: depth.Depth, into: Any) -> None:
+    """Copy the best levels into an array of shape (side, rank, width), bids first."""
+    bids, count = depth.bid_count(levels), into.shape[1]
+    for side, best in enumerate((levels[: min(bids, count)], levels[bids : bids + count])):
+        into[side, : len(best)] = best
+
+
+def level_columns(tops: Any, side: int, rank: int) -> tuple[Any, Any]:
+    """Prices and sizes out of many results of `top_levels`; null where the book has no such level."""
+    rows = tops[:, side, rank]
+    price, size = depth.from_depth(rows)
+    present = pa.array(np.arange(len(rows)), mask=rows[:, 1] == 0)
+    return price.take(present), size.take(present)
+
+
+def sample_books(holdings: Holdings, selection: Selection, every: int, count: int) -> Any:
+    if every <= 0 or count < 1:
+        raise UsageError("the interval and the depth must be more than 0")
+    exchange, extent = choose_book(holdings, selection)
+    start = selection.start or extent.first + -extent.first % every
+    end = selection.end if selection.end < FOREVER else extent.last + 1
+    if (end - start) // every * count * 4 > _MOST_CELLS:
+        raise UsageError(
+            f"that is {(end - start) // every:,} samples; take a longer interval or a shorter span"
+        )
+    times = start + np.arange(max(0, -((start - end) // every)), dtype=np.int64) * every
+    width = depth.width(holdings.schema("books", selection).field("price").type)
+    tops, snapshots = np.zeros((len(times), 2, count, width)), np.zeros(len(times), np.int64)
+    for at, book in enumerate(books_at(holdings, exchange, extent.stream, times)):
+        if book.levels is not None:
+            top_levels(book.levels, tops[at])
+            snapshots[at] = book.snapshot_at
+    since = int(snapshots[snapshots > 0].min(initial=start))
+    outages = find_outages(holdings, exchange, Selection.of(exchange, [extent.stream]).during(since, end))
+    known = (
+        (snapshots > 0) & (times <= outages.through) & ~overlaps(outages.of(extent.stream), snapshots, times)
+    )
+    tops[~known] = 0
+    columns = {"ts": pa.array(times, TIMESTAMP), "is_known": pa.array(known)}
+    for rank in range(count):
+        for side, name in enumerate(("bid", "ask")):
+            columns[f"{name}_price_{rank}"], columns[f"{name}_size_{rank}"] = level_columns(tops, side, rank)
+    return pa.table(columns)
+
+
+def books_at(holdings: Holdings, exchange: str, stream: Stream, times: Indices) -> Iterator[Rebuilt]:
+    if not len(times):
+        return
+    book, done = rebuild(holdings, exchange, [stream], int(times[0]), inclusive=False)[0][stream], 0
+    for _, frames in stream_frames(holdings, exchange, [stream], int(times[0]), int(times[-1]) + 1):
+        due, applied = int(np.searchsorted(times, frames.ts[-1])), 0
+        for stop in np.searchsorted(frames.ts, times[done:due], "right").tolist():
+            book.apply(frames, applied, stop)
+            applied = stop
+            yield book
+        book.apply(frames, applied, len(frames.ts))
+        done = due
+    for _ in times[done:]:
+        yield book

@@ -1,0 +1,114 @@
+"""From a slice's columns to events, a few thousand at a time and with no Python work per field."""
+
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from itertools import chain, pairwise, repeat
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.base.collector import collector_paused
+from recorder.read.events import Event, event_class
+from recorder.read.ordering import Slice
+from recorder.read.rebuilding import codes, frame_bounds, is_word
+from recorder.roll.stitch.groups import integers, taken
+from recorder.venues.levels import Indices
+
+_ROWS_AT_ONCE = 2**14
+
+
+def events_of(piece: Slice) -> Iterator[list[Event]]:
+    sources = [_Source(*key, table) for key, table in piece.tables.items()]
+    ts = np.concatenate([source.ts for source in sources])
+    order = np.argsort(ts, kind="stable")
+    rows = np.cumsum(np.concatenate([np.diff(source.bounds) for source in sources])[order])
+    cuts = np.unique(ts[order[np.searchsorted(rows, np.arange(0, rows[-1], _ROWS_AT_ONCE), "right")]])
+    stops = [[*np.searchsorted(source.ts, cuts).tolist(), len(source.ts)] for source in sources]
+    for spans in zip(*map(pairwise, stops), strict=True):
+        due = [
+            (source, start, stop)
+            for source, (start, stop) in zip(sources, spans, strict=True)
+            if start < stop
+        ]
+        with collector_paused():
+            events = list(chain.from_iterable(source.events(start, stop) for source, start, stop in due))
+        if len(due) > 1:
+            times = np.concatenate([source.ts[start:stop] for source, start, stop in due])
+            events = list(map(events.__getitem__, np.argsort(times, kind="stable").tolist()))
+        yield events
+
+
+class _Column:
+    """Python values for any stretch of an Arrow column."""
+
+    def __init__(self, column: Any) -> None:
+        array = column.combine_chunks()
+        self._values: Any = None
+        self._nulls: Any = None
+        self._words: Any = None
+        if array.null_count == len(array):
+            return
+        if pa.types.is_dictionary(array.type):
+            self._values, words = codes(array)
+            self._words = np.array(words, object)
+        elif pa.types.is_decimal(array.type) or pa.types.is_string(array.type):
+            self._values = array
+        else:
+            array = array.cast(pa.int64()) if pa.types.is_timestamp(array.type) else array
+            if array.null_count:
+                self._nulls = array.is_null().to_numpy(zero_copy_only=False)
+                array = array.fill_null(False if array.type == pa.bool_() else 0)
+            self._values = array.to_numpy(zero_copy_only=False)
+
+    def between(self, start: int, stop: int) -> Iterable[Any]:
+        if self._values is None:
+            return repeat(None, stop - start)
+        values = self._values[start:stop]
+        if self._words is not None:
+            values = self._words.take(values)
+        elif self._nulls is not None:
+            values = values.astype(object)
+            values[self._nulls[start:stop]] = None
+        elif isinstance(values, pa.Array):
+            if pa.types.is_decimal(values.type):
+                return [None if value is None else Decimal(plain(value)) for value in values.to_pylist()]
+            values = values.to_numpy(zero_copy_only=False)
+        objects: list[Any] = values.tolist()
+        return objects
+
+
+def plain(number: Decimal) -> str:
+    """Without an exponent or the zeros that fill it to 19 places."""
+    return f"{number:f}".rstrip("0").removesuffix(".")
+
+
+class _Source:
+    """One table of a slice. An event is a row, or for books a frame."""
+
+    def __init__(self, exchange: str, name: str, table: Any) -> None:
+        self._class = event_class(exchange, name)
+        fields = self._class.__struct_fields__
+        self.bounds: Indices = np.arange(table.num_rows + 1)
+        if "bids" in fields:
+            self.bounds = frame_bounds(table)
+            self._levels = _Column(table["price"]), _Column(table["size"])
+            starts = self.bounds[:-1]
+            bids, asks = (
+                np.add.reduceat(is_word(table["side"], side), starts, dtype=np.int64)
+                for side in ("bid", "ask")
+            )
+            self._sides = np.stack((starts, starts + bids, starts + bids + asks))
+            table = taken(table.select([field for field in fields if field in table.column_names]), starts)
+        self.ts = integers(table, "ts_recv")
+        self._columns = {name: _Column(table[name]) for name in fields if name in table.column_names}
+
+    def events(self, start: int, stop: int) -> Iterable[Event]:
+        values = {name: column.between(start, stop) for name, column in self._columns.items()}
+        if len(values) < len(self._class.__struct_fields__):
+            first, last = int(self.bounds[start]), int(self.bounds[stop])
+            levels = list(zip(*(column.between(first, last) for column in self._levels), strict=True))
+            bids, asks, ends = (self._sides[:, start:stop] - first).tolist()
+            values["bids"] = map(levels.__getitem__, map(slice, bids, asks))
+            values["asks"] = map(levels.__getitem__, map(slice, asks, ends))
+        return map(self._class, *map(values.__getitem__, self._class.__struct_fields__))

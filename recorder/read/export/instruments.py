@@ -1,0 +1,121 @@
+"""The formats of other tools hold one instrument and day a file. This finds those, and reads their books."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from recorder.base.streams import Stream
+from recorder.base.times import DAY, day_start
+from recorder.read.books import fullest
+from recorder.read.holdings import Holdings, days_of
+from recorder.read.ordering import slices
+from recorder.read.rebuilding import BOOK_COLUMNS, Frames, known_books
+from recorder.read.selection import Selection
+from recorder.roll.stitch import depth
+from recorder.roll.stitch.groups import ranges
+from recorder.venues.levels import Indices
+
+
+@dataclass
+class Instrument:
+    """One symbol of one market, for a day or the selected part of it."""
+
+    holdings: Holdings
+    exchange: str
+    market: str
+    symbol: str
+    day: str
+    start: int
+    end: int
+    streams: dict[str, list[Stream]]  # by table
+
+    def rows(self, table: str, columns: Sequence[str] | None = None) -> Iterator[Any]:
+        if streams := self.streams.get(table):
+            streams = [fullest(self.exchange, streams)] if table == "books" else streams
+            selection = Selection.of(self.exchange, streams).during(self.start, self.end)
+            for piece in slices(self.holdings, [table], selection, columns):
+                yield piece.tables[self.exchange, table]
+
+
+def instruments(holdings: Holdings, tables: Sequence[str], selection: Selection) -> list[Instrument]:
+    found: dict[tuple[str, ...], Instrument] = {}
+    for day in sorted({day for shelf in holdings.shelves(selection) for day in days_of(shelf, selection)}):
+        start, end = max(selection.start, day_start(day)), min(selection.end, day_start(day) + DAY)
+        for exchange, extent in holdings.extents(selection.during(start, end), tables):
+            if extent.last >= start and extent.first < end:
+                key = exchange, extent.stream.market, extent.stream.symbol, day
+                instrument = found.setdefault(key, Instrument(holdings, *key, start, end, {}))
+                instrument.streams.setdefault(extent.table, []).append(extent.stream)
+    return list(found.values())
+
+
+@dataclass
+class Changes:
+    """Sound book frames. Frame i has the rows `bounds[i]:bounds[i + 1]` of `levels`."""
+
+    ts: Indices
+    event: Indices
+    is_snapshot: Any
+    bounds: Indices
+    levels: depth.Depth
+
+
+def book_changes(instrument: Instrument) -> Iterator[Changes]:
+    """The book as it stood at the start, and then the venue's frames, without keyframes and gaps' updates."""
+    if "books" not in instrument.streams:
+        return
+    stream = fullest(instrument.exchange, instrument.streams["books"])
+    book = known_books(instrument.holdings, instrument.exchange, [stream], instrument.start).get(stream)
+    is_open = book is not None
+    if book and book.levels is not None:
+        levels = book.levels if len(book.levels) else np.zeros((1, book.levels.shape[1]))
+        times = np.array([instrument.start]), np.array([book.event])
+        yield Changes(*times, np.array([True]), np.array([0, len(levels)]), levels)
+    for table in instrument.rows("books", BOOK_COLUMNS):
+        frames = Frames(table)
+        snapshots = np.cumsum(frames.is_snapshot) + is_open
+        is_repeat = frames.heads["is_keyframe"].to_numpy() & (snapshots > 1)
+        kept = np.flatnonzero((snapshots > 0) & ~frames.in_gap & ~is_repeat)
+        is_open = bool(snapshots[-1])
+        counts = np.diff(frames.bounds)[kept]
+        if len(kept):
+            levels = frames.levels[ranges(frames.bounds[kept], counts)]
+            bounds = np.concatenate(([0], np.cumsum(counts)))
+            yield Changes(frames.ts[kept], frames.event[kept], frames.is_snapshot[kept], bounds, levels)
+
+
+def as_differences(instrument: Instrument) -> Iterator[Changes]:
+    """As `book_changes`, but a snapshot straight after another becomes an update, deletions included.
+
+    Readers disagree about two snapshots in a row: some start afresh, and some join them.
+    """
+    before: depth.Depth | None = None  # the book, if the last frame was a snapshot
+    for changes in book_changes(instrument):
+        if not changes.is_snapshot.any():
+            before = None
+            yield changes
+            continue
+        parts = np.split(changes.levels, changes.bounds[1:-1])
+        for at, whole in enumerate(changes.is_snapshot.tolist()):
+            book = parts[at][parts[at][:, 1] != 0] if whole else None
+            if book is not None and before is not None:
+                parts[at], changes.is_snapshot[at] = _difference(before, book), False
+            elif book is not None and len(book):
+                parts[at] = book
+            before = book
+        bounds = np.concatenate(([0], np.cumsum(list(map(len, parts)))))
+        yield Changes(changes.ts, changes.event, changes.is_snapshot, bounds, np.concatenate(parts))
+
+
+def _difference(old: depth.Depth, new: depth.Depth) -> depth.Depth:
+    sizes = dict(old[:, :2].tolist())
+    changed = [sizes.pop(key, None) != size for key, size in new[:, :2].tolist()]
+    gone = old[[key in sizes for key in old[:, 0].tolist()]]
+    gone[:, 1] = gone[:, 4:] = 0
+    return np.concatenate((gone, new[changed]))
+
+
+def is_derivative(instrument: Instrument) -> bool:
+    return instrument.market not in ("spot", "margin")

@@ -1,0 +1,173 @@
+"""Tardis's CSV data types."""
+
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from recorder.base.errors import choose
+from recorder.read.books import level_columns, top_levels
+from recorder.read.export.files import safe_name
+from recorder.read.export.instruments import Instrument, as_differences, book_changes
+from recorder.roll.stitch import depth
+from recorder.roll.stitch.groups import integers
+from recorder.venues.levels import Indices
+
+TYPES = (
+    "trades",
+    "incremental_book_L2",
+    "book_snapshot_5",
+    "book_snapshot_25",
+    "quotes",
+    "derivative_ticker",
+)
+_TICKER = {
+    "funding_timestamp": "ts_next_funding",
+    "funding_rate": "funding_rate",
+    "predicted_funding_rate": "",
+    "open_interest": "open_interest",
+    "last_price": "last",
+    "index_price": "index_price",
+    "mark_price": "mark_price",
+}
+_SIDES = pa.array(["ask", "bid"])
+_FRAMES_AT_ONCE = 2**13
+
+
+def choose_type(word: str) -> str:
+    sized = re.fullmatch(r"book_snapshot_[1-9]\d{0,2}", word.strip().lower())
+    return sized[0] if sized else choose("Tardis data type", word, TYPES)
+
+
+def source_table(kind: str) -> str:
+    return {"trades": "trades", "derivative_ticker": "tickers"}.get(kind, "books")
+
+
+def _exchange_id(instrument: Instrument) -> str:
+    return instrument.exchange + ("" if instrument.market == "spot" else "-futures")
+
+
+def file_path(instrument: Instrument, kind: str) -> Path:
+    """Tardis's layout. It has one id for all futures, so the rarer markets add their name to the file's."""
+    usual = instrument.market in ("spot", "usdt-futures", "swap")
+    name = safe_name(instrument.symbol.upper()) + ("" if usual else f".{safe_name(instrument.market)}")
+    return Path(_exchange_id(instrument), kind, *instrument.day.split("-"), f"{name}.csv.gz")
+
+
+def tardis_rows(instrument: Instrument, kind: str) -> Iterator[Any]:
+    makers: dict[str, Callable[[Instrument], Iterator[tuple[Indices, Indices, dict[str, Any]]]]] = {
+        "trades": _trades,
+        "incremental_book_L2": _increments,
+        "quotes": _quotes,
+        "derivative_ticker": _tickers,
+    }
+    make = makers.get(kind) or partial(_snapshots, count=int(kind.rpartition("_")[2]))
+    for event, local, columns in make(instrument):
+        if len(local):
+            names = {"exchange": _exchange_id(instrument), "symbol": instrument.symbol.upper()}
+            zeros = np.zeros(len(local), np.int32)
+            common = {key: pa.DictionaryArray.from_arrays(zeros, [word]) for key, word in names.items()}
+            times = {"timestamp": np.where(event > 0, event // 1000, local), "local_timestamp": local}
+            yield pa.table(common | times | columns)
+
+
+def _distinct_micros(ts: Indices, after: int) -> Indices:
+    """Readers take rows of one microsecond for one frame, so frames that came together are spread out."""
+    steps = np.arange(1, len(ts) + 1)
+    micros: Indices = np.maximum.accumulate(np.maximum(ts // 1000 - steps, after)) + steps
+    return micros
+
+
+def _trades(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+    for table in instrument.rows("trades"):
+        live = table.filter(pc.invert(table["is_history"]))  # Tardis has only what came as it happened
+        columns = {
+            "id": live["trade_id"],
+            "side": live["side"],
+            "price": live["price"],
+            "amount": live["size"],
+        }
+        yield integers(live, "ts_event"), integers(live, "ts_recv") // 1000, columns
+
+
+def _increments(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+    last = 0
+    for changes in as_differences(instrument):
+        micros, counts = _distinct_micros(changes.ts, last), np.diff(changes.bounds)
+        price, amount = depth.from_depth(changes.levels)
+        columns = {
+            "is_snapshot": np.repeat(changes.is_snapshot, counts),
+            "side": pa.DictionaryArray.from_arrays(np.signbit(changes.levels[:, 0]).astype(np.int32), _SIDES),
+            "price": price,
+            "amount": amount,
+        }
+        last = int(micros[-1])
+        yield np.repeat(changes.event, counts), np.repeat(micros, counts), columns
+
+
+def _tops(instrument: Instrument, count: int) -> Iterator[tuple[Indices, Indices, Any]]:
+    """The best levels after each frame that changed them."""
+    last, shown, book = 0, b"", np.empty(0)
+    for changes in book_changes(instrument):
+        micros, bounds = _distinct_micros(changes.ts, last), changes.bounds.tolist()
+        last = int(micros[-1])
+        for first in range(0, len(micros), _FRAMES_AT_ONCE):
+            frames = range(first, min(first + _FRAMES_AT_ONCE, len(micros)))
+            tops, changed = np.zeros((len(frames), 2, count, changes.levels.shape[1])), []
+            for at, top in zip(frames, tops, strict=True):
+                rows = changes.levels[bounds[at] : bounds[at + 1]]
+                book = depth.fold(rows if changes.is_snapshot[at] else np.concatenate((book, rows)))
+                top_levels(book, top)
+                if top.tobytes() != shown:
+                    shown = top.tobytes()
+                    changed.append(at)
+            yield changes.event[changed], micros[changed], tops[np.array(changed, np.int64) - first]
+
+
+def _snapshots(instrument: Instrument, count: int) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+    for event, micros, tops in _tops(instrument, count):
+        columns = {}
+        for rank in range(count):
+            for side, name in ((1, "asks"), (0, "bids")):
+                columns[f"{name}[{rank}].price"], columns[f"{name}[{rank}].amount"] = level_columns(
+                    tops, side, rank
+                )
+        yield event, micros, columns
+
+
+def _quotes(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+    for event, micros, tops in _tops(instrument, 1):
+        (bid, bid_size), (ask, ask_size) = level_columns(tops, 0, 0), level_columns(tops, 1, 0)
+        yield (
+            event,
+            micros,
+            {"ask_amount": ask_size, "ask_price": ask, "bid_price": bid, "bid_amount": bid_size},
+        )
+
+
+def _tickers(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+    """One running state of all the symbol's ticker channels, with a row whenever it changes."""
+    state: dict[str, Any] = {}
+    for table in instrument.rows("tickers"):
+        columns, changed = {}, np.zeros(table.num_rows, bool)
+        for name, source in _TICKER.items():
+            values = (
+                table[source].combine_chunks()
+                if source in table.column_names
+                else pa.nulls(len(table), "int64")
+            )
+            if pa.types.is_timestamp(values.type):
+                values = pc.divide(values.cast(pa.int64()), 1000)
+            filled = pc.fill_null_forward(
+                pa.concat_arrays([state.get(name, pa.nulls(1, values.type)), values])
+            )
+            columns[name], state[name] = filled[1:], filled[-1:]
+            differs = pc.not_equal(filled[1:], filled[:-1])
+            changed |= pc.coalesce(differs, filled[1:].is_valid()).to_numpy(zero_copy_only=False)
+        kept = {name: column.filter(changed) for name, column in columns.items()}
+        yield integers(table, "ts_event")[changed], integers(table, "ts_recv")[changed] // 1000, kept

@@ -1,0 +1,122 @@
+"""The numbers behind the report, gathered in a fixed number of time steps whatever the archive's size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from recorder.base.streams import Stream
+from recorder.base.times import MILLISECOND, SECOND
+from recorder.read.books import books_at
+from recorder.read.gaps import Outages, overlaps
+from recorder.read.holdings import Holdings
+from recorder.read.ordering import slices
+from recorder.read.rebuilding import frame_bounds
+from recorder.read.selection import Selection
+from recorder.roll.stitch import depth
+from recorder.roll.stitch.groups import floats, integers
+from recorder.venues.levels import Indices
+
+STEPS = 240
+TABLES = ("trades", "books", "tickers", "candles")
+LATENCY_LIMIT = 10_000  # ms, either way
+_PRICE_ROWS = 90
+_NEAR_LEVELS = 20  # the heat map reaches about this deep into the book
+
+
+@dataclass(frozen=True)
+class Span:
+    start: int
+    end: int
+
+    @property
+    def step(self) -> int:
+        return -((self.start - self.end) // STEPS)
+
+    def steps_of(self, ts: Indices) -> Indices:
+        return (ts - self.start) // self.step
+
+    def share(self, ts: int) -> float:
+        return min(max((ts - self.start) / (self.end - self.start), 0), 1)
+
+
+@dataclass
+class Traffic:
+    rates: dict[str, Any]  # per table: frames a second in each step
+    latencies: Any  # frames per ms, from -LATENCY_LIMIT on
+
+    def percentile(self, share: float) -> int:
+        counts = np.cumsum(self.latencies)
+        return int(np.searchsorted(counts, share * counts[-1])) - LATENCY_LIMIT
+
+
+def traffic(
+    holdings: Holdings, selection: Selection, span: Span, progress: Callable[[float], None]
+) -> Traffic:
+    """Of one exchange."""
+    found = Traffic({}, np.zeros(2 * LATENCY_LIMIT + 1, np.int64))
+    reached = span.start
+    for piece in slices(holdings, TABLES, selection, ["ts_event", "ts_sent", "is_keyframe", "is_history"]):
+        for (_, name), table in piece.tables.items():
+            heads = table.take(frame_bounds(table)[:-1])
+            heads = heads.filter(integers(heads, "is_keyframe") == 0)
+            ts, sent = integers(heads, "ts_recv"), integers(heads, "ts_sent")
+            rate = np.bincount(span.steps_of(ts), minlength=STEPS) * (SECOND / span.step)
+            found.rates[name] = found.rates.get(name, 0) + rate
+            sent = np.where(sent > 0, sent, integers(heads, "ts_event"))
+            usable = (sent % SECOND != 0) & (integers(heads, "is_history") == 0)  # not times in whole seconds
+            delays = ((ts - sent)[usable] // MILLISECOND).clip(-LATENCY_LIMIT, LATENCY_LIMIT)
+            found.latencies += np.bincount(delays + LATENCY_LIMIT, minlength=len(found.latencies))
+        progress(span.share(piece.end) - span.share(reached))
+        reached = piece.end
+    return found
+
+
+def trade_prices(holdings: Holdings, selection: Selection, span: Span) -> Any:
+    """The lowest, highest and last price in each step; NaN where there was no trade."""
+    prices = np.full((3, STEPS), np.nan)
+    for piece in slices(holdings, ["trades"], selection, ["price", "is_history"]):
+        for table in piece.tables.values():
+            live = integers(table, "is_history") == 0
+            steps, price = span.steps_of(integers(table, "ts_recv"))[live], floats(table, "price")[live]
+            np.fmin.at(prices[0], steps, price)
+            np.fmax.at(prices[1], steps, price)
+            prices[2, steps] = price
+    return prices
+
+
+@dataclass
+class Heat:
+    mids: Any  # per step; NaN while the book is unknown
+    low: float
+    high: float
+    sizes: Any  # (price row, step), negative for bids
+
+
+def depth_heat(
+    holdings: Holdings, exchange: str, stream: Stream, span: Span, outages: Outages
+) -> Heat | None:
+    times = np.minimum(span.start + (np.arange(STEPS) + 1) * span.step, span.end) - 1
+    books: dict[int, Any] = {}
+    for at, book in enumerate(books_at(holdings, exchange, stream, times)):
+        spoilt = overlaps(outages.of(stream), np.array([book.snapshot_at]), times[at : at + 1])[0]
+        if book.levels is not None and 0 < depth.bid_count(book.levels) < len(book.levels) and not spoilt:
+            books[at] = book.levels[:, :2]
+    if not books:
+        return None
+    mids, reaches = np.full(STEPS, np.nan), []
+    for at, levels in books.items():
+        bids, asks = np.split(np.abs(levels[:, 0]), [depth.bid_count(levels)])
+        mids[at] = (bids[0] + asks[0]) / 2
+        reaches.append(min(mids[at] - bids[:_NEAR_LEVELS][-1], asks[:_NEAR_LEVELS][-1] - mids[at]))
+    reach = max(float(np.median(reaches)), float(np.nanmax(mids)) * 1e-6)
+    heat = Heat(
+        mids, float(np.nanmin(mids)) - reach, float(np.nanmax(mids)) + reach, np.zeros((_PRICE_ROWS, STEPS))
+    )
+    for at, levels in books.items():
+        signed = np.copysign(levels[:, 1], levels[:, 0])
+        heat.sizes[:, at] = np.histogram(
+            np.abs(levels[:, 0]), _PRICE_ROWS, (heat.low, heat.high), weights=signed
+        )[0]
+    return heat

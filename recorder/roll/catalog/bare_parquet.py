@@ -1,0 +1,69 @@
+"""Parquet that no checkpoint lists, as when only the `parquet` folder was copied."""
+
+import re
+
+import pyarrow as pa
+
+from recorder.base.settings import Numbers
+from recorder.base.storage.folder import Folder
+from recorder.base.streams import Stream
+from recorder.journal.segments import exchange_of, is_private
+from recorder.roll.catalog.checkpoint import CHECKPOINT_FORMAT, Checkpoint, Extent, File
+from recorder.roll.catalog.parquet import NUMBERS_KEY
+from recorder.roll.catalog.row_groups import Where, open_file, scan
+from recorder.venues import EXCHANGES, decoder_of
+
+
+def _table_folders(folder: Folder, journal: str) -> dict[str, str]:
+    exchange = exchange_of(journal)
+    tables = decoder_of(exchange).tables
+    names = [name for name in folder.names(f"parquet/{exchange}") if name in tables]
+    return {
+        name: f"parquet/{exchange}/{name}" for name in names if tables[name].private == is_private(journal)
+    }
+
+
+def unlisted_days(folder: Folder, journal: str) -> set[str]:
+    """Only for a journal that has no checkpoints at all; `verify` reports stray files beside those."""
+    paths = [] if folder.names(f"checkpoints/{journal}") else _table_folders(folder, journal).values()
+    return {n[5:] for path in paths for n in folder.names(path) if re.fullmatch(r"date=\d{4}-\d\d-\d\d", n)}
+
+
+def unlisted_numbers(folder: Folder) -> Numbers:
+    for exchange in EXCHANGES:
+        for path in _table_folders(folder, exchange).values():
+            for day in folder.names(path):
+                for name in folder.names(f"{path}/{day}"):
+                    metadata = open_file(folder, f"{path}/{day}/{name}").metadata.metadata or {}
+                    return "decimal" if metadata.get(NUMBERS_KEY.encode()) == b"decimal" else "float"
+    return "float"
+
+
+def survey_day(folder: Folder, journal: str, day: str, numbers: Numbers) -> Checkpoint:
+    """Reads the day's files to make up a checkpoint for them."""
+    checkpoint = Checkpoint(CHECKPOINT_FORMAT, journal, day, "", numbers)
+    for table in _table_folders(folder, journal):
+        partition = checkpoint.partition(table)
+        for name in (name for name in folder.names(partition) if name.endswith(".parquet")):
+            rows = scan(open_file(folder, f"{partition}/{name}"), Where(), ["ts_recv", *Stream._fields])
+            if found := count_streams(table, rows):
+                first, last = min(each.first for each in found), max(each.last for each in found)
+                checkpoint.files.append(File(table, name, rows.num_rows, 0, 0, first, last))
+                checkpoint.extents += found
+                checkpoint.through = max(checkpoint.through, last)
+    return checkpoint
+
+
+def count_streams(table: str, rows: pa.Table) -> list[Extent]:
+    columns = {name: rows[name].cast(pa.string()) for name in Stream._fields}
+    grouped = pa.table(columns | {"ts": rows["ts_recv"].cast(pa.int64())}).group_by(list(columns))
+    return [
+        Extent(
+            table,
+            Stream(*(row[name] or "" for name in columns)),
+            row["ts_count"],
+            row["ts_min"],
+            row["ts_max"],
+        )
+        for row in grouped.aggregate([("ts", "count"), ("ts", "min"), ("ts", "max")]).to_pylist()
+    ]

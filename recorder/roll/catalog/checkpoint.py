@@ -1,0 +1,133 @@
+"""A checkpoint: what one writer has rolled of one journal's day. Replacing it is the commit."""
+
+import re
+import zlib
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import msgspec
+
+from recorder.base.errors import RecorderError
+from recorder.base.settings import Numbers
+from recorder.base.storage.folder import Folder
+from recorder.base.streams import Stream
+from recorder.journal.segments import exchange_of
+
+CHECKPOINT_FORMAT = 1
+# A roll of a store itself takes whole days over from the hosts that uploaded them, under this name.
+STORE_WRITER = "store"
+_NAME = re.compile(r"(\d{4}-\d\d-\d\d)\.(\w+)\.json")
+
+
+class File(msgspec.Struct, frozen=True):
+    table: str
+    name: str
+    rows: int
+    size: int
+    crc32: int
+    first: int  # lowest and highest ts_recv
+    last: int
+
+
+class OpenGap(NamedTuple):
+    stream: Stream
+    start: int
+    reason: str
+    detail: str
+
+
+class Extent(NamedTuple):
+    """What a table holds of one stream."""
+
+    table: str
+    stream: Stream
+    rows: int
+    first: int
+    last: int
+
+
+class Checkpoint(msgspec.Struct):
+    format: int
+    journal: str
+    day: str
+    writer: str
+    numbers: Numbers
+    through: int = 0  # every record up to this time is rolled
+    segments: dict[str, bool] = {}  # those read, and whether another followed each
+    base: int = 0  # fingerprint of the day whose final state this one started from
+    state: str = ""  # the file beside this one that holds the stitcher's state
+    files: list[File] = []
+    extents: list[Extent] = []
+    open_gaps: list[OpenGap] = []
+    compacted: int = 0  # files up to this time are in their hourly form
+    packed: int = 0  # segments up to this time are recompressed
+    holes: int = 0  # stretches of the journal that were unreadable
+    expired: bool = False  # retention has deleted the day's Parquet
+
+    @property
+    def path(self) -> str:
+        return f"checkpoints/{self.journal}/{self.day}.{self.writer}.json"
+
+    @property
+    def state_path(self) -> str:
+        return f"checkpoints/{self.journal}/{self.state}"
+
+    @property
+    def staging(self) -> str:
+        """Where its files wait until they are published."""
+        return f"parquet/.staging/{self.journal}/{self.day}"
+
+    def partition(self, table: str) -> str:
+        return f"parquet/{exchange_of(self.journal)}/{table}/date={self.day}"
+
+    def file_path(self, file: File) -> str:
+        return f"{self.partition(file.table)}/{file.name}"
+
+    def staged_path(self, file: File) -> str:
+        return f"{self.staging}/{file.table}.{file.name}.tmp"
+
+
+class DamagedCheckpoint(RecorderError):
+    def __init__(self, folder: Folder, path: str, cause: object) -> None:
+        super().__init__(f"{folder.location}/{path} is damaged ({cause}); run `recorder roll --rebuild`")
+        self.path = path
+
+
+class _Version(msgspec.Struct):
+    format: int
+
+
+def fingerprint(checkpoints: Iterable[Checkpoint]) -> int:
+    """Changes when days gain input, but not when they are rolled again from the same input."""
+    return zlib.crc32(msgspec.json.encode([(each.through, sorted(each.segments)) for each in checkpoints]))
+
+
+def list_checkpoints(folder: Folder, journal: str) -> dict[str, list[str]]:
+    """Each day's checkpoint paths, oldest day first."""
+    days: dict[str, list[str]] = {}
+    writers: dict[str, list[str]] = {}
+    for match in filter(None, map(_NAME.fullmatch, folder.names(f"checkpoints/{journal}"))):
+        writers.setdefault(match[1], []).append(match[2])
+    for day, names in writers.items():
+        in_force = [STORE_WRITER] if STORE_WRITER in names else names
+        days[day] = [f"checkpoints/{journal}/{day}.{writer}.json" for writer in in_force]
+    return days
+
+
+def read_checkpoint(folder: Folder, path: str) -> Checkpoint:
+    data = folder.read(path)
+    try:
+        checkpoint = msgspec.json.decode(data, type=Checkpoint)
+        version = checkpoint.format
+    except msgspec.MsgspecError as error:
+        try:
+            version = msgspec.json.decode(data, type=_Version).format
+        except msgspec.MsgspecError:
+            version = 0
+        if version <= CHECKPOINT_FORMAT:
+            raise DamagedCheckpoint(folder, path, error) from None
+    if version > CHECKPOINT_FORMAT:
+        raise RecorderError(
+            f"{path} has format {version}, and this version reads {CHECKPOINT_FORMAT}: upgrade"
+        )
+    return checkpoint

@@ -1,0 +1,162 @@
+"""Reads the row groups of a Parquet file that can match a selection, and no others."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from recorder.base.errors import RecorderError
+from recorder.base.storage.folder import Folder
+from recorder.base.times import FOREVER, day_of
+from recorder.roll.catalog.checkpoint import Checkpoint, File, list_checkpoints, read_checkpoint
+from recorder.roll.catalog.parquet import FORMAT_KEY
+from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, TIMESTAMP
+
+CODED = (*IDENTITY, "side")
+
+
+@dataclass(frozen=True)
+class Where:
+    """Exact spellings, None for any. The span is [start, end) of the column `time`."""
+
+    markets: Collection[str] | None = None
+    symbols: Collection[str] | None = None
+    channels: Collection[str] | None = None
+    start: int = 0
+    end: int = FOREVER
+    time: str = "ts_recv"
+
+    def names(self) -> dict[str, Collection[str]]:
+        wanted = {"market": self.markets, "symbol": self.symbols, "channel": self.channels}
+        return {column: values for column, values in wanted.items() if values is not None}
+
+    def apply(self, table: Any) -> Any:
+        tests = [_is_in(table[column], values) for column, values in self.names().items()]
+        if self.start > 0:
+            tests.append(pc.greater_equal(table[self.time], pa.scalar(self.start, TIMESTAMP)))
+        if self.end < FOREVER:
+            tests.append(pc.less(table[self.time], pa.scalar(self.end, TIMESTAMP)))
+        tests = [test for test in tests if not pc.all(test, skip_nulls=False).as_py()]
+        while len(tests) > 1:
+            tests.append(pc.and_(tests.pop(), tests.pop()))
+        return table.filter(tests[0]) if tests else table
+
+
+def _is_in(column: Any, values: Collection[str]) -> Any:
+    """An empty string among the values stands for null."""
+    wanted = pa.array([value or None for value in values], pa.string())
+    if not pa.types.is_dictionary(column.type):
+        return pc.is_in(column, wanted)
+    found = []
+    for chunk in column.chunks:
+        known = np.append(pc.is_in(chunk.dictionary, wanted).to_numpy(zero_copy_only=False), "" in values)
+        indices = chunk.indices.fill_null(-1) if chunk.null_count else chunk.indices
+        found.append(pa.array(known.take(indices.to_numpy())))
+    return pa.chunked_array(found, pa.bool_())
+
+
+def as_read(schema: Any) -> Any:
+    """With the columns of CODED dictionary-encoded, and no others."""
+    coded = pa.dictionary(pa.int32(), pa.string())
+    plain = (f.with_type(pa.string()) if pa.types.is_dictionary(f.type) else f for f in schema)
+    return pa.schema(field.with_type(coded) if field.name in CODED else field for field in plain)
+
+
+def open_file(folder: Folder, *paths: str) -> Any:
+    """The first of `paths` that exists. Repetitive text is read dictionary-encoded."""
+    for path in paths:
+        try:
+            source = folder.source(path)
+            metadata = pq.read_metadata(source)
+            coded = [name for name in CODED if name in metadata.schema.names]
+            file = pq.ParquetFile(
+                source, metadata=metadata, read_dictionary=coded, page_checksum_verification=True
+            )
+        except FileNotFoundError:
+            continue
+        except (pa.ArrowInvalid, OSError) as error:
+            raise unreadable(f"{folder.location}/{path}", error) from None
+        version = int((metadata.metadata or {}).get(FORMAT_KEY.encode(), PARQUET_FORMAT))
+        if version > PARQUET_FORMAT:
+            raise RecorderError(
+                f"{path} has format {version}, and this version reads {PARQUET_FORMAT}: upgrade"
+            )
+        file.location = f"{folder.location}/{path}"
+        return file
+    raise FileNotFoundError(2, "No such file", f"{folder.location}/{paths[0]}")
+
+
+def open_listed(folder: Folder, checkpoint: Checkpoint, file: File) -> Any:
+    """A file is committed a moment before it is moved into place, and a crash can fall between."""
+    path = checkpoint.file_path(file)
+    return open_file(folder, path, checkpoint.staged_path(file), path)
+
+
+def unreadable(location: str, error: Exception) -> RecorderError:
+    return RecorderError(f"cannot read {location}: {error}; `recorder verify` shows what is damaged")
+
+
+def matching_groups(file: Any, where: Where) -> Iterator[tuple[int, int, int]]:
+    """Each row group that may hold matching rows, with its lowest and highest `where.time`."""
+    metadata = file.metadata
+    position = {name: at for at, name in enumerate(metadata.schema.names)}
+    wanted = [(position[column], values) for column, values in where.names().items() if "" not in values]
+    for at in range(metadata.num_row_groups):
+        group = metadata.row_group(at)
+        for column, values in reversed(wanted):
+            stats = group.column(column).statistics
+            if stats is not None and stats.has_min_max:
+                low, high = stats.min, stats.max
+                if not any(low <= value <= high for value in values):
+                    break
+        else:
+            stats = group.column(position[where.time]).statistics
+            first, last = (stats.min_raw, stats.max_raw) if stats and stats.has_min_max else (0, FOREVER)
+            if last >= where.start and first < where.end:
+                yield at, first, last
+
+
+def read_groups(file: Any, groups: Sequence[int], where: Where, columns: Sequence[str] | None = None) -> Any:
+    needed = None if columns is None else list(dict.fromkeys([*columns, *where.names(), where.time]))
+    try:
+        table = where.apply(file.read_row_groups(groups, needed))
+    except FileNotFoundError:
+        raise
+    except (pa.ArrowInvalid, OSError) as error:
+        raise unreadable(file.location, error) from None
+    return table if columns is None else table.select(columns)
+
+
+def scan(file: Any, where: Where, columns: Sequence[str] | None = None) -> Any:
+    return read_groups(file, [at for at, _, _ in matching_groups(file, where)], where, columns)
+
+
+def published_trade_ids(
+    folder: Folder,
+    current: Checkpoint,
+    market: str,
+    symbol: str,
+    first: int,
+    last: int,
+    through: int = FOREVER,
+) -> set[str]:
+    """The ids of trades made in [first, last] that `current` and the days before it hold, up to `through`."""
+    where = Where([market], [symbol], start=first, end=last + 1, time="ts_event")
+    received_from = first - 60 * 10**9  # the venue's clock may be ahead of ours
+    checkpoints = [
+        read_checkpoint(folder, path)
+        for day, paths in list_checkpoints(folder, current.journal).items()
+        if day_of(received_from) <= day < current.day
+        for path in paths
+    ]
+    ids: set[str] = set()
+    for checkpoint in (*checkpoints, current):
+        for file in checkpoint.files:
+            if file.table == "trades" and file.last >= received_from:
+                rows = scan(open_listed(folder, checkpoint, file), where, ["trade_id", "ts_recv"])
+                ids.update(Where(end=min(through + 1, FOREVER)).apply(rows)[0].to_pylist())
+    return ids

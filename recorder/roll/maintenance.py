@@ -1,0 +1,55 @@
+"""What is done to rolled data at leisure: compacting Parquet and packing the journal."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from recorder.base.storage.folder import LocalFolder
+from recorder.base.times import DAY, day_start
+from recorder.journal.packing import pack
+from recorder.journal.segments import all_segments, exchange_of, list_segments
+from recorder.roll.catalog.checkpoint import list_checkpoints, read_checkpoint
+from recorder.roll.compaction import compact
+from recorder.roll.publishing import commit
+from recorder.roll.roller import exclusively
+from recorder.venues import venue_of
+
+
+@dataclass
+class Tidied:
+    files_fewer: int = 0
+    bytes_saved: int = 0
+
+
+def tidy(
+    folder: LocalFolder,
+    journal: str,
+    *,
+    since: str = "",
+    packing: bool = True,
+    now: int | None = None,
+    interrupt: Callable[[], bool] = lambda: False,
+) -> Tidied:
+    """Tidy the days from `since` on. `interrupt` is asked between steps; the next call goes on from there."""
+    now, tidied = now or time.time_ns(), Tidied()
+    with exclusively(folder, journal):
+        for day, paths in list_checkpoints(folder, journal).items():
+            if day < since or len(paths) > 1 or interrupt():
+                continue
+            checkpoint = read_checkpoint(folder, paths[0])
+            midnight = day_start(day) + DAY
+            waiting = next(all_segments(folder, journal, checkpoint.through + 1, midnight), None)
+            closed = now if waiting is None else checkpoint.through + 1
+            tidied.files_fewer += compact(folder, checkpoint, closed)
+            ripe = checkpoint.through if packing else 0
+            packed = checkpoint.packed
+            for segment in sorted(list_segments(folder, journal, day), key=lambda segment: segment.last):
+                if checkpoint.packed < segment.last <= ripe:
+                    if interrupt() and segment.last > packed:
+                        break
+                    tidied.bytes_saved += pack(folder.root, segment, venue_of(exchange_of(journal)).likeness)
+                    packed = segment.last
+            if packed > checkpoint.packed:
+                checkpoint.packed = packed
+                commit(folder, checkpoint)
+    return tidied

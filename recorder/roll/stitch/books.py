@@ -1,0 +1,175 @@
+"""Takes the incremental books through a batch: chains, gaps, crossing checks and keyframes."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.base.streams import Reason
+from recorder.roll.stitch import depth
+from recorder.roll.stitch.coverage import Hole, Loss
+from recorder.roll.stitch.groups import integers, objects, ranges
+from recorder.roll.stitch.lanes import Book, Headers, Lane, Spell, Walk
+from recorder.roll.stitch.outages import Change
+from recorder.roll.stitch.state import State
+from recorder.venues.chain import Chain, ChainRule
+from recorder.venues.levels import Indices
+
+
+class Increments:
+    """`table` is the batch's book frames in working layout, after those held over from the last batch."""
+
+    def __init__(self, state: State, rule: ChainRule, table: Any, end: int, *, hour_ends: bool) -> None:
+        self._state, self._rule, self._table = state, rule, table
+        self._end, self._hour_ends = end, hour_ends
+        self._width = depth.width(table.schema.field("levels").type.value_type.field("price").type)
+        self.ts = integers(table, "ts_recv").copy()
+        self.in_gap = np.zeros(table.num_rows, bool)
+        self.landed: list[int] = []
+        self.held: list[int] = []
+        self.holes: list[tuple[int, Hole]] = []
+
+    @cached_property
+    def _headers(self) -> Headers:
+        table = self._table
+        linked = "prev_sequence" in table.column_names
+        return Headers(
+            self.ts.tolist(),
+            objects(table["conn"]),
+            objects(table["is_snapshot"]),
+            objects(table["sequence"]),
+            objects(table["prev_sequence"]) if linked else [None] * table.num_rows,
+            integers(table, "ts_event").tolist(),
+        )
+
+    @cached_property
+    def _arrays(self) -> Mapping[str, Indices]:
+        names = ("conn", "is_snapshot", "sequence", "prev_sequence", "bid_count")
+        return {name: integers(self._table, name) for name in names}
+
+    @cached_property
+    def _levels(self) -> tuple[Indices, depth.Depth]:
+        lists = self._table["levels"].combine_chunks()
+        bounds = lists.offsets.to_numpy().astype(np.int64)
+        bounds -= bounds[0]
+        bids, flat = self._arrays["bid_count"], lists.flatten()
+        is_bid = np.repeat(np.tile([True, False], len(bids)), np.ravel([bids, np.diff(bounds) - bids], "F"))
+        return bounds, depth.to_depth(flat.field("price"), flat.field("size"), is_bid)
+
+    def walk(self, stream: int, rows: Indices, changes: list[Change]) -> None:
+        state = self._state
+        book, cover = state.books.setdefault(stream, Book()), state.cover(stream)
+        walk = Walk(book, cover, self._rule, self._headers, state.overlapped)
+        losses = [change for change in changes if change.loss]  # a book is only gained by a snapshot
+        done = 0
+        for change, before in zip(
+            losses, np.searchsorted(self.ts[rows], [c.ts for c in losses], "right"), strict=True
+        ):
+            assert change.loss
+            self._frames(walk, rows[done:before])
+            done, had_gap = before, cover.gap is not None
+            walk.down(change.conn, change.ts, change.loss)
+            if change.loss.reason == Reason.UNDECODABLE and had_gap:
+                walk.holes.append(Hole(change.ts, change.ts, Reason.UNDECODABLE, change.loss.detail))
+        self._frames(walk, rows[done:])
+        # A keyframe must follow every frame of the hour before it, so nothing waits across the hour.
+        walk.settle(self._end, everything=self._hour_ends)
+        for at, ts in walk.restamped.items():
+            self.ts[at] = ts
+        self._fold(walk)
+        for chain, position in walk.held():
+            self.held.append(chain.early[position].item)
+            chain.early[position] = chain.early[position]._replace(item=len(self.held) - 1)
+        book.lanes = {c: lane for c, lane in book.lanes.items() if lane.chain.intact or state.is_open(c)}
+        self.landed += walk.landed
+        self.in_gap[walk.unsound] = True
+        self.holes += [(stream, hole) for hole in walk.holes]
+
+    def _frames(self, walk: Walk, rows: Indices) -> None:
+        """Step through the start of a stretch; if the rest plainly follows on, take it all at once."""
+        smooth_from = len(rows)
+        if len(rows) > 4:
+            conn, sequence = self._arrays["conn"][rows], self._arrays["sequence"][rows]
+            before = self._arrays["prev_sequence"][rows] if self._rule is ChainRule.LINKED else sequence - 1
+            rough = (conn[1:] != conn[:-1]) | (before[1:] != sequence[:-1])
+            rough |= self._arrays["is_snapshot"][rows[1:]] != 0
+            smooth_from = int(np.flatnonzero(rough)[-1]) + 2 if rough.any() else 1
+        walk.frames(rows[:smooth_from].tolist(), self._lane)
+        if rest := rows[smooth_from:].tolist():
+            book, conn = walk.book, self._headers.conn[rest[0]]
+            chain = book.lanes[conn].chain
+            in_step = book.leader == conn and book.ts < self._headers.ts[rest[0]]
+            if walk.known and in_step and chain.intact and not chain.early:
+                walk.smooth(rest)
+            else:
+                walk.frames(rest, self._lane)
+
+    def _lane(self, conn: int) -> Lane:
+        connection = self._state.connections.get(conn)
+        return Lane(Chain(connection.strict), connection.source) if connection else Lane(Chain(), "")
+
+    def _apply(self, start: depth.Depth, frames: list[int]) -> depth.Depth:
+        bounds, rows = self._levels
+        at = np.array(frames, np.int64)
+        updates = rows.take(ranges(bounds[at], bounds[at + 1] - bounds[at]), axis=0)
+        return depth.fold(np.concatenate((start, updates)))
+
+    def _fold(self, walk: Walk) -> None:
+        book, levels = walk.book, walk.book.levels
+        for spell in walk.spells:
+            if spell.frames:
+                kept = b"" if spell.from_snapshot else book.levels or b""
+                start = np.frombuffer(kept).reshape(-1, self._width)
+                end = self._apply(start, spell.frames)
+                levels = end.tobytes()
+                if depth.is_crossed(end):
+                    self._crossed(walk, spell, start)
+        book.levels = levels if walk.known else None
+
+    def _crossed(self, walk: Walk, spell: Spell, start: depth.Depth) -> None:
+        """The gap starts at the frame since which the book has been crossed."""
+        first = spell.frames[0]
+        for at in spell.frames:
+            was_crossed = depth.is_crossed(start)
+            start = self._apply(start, [at])
+            first = first if was_crossed else at
+        walk.unsound += spell.frames[spell.frames.index(first) :]
+        since, detail = int(self.ts[first]) - 1, "the best bid is at or above the best ask"
+        if spell.end is not None:
+            walk.holes.append(Hole(since, spell.end, Reason.CROSSED_BOOK, detail))
+            return
+        for conn in list(walk.cover.live):
+            walk.down(conn, self._end, Loss(since, Reason.CROSSED_BOOK, detail, walk.book.lanes[conn].source))
+        assert walk.cover.gap is not None
+        walk.cover.gap = walk.cover.gap._replace(since=since)
+
+
+def keyframes(state: State, schema: Any, ts: int) -> Any:
+    """A snapshot of every book that is known, in working layout; None if there is none."""
+    known = {stream: book for stream, book in state.books.items() if book.levels is not None}
+    if not known:
+        return None
+    level = schema.field("levels").type.value_type
+    width = depth.width(level.field("price").type)
+    depths = [np.frombuffer(book.levels or b"").reshape(-1, width) for book in known.values()]
+    price, size = depth.from_depth(np.concatenate(depths))
+    fields = [
+        {"price": price, "size": size}.get(each.name, pa.nulls(len(price), each.type)) for each in level
+    ]
+    bounds = np.cumsum([0, *map(len, depths)], dtype=np.int32)
+    count = len(known)
+    columns = {
+        "ts_recv": [ts] * count,
+        "conn": [0] * count,
+        "stream": list(known),
+        "ts_event": [book.event or None for book in known.values()],
+        "is_snapshot": [True] * count,
+        "is_keyframe": [True] * count,
+        "in_gap": [False] * count,
+        "sequence": [book.sequence for book in known.values()],
+        "bid_count": list(map(depth.bid_count, depths)),
+        "levels": pa.ListArray.from_arrays(bounds, pa.StructArray.from_arrays(fields, fields=list(level))),
+    }
+    return pa.table([columns.get(each.name, pa.nulls(count, each.type)) for each in schema], schema=schema)

@@ -1,0 +1,180 @@
+"""Turns a batch's events into what happened to each stream."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from recorder.base.streams import Reason, Stream
+from recorder.base.times import FOREVER, MINUTE
+from recorder.journal import events
+from recorder.roll.stitch.coverage import Hole, Loss
+from recorder.roll.stitch.state import Connection, State
+from recorder.roll.stitch.timeline import Batch, Ended, Found, Happening, Lost, conn_base
+from recorder.venues.decoding import Failure
+
+
+class Change(NamedTuple):
+    """A connection gained a stream (no loss), or lost it."""
+
+    ts: int
+    conn: int
+    loss: Loss | None = None
+
+
+class Outages:
+    def __init__(self, state: State, stream_id: Callable[[Stream], int], batch: Batch) -> None:
+        self._state, self._id = state, stream_id
+        self.changes: dict[int, list[Change]] = defaultdict(list)
+        self.holes: list[tuple[int, Hole]] = []  # those that no other connection can make good
+        self.shed: dict[str, str] = {}  # per source, what its last overflow cost
+        self.ended: list[tuple[int, str]] = []
+        self._heard = batch.heard
+        for ts, source, what in batch.notes:
+            self._take(ts, source, what)
+        for conn, ts in batch.heard.items():
+            if conn in state.connections:
+                state.connections[conn].heard = ts
+
+    def _take(self, ts: int, source: str, what: Happening) -> None:
+        base = conn_base(source)
+        match what:
+            case events.Header():
+                self._reconcile(ts, source, what)
+            case events.Opened():
+                self._open(ts, source, what)
+            case events.Subscribed():
+                self._want(ts, source, base + what.conn, map(self._id, what.streams))
+            case events.Live():
+                self._confirm(ts, source, base + what.conn, list(map(self._id, what.streams)))
+            case events.Down():
+                loss = Loss(what.since, what.reason, what.detail, source)
+                self._lose(ts, base + what.conn, map(self._id, what.streams), loss, drop=what.dropped)
+            case events.Closed():
+                self._want(ts, source, base + what.conn, map(self._id, what.streams))
+                self._close(ts, base + what.conn, Loss(what.since, what.reason, what.detail, source))
+            case events.Refused():
+                detail = f"a frame of {what.size} bytes is over the limit of 16 MiB, and was not kept"
+                connection = self._connection(ts, source, base + what.conn)
+                self._unattributed(connection.market, Hole(ts, ts, Reason.UNDECODABLE, detail))
+            case events.Shedding():
+                self._go_blind(ts, Loss(ts - 1, Reason.OVERFLOW, "the journal's buffer was full", source))
+            case events.Resumed():
+                self.shed[source] = f"{what.frames} frames ({what.size} bytes) of this exchange were dropped"
+                self._see_again(ts, source)
+            case Lost():
+                self._go_blind(ts, Loss(ts - 1, Reason.CORRUPT_JOURNAL, what.detail, source))
+            case Found():
+                self._see_again(ts, source)
+            case events.ClockStep():
+                self._note_clock(ts, source, what.step)
+            case Ended():
+                self._end(ts, source)
+            case Failure(stream=None):
+                self._unattributed(what.market, Hole(ts, ts, Reason.UNDECODABLE, what.detail))
+            case Failure(stream=Stream() as stream):
+                loss = Loss(ts - 1, Reason.UNDECODABLE, what.detail, source)
+                self.changes[self._id(stream)].append(Change(ts, what.conn, loss))
+
+    def _connection(self, ts: int, source: str, conn: int) -> Connection:
+        return self._state.connections.setdefault(conn, Connection(source, ts, ts))
+
+    def _of(self, source: str) -> list[tuple[int, Connection]]:
+        connections = self._state.connections.items()
+        return [
+            (conn, each) for conn, each in connections if each.source == source and each.closed == FOREVER
+        ]
+
+    def _open(self, ts: int, source: str, opened: events.Opened) -> int:
+        conn = conn_base(source) + opened.conn
+        connection = self._connection(ts, source, conn)
+        connection.market, connection.strict, connection.closed = opened.origin.market, opened.strict, FOREVER
+        connection.backfill = opened.backfill
+        self._want(ts, source, conn, map(self._id, opened.streams))
+        return conn
+
+    def _want(self, ts: int, source: str, conn: int, streams: Iterable[int]) -> Connection:
+        connection = self._connection(ts, source, conn)
+        for stream in streams:
+            connection.streams.setdefault(stream, False)
+            self._state.cover(stream).wanted.add(conn)
+        return connection
+
+    def _confirm(self, ts: int, source: str, conn: int, streams: list[int]) -> None:
+        connection = self._want(ts, source, conn, streams)
+        blind = self._state.blind.get(source)
+        for stream in streams:
+            connection.streams[stream] = True
+            self.changes[stream].append(Change(ts, conn, blind and blind._replace(since=ts)))
+
+    def _lose(self, ts: int, conn: int, streams: Iterable[int], loss: Loss, *, drop: bool) -> None:
+        connection = self._state.connections.get(conn)
+        for stream in streams:
+            self.changes[stream].append(Change(ts, conn, loss))
+            if connection and drop:
+                connection.streams.pop(stream, None)
+                self._state.cover(stream).wanted.discard(conn)
+            elif connection:
+                connection.streams[stream] = False
+
+    def _close(self, ts: int, conn: int, loss: Loss) -> None:
+        connection = self._state.connections[conn]
+        self._lose(ts, conn, list(connection.streams), loss, drop=True)
+        connection.closed = ts
+
+    def _reconcile(self, ts: int, source: str, header: events.Header) -> None:
+        """A header agrees with what we know, unless events were lost or the journal starts here."""
+        if not header.shedding:
+            self._see_again(ts, source)
+        loss = Loss(ts, Reason.CORRUPT_JOURNAL, "the record of why it stopped is lost", source)
+        listed = set()
+        for opened in header.connections:
+            listed.add(conn := self._open(ts, source, opened))
+            known, live = self._state.connections[conn].streams, set(map(self._id, opened.live))
+            self._lose(ts, conn, [s for s in known if known[s] and s not in live], loss, drop=False)
+            self._confirm(ts, source, conn, [s for s in known if not known[s] and s in live])
+        for conn, _ in self._of(source):
+            if conn not in listed:
+                self._close(ts, conn, loss)
+
+    def _confirmed(self, source: str) -> list[tuple[int, int]]:
+        return [(conn, s) for conn, each in self._of(source) for s, live in each.streams.items() if live]
+
+    def _go_blind(self, ts: int, loss: Loss) -> None:
+        self._state.blind.setdefault(loss.source, loss)
+        for conn, stream in self._confirmed(loss.source):
+            self.changes[stream].append(Change(ts, conn, loss))
+
+    def _see_again(self, ts: int, source: str) -> None:
+        if loss := self._state.blind.pop(source, None):
+            confirmed = self._confirmed(source)
+            for conn, stream in confirmed:
+                self.changes[stream].append(Change(ts, conn))
+            if not confirmed:  # which streams suffered is itself lost
+                detail = self.shed.get(source, loss.detail) if loss.reason == Reason.OVERFLOW else loss.detail
+                self._unattributed("", Hole(loss.since, ts, loss.reason, detail))
+
+    def _note_clock(self, ts: int, source: str, step: int) -> None:
+        detail = f"the wall clock jumped by {step / 1e9:+.3f} s"
+        if step < 0:
+            detail += "; receive times run at half speed until it has caught up"
+        hole = Hole(ts - max(step, 0), ts, Reason.CLOCK_STEP, detail)
+        streams = dict.fromkeys(stream for _, stream in self._confirmed(source))
+        self.holes += [(stream, hole) for stream in streams or [self._id(Stream("", "", ""))]]
+
+    def _end(self, ts: int, source: str) -> None:
+        self._state.blind.pop(source, None)
+        for conn, connection in self._of(source):
+            heard = min(self._heard.get(conn, connection.heard), ts)
+            self._close(
+                ts, conn, Loss(heard, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
+            )
+        self.ended.append((ts, source))
+
+    def _unattributed(self, market: str, hole: Hole) -> None:
+        self.holes.append((self._id(Stream(market, "", "")), hole))
+
+
+def forget_connections(state: State) -> None:
+    """Closed connections are kept a while, to tell whether two overlapped."""
+    horizon = state.through - 10 * MINUTE
+    state.connections = {conn: each for conn, each in state.connections.items() if each.closed > horizon}

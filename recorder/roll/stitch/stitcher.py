@@ -1,0 +1,191 @@
+"""Takes decoded batches in order and returns the rows that belong in the archive."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.base.settings import Numbers
+from recorder.base.streams import Reason, Stream
+from recorder.base.times import DAY, HOUR, SECOND
+from recorder.journal.segments import exchange_of, is_private
+from recorder.roll.stitch.books import Increments, keyframes
+from recorder.roll.stitch.coverage import Hole, Loss
+from recorder.roll.stitch.groups import groups, integers
+from recorder.roll.stitch.outages import Change, Outages, forget_connections
+from recorder.roll.stitch.repeats import Arbiter, Lookup, unique_trades
+from recorder.roll.stitch.state import State
+from recorder.roll.stitch.timeline import Batch
+from recorder.venues import decoder_of, venue_of
+from recorder.venues.decoding import working_schema
+
+_NO_ROWS = np.empty(0, np.int64)
+# Gaps in a book that only a new snapshot ends, and that capture may not know about.
+_NEEDS_SNAPSHOT = (Reason.CROSSED_BOOK, Reason.UNDECODABLE, Reason.SEQUENCE_GAP, Reason.CORRUPT_JOURNAL)
+
+
+class Stitcher:
+    def __init__(self, journal: str, numbers: Numbers, state: State, lookup: Lookup) -> None:
+        self.state, self.numbers, self._lookup = state, numbers, lookup
+        self.exchange = exchange_of(journal)
+        self._venue, self._decoder = venue_of(self.exchange), decoder_of(self.exchange)
+        self._gaps_table = "private_gaps" if is_private(journal) else "gaps"
+        self._ids = {stream: at for at, stream in enumerate(state.streams)}
+        self._holes: list[tuple[int, Hole]] = []
+
+    def stream_id(self, stream: Stream) -> int:
+        at = self._ids.get(stream)
+        if at is None:
+            at = self._ids[stream] = len(self.state.streams)
+            self.state.streams.append(stream)
+        return at
+
+    def open_gaps(self) -> list[tuple[Stream, Loss]]:
+        return [(self.state.streams[at], cover.gap) for at, cover in self.state.covers.items() if cover.gap]
+
+    def broken_books(self) -> list[tuple[Stream, str]]:
+        return [
+            (self.state.streams[at], cover.gap.reason)
+            for at, cover in self.state.covers.items()
+            if cover.gap and cover.wanted and at in self.state.books and cover.gap.reason in _NEEDS_SNAPSHOT
+        ]
+
+    def settled(self) -> int:
+        """No later batch brings a row stamped at or before this."""
+        books = self.state.books.values()
+        held = [link.ts - 1 for book in books for lane in book.lanes.values() for link in lane.chain.early]
+        return min([self.state.through, *held])
+
+    def stitch(self, batch: Batch) -> dict[str, Any]:
+        """Tables in working layout. The rows of a frame are in order; frames need not be."""
+        state, hour = self.state, batch.end - batch.end % HOUR
+        opening = None
+        if state.through < hour:
+            opening = keyframes(state, self._schema("books"), hour)
+            if state.through < hour - hour % DAY:
+                self._split_gaps(hour)
+        first = max(state.through + 1, hour)
+        outages = Outages(state, self.stream_id, batch)
+        self._add(outages.holes)
+
+        tables = {"books": self._books(batch, outages.changes)}
+        if opening is not None:
+            tables["books"] = pa.concat_tables([opening, tables["books"]])
+        for name, table in batch.tables.items():
+            if name == "trades":
+                windows = self._decoder.repeats_trades
+                tables[name], holes = unique_trades(
+                    state, table, self.stream_id, self._lookup, windows=windows
+                )
+                self._add(holes)
+            elif name != "books":
+                tables[name] = self._arbitrate(table, np.arange(table.num_rows))
+        self._cover(outages, batch.tables.get("trades"))
+        tables[self._gaps_table] = self._gap_rows(first, batch.end, outages.shed)
+        state.through = batch.end
+        forget_connections(state)
+        return {name: table for name, table in tables.items() if table.num_rows}
+
+    def _schema(self, table: str) -> Any:
+        return working_schema(self._decoder.tables[table], self.numbers)
+
+    def _add(self, holes: list[tuple[int, Hole]]) -> None:
+        self._holes += holes
+
+    def _is_incremental(self, stream: int) -> bool:
+        return self._venue.is_incremental(self.state.streams[stream].channel)
+
+    def _arbitrate(self, table: Any, rows: Any) -> Any:
+        arbiter = Arbiter(self.state, table, stamps_each_send=self._decoder.stamps_each_send)
+        keep = np.zeros(table.num_rows, bool)
+        keep[rows] = True
+        for stream, own in groups(integers(table, "stream"), rows):
+            keep[arbiter.repeats(stream, own)] = False
+        return table if keep.all() else table.filter(keep)
+
+    def _books(self, batch: Batch, changes: dict[int, list[Change]]) -> Any:
+        state = self.state
+        table = batch.tables.get("books", self._schema("books").empty_table())
+        held = pa.ipc.open_stream(state.held).read_all() if state.held else table.slice(0, 0)
+        table = pa.concat_tables([held, table]).combine_chunks()
+        streams = integers(table, "stream")
+        by_stream = dict(groups(streams, np.arange(held.num_rows, table.num_rows)))
+        hour_ends = (batch.end + 1) % HOUR == 0
+        increments = Increments(state, self._venue.chain_rule, table, batch.end, hour_ends=hour_ends)
+        for stream in sorted({*by_stream, *changes, *streams[: held.num_rows].tolist()}):
+            if self._is_incremental(stream):
+                increments.walk(stream, by_stream.pop(stream, _NO_ROWS), changes.pop(stream, []))
+        self._add(increments.holes)
+        state.held = _serialise(table.take(increments.held)) if increments.held else b""
+
+        landed = np.array(increments.landed, np.int64)
+        stamped = table.set_column(0, "ts_recv", pa.array(increments.ts))
+        stamped = stamped.set_column(
+            table.column_names.index("in_gap"), "in_gap", pa.array(increments.in_gap)
+        )
+        if len(landed) < table.num_rows:
+            stamped = stamped.take(landed)
+        if not by_stream:
+            return stamped
+        return pa.concat_tables([stamped, self._arbitrate(table, np.concatenate(list(by_stream.values())))])
+
+    def _cover(self, outages: Outages, trades: Any) -> None:
+        state = self.state
+        times = {}
+        if trades is not None:
+            received = integers(trades, "ts_recv")
+            times = {stream: received[rows] for stream, rows in groups(integers(trades, "stream"))}
+        for stream, changes in outages.changes.items():
+            cover = state.cover(stream)
+            is_trades = self._venue.table(state.streams[stream].channel) == "trades"
+            for ts, conn, loss in changes:
+                if loss is None:
+                    holes = cover.up(conn, ts)
+                elif loss.reason == Reason.UNDECODABLE:
+                    holes = [Hole(ts, ts, loss.reason, loss.detail)]
+                else:
+                    # A trade made just before the last read may have been on its way behind other frames.
+                    own = times.get(stream, _NO_ROWS)
+                    last = int(own[own <= ts].max(initial=state.last_trade.get(stream, 0)))
+                    holes = cover.down(conn, ts, loss, max(last, loss.since - SECOND) if is_trades else None)
+                self._add([(stream, hole) for hole in holes])
+        state.last_trade |= {stream: int(own[-1]) for stream, own in times.items()}
+        for ts, source in outages.ended:
+            for stream, cover in state.covers.items():
+                if cover.gap and cover.gap.source == source and not cover.live:
+                    stop = Loss(ts, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
+                    self._add([(stream, hole) for hole in cover.down(0, ts, stop)])
+
+    def _split_gaps(self, midnight: int) -> None:
+        """A gap that never ends, such as a refused symbol's, still gets a row every day."""
+        for stream, cover in self.state.covers.items():
+            if (gap := cover.gap) and gap.reason != Reason.NOT_RUNNING:
+                self._add([(stream, hole) for hole in cover.end_gap(midnight)])
+                cover.gap = gap._replace(since=midnight)
+
+    def _gap_rows(self, first: int, last: int, shed: dict[str, str]) -> Any:
+        found, self._holes = self._holes, []
+        cost = "; ".join(shed.values())
+        for cover in self.state.covers.values() if shed else ():
+            if cover.gap and cover.gap.reason == Reason.OVERFLOW and cover.gap.source in shed:
+                cover.gap = cover.gap._replace(detail=shed[cover.gap.source])
+        rows = [
+            {
+                "ts_recv": min(max(hole.end, first), last),
+                "conn": 0,
+                "stream": stream,
+                "ts_start": hole.start,
+                "ts_end": hole.end,
+                "reason": str(hole.reason),
+                "detail": cost if cost and hole.reason == Reason.OVERFLOW else hole.detail,
+            }
+            for stream, hole in sorted(found)
+        ]
+        return pa.Table.from_pylist(rows, self._schema(self._gaps_table))
+
+
+def _serialise(table: Any) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return bytes(sink.getvalue())

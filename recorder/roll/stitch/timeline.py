@@ -1,0 +1,189 @@
+"""Merges the segments of all sources into one run of batches, in time order and within an hour each."""
+
+import zlib
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.base.settings import Numbers
+from recorder.base.storage.folder import Folder
+from recorder.base.streams import Stream
+from recorder.base.times import HOUR
+from recorder.journal.blocks import split_blocks
+from recorder.journal.events import Event
+from recorder.journal.segments import Segment, exchange_of, read_segment
+from recorder.roll.stitch.pieces import PIECE_BYTES, Piece, decode_piece
+from recorder.venues.decoding import Failure
+
+
+class Lost(NamedTuple):
+    """The journal is unreadable from here until `Found`."""
+
+    detail: str
+
+
+class Found(NamedTuple):
+    pass
+
+
+class Ended(NamedTuple):
+    """No segment follows: the source stopped, or was killed."""
+
+
+Happening: TypeAlias = Event | Lost | Found | Ended | Failure
+Note: TypeAlias = tuple[int, str, Happening]  # time, source, what
+
+
+@dataclass
+class Batch:
+    """Everything after the batch before, up to and including `end`."""
+
+    end: int
+    tables: dict[str, Any] = field(default_factory=dict)  # in working layout, by time
+    notes: list[Note] = field(default_factory=list)
+    heard: dict[int, int] = field(default_factory=dict)
+
+
+def conn_base(source: str) -> int:
+    return zlib.crc32(source.encode()) >> 1 << 32
+
+
+@dataclass
+class Decoding:
+    """How and where pieces are decoded."""
+
+    numbers: Numbers
+    executor: Executor | None = None
+    ahead: int = 0  # pieces submitted before their turn
+    progress: Callable[[int], None] | None = None  # is told the journal bytes done
+
+
+def batches(
+    folder: Folder,
+    segments: Sequence[Segment],
+    continued: Mapping[Segment, bool],
+    after: int,
+    until: int,
+    decoding: Decoding,
+    stream_id: Callable[[Stream], int],
+    read: Callable[[Segment], bytes] | None = None,
+) -> Iterator[Batch]:
+    """Batches that cover (after, until]. An open segment gives what it holds so far."""
+    by_source: dict[str, list[Segment]] = {}
+    for segment in segments:
+        if segment.last > after and segment.first <= until:
+            by_source.setdefault(segment.source, []).append(segment)
+    read = read or partial(read_segment, folder)
+    waiting = deque(sorted(by_source.values()))
+    active: list[tuple[Batch, Iterator[Batch]]] = []
+
+    def take_next(source: Iterator[Batch]) -> None:
+        if (batch := next(source, None)) is not None:
+            active.append((batch, source))
+
+    while (active or waiting) and after < until:
+        cut = min(until, (after + 1) // HOUR * HOUR + HOUR - 1, *(batch.end for batch, _ in active))
+        if waiting and waiting[0][0].first <= cut:
+            take_next(_source_batches(waiting.popleft(), continued, after, decoding, stream_id, read))
+            continue
+        yield _join(cut, [_split_off(batch, cut) for batch, _ in active])
+        after = cut
+        spent = [source for batch, source in active if batch.end <= cut]
+        active[:] = [(batch, source) for batch, source in active if batch.end > cut]
+        for source in spent:
+            take_next(source)
+
+
+def _source_batches(
+    segments: list[Segment],
+    continued: Mapping[Segment, bool],
+    after: int,
+    decoding: Decoding,
+    stream_id: Callable[[Stream], int],
+    read: Callable[[Segment], bytes],
+) -> Iterator[Batch]:
+    source, reached = segments[0].source, max(after, segments[0].first - 1)
+    for segment, piece, is_last in _pieces(segments, after, decoding, read):
+        notes: list[Note] = [(ts, source, event) for ts, event in piece.events]
+        notes += [(failure.ts, source, failure) for failure in piece.decoded.failures]
+        spans = piece.spans + [(segment.last, segment.last)] * (is_last and not segment.is_open)
+        before = reached
+        for start, last in spans:
+            if start > reached:
+                cause = f"{segment.name} is damaged" if start >= segment.first else "a segment is missing"
+                notes += [(reached + 1, source, Lost(cause)), (start, source, Found())]
+            reached = max(reached, last)
+        if is_last and not segment.is_open and not continued[segment] and segment is segments[-1]:
+            notes.append((reached, source, Ended()))
+        if reached > before or notes:
+            ids = pa.array([stream_id(stream) for stream in piece.decoded.streams], pa.int32())
+            tables = {
+                name: table.set_column(2, "stream", ids.take(table["stream"]))
+                for name, table in piece.decoded.tables.items()
+            }
+            yield Batch(reached, tables, sorted(notes, key=_time), piece.heard)
+
+
+def _pieces(
+    segments: Iterable[Segment], after: int, decoding: Decoding, read: Callable[[Segment], bytes]
+) -> Iterator[tuple[Segment, Piece, bool]]:
+    pending: deque[tuple[Segment, Callable[[], Piece], bool, int]] = deque()
+
+    def finish() -> tuple[Segment, Piece, bool]:
+        segment, result, is_last, size = pending.popleft()
+        piece = result()
+        if decoding.progress:
+            decoding.progress(size)
+        return segment, piece, is_last
+
+    for segment in segments:
+        parts = deque(split_blocks(read(segment), PIECE_BYTES))
+        while parts:
+            data = parts.popleft()
+            arguments = exchange_of(segment.journal), data, decoding.numbers, after, conn_base(segment.source)
+            result: Callable[[], Piece] = partial(decode_piece, *arguments)
+            if decoding.executor:
+                result = decoding.executor.submit(decode_piece, *arguments).result
+            pending.append((segment, result, not parts, len(data)))
+            if len(pending) > decoding.ahead:
+                yield finish()
+    while pending:
+        yield finish()
+
+
+def _time(note: Note) -> int:
+    return note[0]
+
+
+def _split_off(batch: Batch, cut: int) -> Batch:
+    """Remove and return the part up to `cut`."""
+    count = bisect_right(batch.notes, cut, key=_time)
+    head = Batch(cut, {}, batch.notes[:count], batch.heard)
+    del batch.notes[:count]
+    for name, table in batch.tables.items():
+        count = int(np.searchsorted(table["ts_recv"].to_numpy(), cut, "right"))
+        batch.tables[name] = table.slice(count)
+        if count:
+            head.tables[name] = table.slice(0, count)
+    return head
+
+
+def _join(end: int, parts: list[Batch]) -> Batch:
+    if len(parts) == 1:
+        return parts[0]
+    joined = Batch(end, notes=sorted((note for part in parts for note in part.notes), key=_time))
+    for name in dict.fromkeys(name for part in parts for name in part.tables):
+        tables = [part.tables[name] for part in parts if name in part.tables]
+        joined.tables[name] = pa.concat_tables(tables).sort_by(
+            [("ts_recv", "ascending"), ("conn", "ascending")]
+        )
+    for part in parts:
+        joined.heard |= part.heard
+    return joined
