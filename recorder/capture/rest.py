@@ -72,7 +72,9 @@ class Rest:
                 failures.append(error)
                 continue
             try:
-                return sorted(set(self._venue.parse_listing(body)))
+                return sorted(
+                    {i.symbol for i in self._venue.parse_listing(body, endpoint.market) if i.is_trading}
+                )
             except UNREADABLE as error:
                 failures.append(RestError(f"{request.path} gave no list of symbols: {describe(error)}"))
         raise failures[0]

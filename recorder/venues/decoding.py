@@ -11,19 +11,23 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
+from recorder.venues import schema
 from recorder.venues.inflate import GZIP
+from recorder.venues.instruments import INSTRUMENTS, Instrument
 from recorder.venues.levels import Indices
-from recorder.venues.protocol import UNREADABLE
+from recorder.venues.protocol import UNREADABLE, Venue
 from recorder.venues.schema import IDENTITY, Table
 from recorder.venues.shapes import Route, Rows, level_columns
 
 Routed: TypeAlias = tuple[Route, Any, Any]  # the route, the JSON of the rows, the envelope
 _FAULTS = (*UNREADABLE, TypeError, LookupError, OverflowError, pa.ArrowException)
+_INSTRUMENT_ROWS = Rows(schema.INSTRUMENTS, {name: name for name in Instrument.__struct_fields__})
 
 
 class Undecodable(ValueError):
@@ -35,7 +39,10 @@ class Undecodable(ValueError):
 
 
 class Decoder(ABC):
+    venue: Venue
     tables: dict[str, Table]
+    # Keys that are left out on purpose, since they repeat what a column has.
+    ignored_keys: frozenset[str] = frozenset()
     # Every trade frame repeats a window of recent trades.
     repeats_trades = False
     # `ts_event` of books and tickers is a send time, so two connections may stamp one event differently.
@@ -48,6 +55,26 @@ class Decoder(ABC):
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:
         """The same for the body of a REST reply."""
         raise ValueError("this venue has no REST history")
+
+    def route_rest(self, payload: bytes, origin: Origin) -> Routed | None:
+        if origin.channel != INSTRUMENTS:
+            return self.route_reply(payload, origin)
+        rows = msgspec.json.encode(self.venue.parse_listing(payload, origin.market))
+        return Route(Stream(*origin), _INSTRUMENT_ROWS, {}), rows, None
+
+    def unknown_keys(self, payload: bytes, origin: Origin) -> set[str]:
+        """The keys of a frame that no column takes. Slow, and meant for samples."""
+        try:
+            routed = self.route(payload, origin)
+            if routed is None:
+                return set()
+            route, data, envelope = routed
+            found = route.shape.unknown_keys(msgspec.json.decode(data))
+            if data is not payload:
+                found |= set(msgspec.json.decode(payload))
+        except _FAULTS:
+            return set()
+        return found - {*getattr(envelope, "__struct_encode_fields__", ()), *self.ignored_keys}
 
 
 class Frames(NamedTuple):
@@ -120,7 +147,7 @@ class _Batch:
         return Decoded(list(self._streams), tables, sorted(self._failures, key=lambda failure: failure.ts))
 
     def _route(self) -> dict[Route, list[int]]:
-        frames, route, reply = self._frames, self._decoder.route, self._decoder.route_reply
+        frames, route, reply = self._frames, self._decoder.route, self._decoder.route_rest
         replies = set(np.flatnonzero(frames.is_reply).tolist())
         by_route: dict[Route, list[int]] = defaultdict(list)
         keep = self._routed.append
@@ -162,13 +189,13 @@ class _Batch:
         else:
             columns["stream"] = pa.array([self._id(route.stream) for route in routes], pa.int32()).take(which)
         columns["ts_recv"], columns["conn"] = self._frames.ts[at[frame]], self._frames.conn[at[frame]]
-        schema = working_schema(shape.table, self._numbers)
-        for column in schema:
+        layout = working_schema(shape.table, self._numbers)
+        for column in layout:
             if column.name not in columns:
                 default = False if column.name in ("is_history", "is_keyframe", "in_gap") else None
                 constants = [route.constants.get(column.name, default) for route in routes]
                 columns[column.name] = pa.array(constants, column.type).take(which)
-        return pa.table([columns[name] for name in schema.names], schema=schema)
+        return pa.table([columns[name] for name in layout.names], schema=layout)
 
     def _id(self, stream: Stream, symbol: str | None = None) -> int:
         return self._streams.setdefault(stream._replace(symbol=symbol or stream.symbol), len(self._streams))

@@ -10,10 +10,15 @@ from typing import NamedTuple, TypeAlias
 
 import msgspec
 
+from recorder.base.egress import Egress
 from recorder.base.errors import UsageError, unknown
 from recorder.base.streams import Origin, Stream
+from recorder.base.symbols import Kind, Perpetual, parse_perpetual
+from recorder.base.times import FOREVER
 from recorder.venues.chain import ChainRule
+from recorder.venues.instruments import Instrument
 from recorder.venues.intervals import choose_interval
+from recorder.venues.raw_book import RawBookFrame
 
 # What reading a frame can raise. msgspec reports runaway nesting as RecursionError.
 UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
@@ -28,6 +33,7 @@ class Endpoint:
     private: bool = False
     url: str | None = None
     rest_url: str | None = None
+    egress: Egress = field(default_factory=Egress, repr=False)
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,7 @@ class Limits:
     connects: Rate  # per address
     messages: Rate  # per connection
     subscribes: Rate | None = None  # per connection
+    rest: Rate = Rate(5, 1.1)  # per address, in the weights of `RestRequest`
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,7 @@ class Says(Enum):
     LOGGED_IN = auto()
     LOGIN_FAILED = auto()  # may pass next time
     WRONG_KEY = auto()  # never will
+    LOGGED_OUT = auto()
     RECONNECT = auto()  # the venue is about to close the socket
     SLOW_DOWN = auto()
     HISTORY = auto()  # the reply to an `Ask`
@@ -112,10 +120,9 @@ class Dialect(ABC):
 
 
 class Fetch(NamedTuple):
-    """A REST request."""
-
     path: str
     params: Mapping[str, str | int] = {}
+    weight: int = 1
 
 
 class Ask(NamedTuple):
@@ -127,52 +134,99 @@ class Ask(NamedTuple):
 History: TypeAlias = Generator[Fetch | Ask, bytes, None]  # is sent each reply
 
 
+class OutOfReach(Exception):
+    """Raised by a `History`: the venue has nothing older than `oldest`."""
+
+    def __init__(self, oldest: int) -> None:
+        self.oldest = oldest
+
+
 class Venue(ABC):
     name: str
-    markets: tuple[str, ...]  # the default first
+    title: str  # as the venue writes its name
+    kinds: Mapping[str, Kind]  # per market, the default first, what most of its instruments are
     apis: tuple[str, ...] = ("",)
+    # Config keys of its own. Each is a switch that selects the API of that name.
+    api_switches: tuple[str, ...] = ()
     limits: Limits
     dialect: type[Dialect]
     chain_rule = ChainRule.NONE
     has_private = False
     subscribes_by_url = False
+    unknown_symbol_status = 0  # the HTTP status of a handshake whose URL names an unknown symbol
+    renames_symbols = False  # an old name may be accepted, and answered with frames under the new one
+    query_socket_seconds = math.inf  # how long a socket that only asks for history may stay open
     # ns between the stamps of frames that arrive together; more than 1 leaves room to reorder them.
     spacing = 1
     # Finds the part of a frame that names its stream; only compression depends on it.
     stream_mark: re.Pattern[bytes]
+    # How `import` knows a capture of this venue: by a part of its addresses, or by its frames.
+    domains: tuple[str, ...]
+    frame_mark: re.Pattern[bytes]
+    frames_name_market = True
+
+    @property
+    def markets(self) -> tuple[str, ...]:
+        return tuple(self.kinds)
+
+    # Symbols and channels
 
     @abstractmethod
     def symbol(self, text: str, market: str) -> str:
-        """The venue's spelling of a symbol as a user wrote it."""
+        """The venue's spelling of a pair as a user wrote it."""
+
+    def perpetual_market(self, perpetual: Perpetual) -> str | None:
+        """Where such a contract trades, if anywhere."""
+        return None
+
+    def perpetual(self, text: str) -> tuple[str, str] | None:
+        """The market and symbol that a name like `BTC/USDT:USDT` means. None for any other name.
+
+        Raises UsageError if the venue has no such market.
+        """
+        named = parse_perpetual(text)
+        if named is None:
+            return None
+        market = self.perpetual_market(named)
+        if market is None:
+            raise UsageError(f"{text!r} names a perpetual contract, and {self.name} has none of that kind")
+        return market, self.symbol(named.pair, market)
 
     @abstractmethod
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         """Each word a config may use, candles aside, and the venue's channel for it."""
 
-    @abstractmethod
     def candle_channels(self, endpoint: Endpoint) -> dict[str, str]:
         """The channel for each interval."""
+        return {}
+
+    def candle_words(self, endpoint: Endpoint) -> dict[str, str]:
+        return {f"candles:{name}": channel for name, channel in self.candle_channels(endpoint).items()}
+
+    def channel(self, word: str, endpoint: Endpoint) -> str:
+        """The venue's channel for a word from a config."""
+        candles = self.candle_words(endpoint)
+        if not candles and word.strip().lower().startswith("candles"):
+            fetched = "candles:1m" in self.history_channels(endpoint)
+            raise UsageError(
+                f"{self.name} streams no candles here; build them from trades with Archive.bars"
+                + ", or fetch them with `recorder backfill`" * fetched
+            )
+        return choose_channel(word, self.channels(endpoint) | candles, self.name)
 
     @abstractmethod
     def table(self, channel: str) -> str | None:
         """Where a channel's rows go; None if it is only journalled."""
 
-    @abstractmethod
-    def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str: ...
+    def streams(self, endpoint: Endpoint, symbols: Sequence[str], channels: Sequence[str]) -> list[Stream]:
+        """May raise UsageError."""
+        return [Stream(endpoint.market, symbol, channel) for symbol in symbols for channel in channels]
 
-    @abstractmethod
-    def heartbeat(self, endpoint: Endpoint) -> Heartbeat: ...
+    def opens_with_snapshot(self, channel: str) -> bool:
+        """Whether a frame follows a subscription at once, however quiet the market."""
+        return self.table(channel) == "books"
 
-    @abstractmethod
-    def default_rest_url(self, endpoint: Endpoint) -> str: ...
-
-    @abstractmethod
-    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
-        """Requests for the instrument list; later ones are fallbacks."""
-
-    @abstractmethod
-    def parse_listing(self, body: bytes) -> list[str]:
-        """The symbols that are trading. May raise any of UNREADABLE."""
+    # Books
 
     def is_incremental(self, channel: str) -> bool:
         return False
@@ -182,36 +236,79 @@ class Venue(ABC):
         number = re.search(r"\d+", channel)
         return int(number[0]) if number else math.inf
 
+    def checksummed_book(self, payload: bytes) -> RawBookFrame | None:
+        """A book frame that has a `checksum` key, for `verify`. May raise any of UNREADABLE."""
+        return None
+
+    # Connections
+
+    @abstractmethod
+    def default_url(self, endpoint: Endpoint) -> str: ...
+
+    def address(self, endpoint: Endpoint) -> str:
+        return endpoint.url or self.default_url(endpoint)
+
+    def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str:
+        return self.address(endpoint)
+
+    def socket_kind(self, stream: Stream) -> str:
+        """Only streams that agree in this can share a connection."""
+        return ""
+
+    def market_at(self, url: str) -> str | None:
+        """The market that an address serves, where that can be told."""
+        return None
+
     def origin(self, url: str, market: str | None = None) -> Origin:
         """What a connection to `url` implies. `market` is None for a capture made by another tool."""
-        return Origin(market or self.markets[0])
+        return Origin(market or self.market_at(url) or self.markets[0])
 
-    def streams(self, endpoint: Endpoint, symbols: Sequence[str], channels: Sequence[str]) -> list[Stream]:
-        return [Stream(endpoint.market, symbol, channel) for symbol in symbols for channel in channels]
+    @abstractmethod
+    def heartbeat(self, endpoint: Endpoint) -> Heartbeat: ...
 
     def keepalive_stream(self, streams: Sequence[Stream]) -> Stream | None:
         """A stream to add to a silent connection, if the venue closes those."""
+        return None
+
+    def likeness(self, payload: bytes) -> Hashable:
+        match = self.stream_mark.search(payload)
+        return match and match[0]
+
+    # REST and history
+
+    @abstractmethod
+    def default_rest_url(self, endpoint: Endpoint) -> str: ...
+
+    def rest_url(self, endpoint: Endpoint) -> str | None:
+        """None if the feed replaces the socket address but not this one."""
+        return endpoint.rest_url or (None if endpoint.url else self.default_rest_url(endpoint))
+
+    def says_try_again(self, reply: bytes) -> bool:
+        """Whether an error in a reply is one that passes."""
+        return False
+
+    @abstractmethod
+    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
+        """Requests for the instrument list; later ones are fallbacks."""
+
+    @abstractmethod
+    def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
+        """May raise any of UNREADABLE."""
+
+    def clock_request(self, endpoint: Endpoint) -> tuple[Fetch, re.Pattern[bytes]] | None:
+        """A request for the venue's time, and where the reply has it, in ms."""
         return None
 
     def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
         """Like `channels`, for what can be backfilled."""
         return {}
 
+    def history_reach(self, stream: Stream) -> int:
+        """How far back the history goes, in ns."""
+        return FOREVER
+
     def history(self, stream: Stream, start: int, end: int) -> History:
         raise NotImplementedError
-
-    def rest_url(self, endpoint: Endpoint) -> str | None:
-        """None if the feed replaces the socket address but not this one."""
-        return endpoint.rest_url or (None if endpoint.url else self.default_rest_url(endpoint))
-
-    def channel(self, word: str, endpoint: Endpoint) -> str:
-        """The venue's channel for a word from a config."""
-        candles = {f"candles:{name}": channel for name, channel in self.candle_channels(endpoint).items()}
-        return choose_channel(word, self.channels(endpoint) | candles, self.name)
-
-    def likeness(self, payload: bytes) -> Hashable:
-        match = self.stream_mark.search(payload)
-        return match and match[0]
 
 
 def choose_channel(word: str, valid: Mapping[str, str], venue: str) -> str:
@@ -221,13 +318,8 @@ def choose_channel(word: str, valid: Mapping[str, str], venue: str) -> str:
     if word in words:
         return words[word]
     kind, _, interval = word.partition(":")
-    if kind.lower() == "candles":
-        intervals = [each.removeprefix("candles:") for each in words if each.startswith("candles:")]
-        if not intervals:
-            raise UsageError(
-                f"{venue} streams no candles here; build them from trades with Archive.bars"
-                + (", or fetch them with `recorder backfill`" if venue == "bitopro" else "")
-            )
+    intervals = [each.removeprefix("candles:") for each in words if each.startswith("candles:")]
+    if kind.lower() == "candles" and intervals:
         return words["candles:" + choose_interval(interval, intervals)]
     alike = [each for each in words if each.lower() == word.lower()]
     for each in sorted(alike, key=lambda each: each[-1] != word[-1]):
@@ -240,7 +332,7 @@ _QUOTES = ("USDT", "USDC", "TWD", "HKD", "USD", "BTC", "ETH")
 
 def join_pair(text: str, separator: str) -> str:
     """`btc/usdt`, `BTC-USDT` or `BTCUSDT`, spelled with the venue's separator."""
-    symbol = re.sub(r":(USDT|USDC|BTC|ETH)$", "", text.strip().upper())  # ccxt's settlement suffix
+    symbol = text.strip().upper()
     if separator and separator in symbol:
         return re.sub(rf"\s*{separator}\s*", separator, symbol)
     parts = re.split(r"\s*[/_-]\s*|\s+", symbol)

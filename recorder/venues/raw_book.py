@@ -1,9 +1,16 @@
 """A book that keeps each level's text as the venue wrote it."""
 
+import heapq
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from itertools import chain, zip_longest
+from typing import NamedTuple, TypeAlias
 
-Side: TypeAlias = Iterable[Sequence[Any]] | Mapping[str, Any] | None
+from recorder.base.streams import Stream
+
+Side: TypeAlias = Iterable[Sequence[str | float]] | Mapping[str, str | float] | None
+
+_CHECKSUM_LEVELS = 25
 
 
 def pairs(side: Side) -> list[tuple[str, str]]:
@@ -30,3 +37,21 @@ class RawBook:
     def best(self, count: int | None = None) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
         bids, asks = sorted(self.bids, reverse=True)[:count], sorted(self.asks)[:count]
         return [self.bids[price] for price in bids], [self.asks[price] for price in asks]
+
+    def checksum(self) -> int:
+        """Signed CRC-32 of the best levels, bids and asks in turn. It covers their text as sent."""
+        bids = map(self.bids.__getitem__, heapq.nlargest(_CHECKSUM_LEVELS, self.bids))
+        asks = map(self.asks.__getitem__, heapq.nsmallest(_CHECKSUM_LEVELS, self.asks))
+        levels = chain.from_iterable(zip_longest(bids, asks, fillvalue=()))
+        crc = zlib.crc32(":".join(chain.from_iterable(levels)).encode())
+        return crc - 2**32 * (crc >= 2**31)
+
+
+class RawBookFrame(NamedTuple):
+    stream: Stream
+    is_snapshot: bool
+    sequence: int | None
+    previous: int | None
+    bids: Side
+    asks: Side
+    checksum: int  # 0 if the venue sent none

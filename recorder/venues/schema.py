@@ -85,12 +85,12 @@ def flag(name: str, meaning: str, *, required: bool = False) -> Column:
 
 
 PRICE, BASE, QUOTE, FRACTION = "quote per base", "base", "quote", "fraction: 0.01 is 1%"
-SIZE = "base, but contracts on BingX coin-m and quote in Bitget v3 coin-futures trades"
+SIZE = "base, or contracts where `instruments` gives a contract_size other than 1 or is_inverse"
 
 LEADING = (
     time("ts_recv", "When the frame was read from the socket. Identifies the frame.", required=True),
     time("ts_event", "The venue's time of the event; null where it gives none."),
-    text("exchange", "bitget, bingx, bitopro or bge."),
+    text("exchange", "The config's word for the venue."),
     text("market", "The config's word for the market."),
     text("symbol", "In the venue's spelling."),
     text("channel", "In the venue's spelling, with any depth or interval after a colon."),
@@ -157,6 +157,23 @@ CANDLES = table(
     number("volume", "Volume so far.", BASE),
     number("quote_volume", "Turnover so far.", QUOTE),
     IS_HISTORY,
+)
+
+INSTRUMENTS = table(
+    "instruments",
+    "An entry of the venue's list, each time that it is fetched. The rows of one list share their ts_recv.",
+    text("base", "The coin that is priced."),
+    text("quote", "The coin that it is priced in."),
+    text("settlement", "The coin in which a contract is settled; null for spot."),
+    text("kind", "spot, perpetual or future.", required=True),
+    number("tick_size", "The step of prices; null where the venue does not say.", PRICE),
+    number("lot_size", "The step of sizes; null where the venue does not say.", SIZE),
+    number(
+        "contract_size", "What a size of 1 is; null where that is unknown.", "base, or quote if is_inverse"
+    ),
+    flag("is_inverse", "Its value is fixed in the quote coin, and it is settled in the base.", required=True),
+    text("status", "The venue's word or code for its state."),
+    flag("is_trading", "It trades, if only for some users or in one direction.", required=True),
 )
 
 GAPS = table(

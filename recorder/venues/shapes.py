@@ -60,6 +60,7 @@ class Rows:
         self._order, self._need, self._unpack = order, need.split(), unpack
         paths = [path for key in self.keys.values() for path in key.path.split("|")]
         self._as_dicts = "." in paths
+        self._paths = {*paths, *self.raw_keys}
         names = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
         self._fields = {name: f"f{at}" for at, name in enumerate((*names, *self.raw_keys))}
         fields = [
@@ -80,6 +81,16 @@ class Rows:
             order = _oldest_first(frames, columns, self._order)
             columns = {name: array.take(order) for name, array in columns.items()}
         return frames, columns
+
+    def unknown_keys(self, data: Any) -> set[str]:
+        """Of parsed rows. A position in an array is its number, and a key inside a key is `outer.inner`."""
+        found: set[str] = set()
+        outer = {path.partition(".")[0] for path in self._paths if "." in path}
+        for row in () if self._as_dicts else data if isinstance(data, list) else [data]:
+            for key in row if isinstance(row, dict) else map(str, range(len(row))):
+                inside = row[key] if key in outer and isinstance(row[key], dict) else None
+                found |= {key} if inside is None else {f"{key}.{inner}" for inner in inside}
+        return found - self._paths
 
     def _rows(self, data: Sequence[Any]) -> tuple[Indices, list[Any]]:
         parsed = [item if type(item) is list else [item] for item in self._parse(levels.json_array(data))]
@@ -194,6 +205,16 @@ class Books(Rows):
         columns["bid_count"] = pa.array(counts[::2])
         columns["levels"] = pa.ListArray.from_arrays(levels.offsets(counts)[::2].astype(np.int32), flat)
         return frames, columns
+
+    def unknown_keys(self, data: Any) -> set[str]:
+        found = super().unknown_keys(data)
+        known = set(self._level_keys.values() if self._level_keys else "01")
+        for row in data if isinstance(data, list) else [data]:
+            for side in (row.get(key) for key in self.raw_keys):
+                for level in side[:1] if isinstance(side, list) else ():
+                    keys = set(level if isinstance(level, dict) else map(str, range(len(level))))
+                    found |= {f"level.{key}" for key in keys - known}
+        return found
 
     def _refuse_sideless(self, counts: Indices, data: Sequence[Any]) -> None:
         """A frame that names neither side is more likely a new layout than an empty book."""

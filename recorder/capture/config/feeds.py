@@ -54,7 +54,7 @@ def _read_endpoint(given: Fields) -> tuple[Venue, Endpoint]:
             raise UsageError(f"{venue.name} has only one API; remove the key `api`")
         api = choose(f"{venue.name} api", word, venue.apis)
     if given.get("zip", fields.flag):
-        if "zip" not in venue.apis:
+        if "zip" not in venue.api_switches:
             raise UsageError(f"{venue.name} has no `zip` option")
         api = "zip"
     private = bool(given.get("private", fields.flag))

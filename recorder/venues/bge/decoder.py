@@ -6,7 +6,7 @@ import msgspec
 
 from recorder.base.streams import Origin
 from recorder.venues.bge import schemas
-from recorder.venues.bge.protocol import stream_of
+from recorder.venues.bge.protocol import VENUE, stream_of
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.shapes import Books, Key, Route, Rows
@@ -92,6 +92,16 @@ def _route(kind: str, product: str, interval: str | int | None, is_reply: bool) 
 
 
 class BGE(Decoder):
+    venue = VENUE
+    ignored_keys = frozenset(
+        (
+            "biz",
+            "status",
+            "seq_id",
+            "seqId",
+            "msg",
+        )
+    )
     tables = {table.name: table for table in schemas.TABLES}
 
     def route(self, payload: bytes, origin: Origin) -> Routed | None:

@@ -9,6 +9,7 @@ import msgspec
 from recorder.base.streams import Origin, Stream
 from recorder.base.times import SECOND
 from recorder.venues import protocol
+from recorder.venues.instruments import Instrument
 from recorder.venues.intervals import interval_length, standard_interval
 from recorder.venues.protocol import Ask, Data, Endpoint, Fetch, Rate, Request, Says, Signal
 
@@ -109,15 +110,23 @@ class _Product(msgspec.Struct):
     product: str
     status: str = "on"
 
+    def instrument(self) -> Instrument:
+        """With no tick or lot size: the documentation does not say which of its precisions is which."""
+        base, _, quote = self.product.partition("_")
+        return Instrument(self.product, base, quote, "spot", self.status, self.status == "on")
+
 
 class _Overview(msgspec.Struct):
     data: list[_Product]
 
 
 class BGE(protocol.Venue):
-    name = "bge"
-    markets = ("spot",)
-    apis = ("", ZIP)
+    name, title = "bge", "BGE"
+    kinds = {"spot": "spot"}
+    api_switches = (ZIP,)
+    domains = ("bg.exchange",)
+    frame_mark = re.compile(rb'"biz"')
+    query_socket_seconds = 15  # a socket that has subscribed to nothing is closed after 30 s
     limits = protocol.Limits(
         streams_preferred=100, streams_most=100, connections=None, connects=Rate(5, 1), messages=Rate(30, 1.1)
     )
@@ -143,8 +152,8 @@ class BGE(protocol.Venue):
         """The number is a grouping code, and the finest grouping is the fullest."""
         return -int(channel.partition(":")[2] or 0)
 
-    def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str:
-        return endpoint.url or "wss://ws.bg.exchange/v2/ws"
+    def default_url(self, endpoint: Endpoint) -> str:
+        return "wss://ws.bg.exchange/v2/ws"
 
     def heartbeat(self, endpoint: Endpoint) -> protocol.Heartbeat:
         return protocol.Heartbeat(dead_after=40)
@@ -161,14 +170,16 @@ class BGE(protocol.Venue):
     def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
         return [Fetch("/v1/products"), Fetch("/public/v2/products/overview/tickers")]
 
-    def parse_listing(self, body: bytes) -> list[str]:
+    def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         reply = msgspec.json.decode(body, type=list[_Product] | _Overview)
         rows = reply.data if isinstance(reply, _Overview) else reply
-        return [row.product for row in rows if row.status == "on"]
+        return [row.instrument() for row in rows]
+
+    def says_try_again(self, reply: bytes) -> bool:
+        return re.search(rb'"code": ?"?500\b', reply[:300]) is not None
 
     def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
-        candles = {f"candles:{name}": channel for name, channel in self.candle_channels(endpoint).items()}
-        return {"tickers": "ticker"} | candles
+        return {"tickers": "ticker"} | self.candle_words(endpoint)
 
     def history(self, stream: Stream, start: int, end: int) -> protocol.History:
         bar = standard_interval(stream.channel.partition(":")[2])

@@ -130,6 +130,17 @@ def _route(market: str, topic: str) -> Route:
 
 
 class BingX(Decoder):
+    venue = VENUE
+    ignored_keys = frozenset(
+        (
+            "e",
+            "s",
+            "symbol",
+            "success",
+            "K.s",
+            "K.i",
+        )
+    )
     tables = {table.name: table for table in schemas.TABLES}
 
     def route(self, payload: bytes, origin: Origin) -> Routed | None:

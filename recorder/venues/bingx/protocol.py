@@ -9,9 +9,11 @@ import msgspec
 
 from recorder.base.errors import UsageError
 from recorder.base.streams import Origin, Stream
+from recorder.base.symbols import Perpetual
 from recorder.base.times import MILLISECOND
 from recorder.venues import protocol
 from recorder.venues.chain import ChainRule
+from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
 from recorder.venues.protocol import Data, Endpoint, Fetch, Rate, Request, Says, Signal
 
@@ -26,6 +28,10 @@ _SPOT_BARS = "1min 3min 5min 15min 30min 60min 2hour 4hour 6hour 8hour 12hour 1d
 _DEPTHS = (5, 10, 20, 50, 100)
 _TICKERS = ("ticker", "bookTicker", "lastPrice", "markPrice")
 _SERVER_FAULT = 100500
+_TRADING = (
+    1,
+    29,
+)  # 29 is about to be delisted. A contract at 25 takes no new positions, and is not streamed.
 
 
 @lru_cache(maxsize=2**16)
@@ -108,6 +114,28 @@ def _text(message: object) -> str:
 class _Instrument(msgspec.Struct):
     symbol: str
     status: int = 1
+    tickSize: Number = None
+    stepSize: Number = None
+    pricePrecision: Number = None
+    quantityPrecision: Number = None
+    minTickSize: Number = None  # coin-M: a contract's value in USD
+
+    def instrument(self, market: str) -> Instrument:
+        base, _, quote = self.symbol.rpartition("-")
+        inverse = market == "coin-m"
+        return Instrument(
+            self.symbol,
+            base,
+            quote,
+            VENUE.kinds[market],
+            str(self.status),
+            self.status in _TRADING,
+            number_text(self.tickSize) or step_of(self.pricePrecision),
+            "1" if inverse else number_text(self.stepSize) or step_of(self.quantityPrecision),
+            None if market == "spot" else base if inverse else quote,
+            number_text(self.minTickSize) if inverse else "1",
+            inverse,
+        )
 
 
 class _Spot(msgspec.Struct):
@@ -121,8 +149,11 @@ class _Listing(msgspec.Struct):
 
 
 class BingX(protocol.Venue):
-    name = "bingx"
-    markets = tuple(_URLS)
+    name, title = "bingx", "BingX"
+    kinds = {market: "spot" if market == "spot" else "perpetual" for market in _URLS}
+    domains = ("bingx.com",)
+    frame_mark = re.compile(rb'"dataType"')
+    frames_name_market = False
     limits = protocol.Limits(
         streams_preferred=200, streams_most=200, connections=60, connects=Rate(5, 1), messages=Rate(9, 1.1)
     )
@@ -135,6 +166,9 @@ class BingX(protocol.Venue):
         if "@" in text:
             raise UsageError(f"the symbol {text!r} holds '@'; list the channel under `channels`")
         return protocol.join_pair(text, "-")
+
+    def perpetual_market(self, perpetual: Perpetual) -> str | None:
+        return "coin-m" if perpetual.is_inverse else "swap"
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         market = endpoint.market
@@ -159,11 +193,11 @@ class BingX(protocol.Venue):
     def is_incremental(self, channel: str) -> bool:
         return channel == "incrDepth"
 
-    def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str:
-        return endpoint.url or _URLS[endpoint.market]
+    def default_url(self, endpoint: Endpoint) -> str:
+        return _URLS[endpoint.market]
 
-    def origin(self, url: str, market: str | None = None) -> Origin:
-        return Origin(market or next((name for name in _URLS if url.startswith(_URLS[name])), "swap"))
+    def market_at(self, url: str) -> str | None:
+        return next((name for name in _URLS if url.startswith(_URLS[name])), None)
 
     def heartbeat(self, endpoint: Endpoint) -> protocol.Heartbeat:
         return protocol.Heartbeat(dead_after=20 if endpoint.market in ("swap", "vst") else 70)
@@ -178,12 +212,15 @@ class BingX(protocol.Venue):
             return [Fetch("/openApi/cswap/v1/market/contracts", {"timestamp": now // MILLISECOND})]
         return [Fetch("/openApi/swap/v2/quote/contracts")]
 
-    def parse_listing(self, body: bytes) -> list[str]:
+    def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         reply = msgspec.json.decode(body, type=_Listing, strict=False)
         if reply.code != 0 or reply.data is None:
             raise ValueError(f"{reply.code} {reply.msg}")
         rows = reply.data.symbols if isinstance(reply.data, _Spot) else reply.data
-        return [row.symbol for row in rows if row.status == 1]
+        return [row.instrument(market) for row in rows]
+
+    def clock_request(self, endpoint: Endpoint) -> tuple[Fetch, re.Pattern[bytes]]:
+        return Fetch("/openApi/swap/v2/server/time"), re.compile(rb'"serverTime": ?"?(\d+)')
 
 
 VENUE = BingX()

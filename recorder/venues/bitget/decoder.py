@@ -28,7 +28,7 @@ def _trade(ts: str, price: str, size: str, side: str) -> dict[str, str | Key]:
 _V1_TRADES = Rows(schemas.TRADES, _trade(*"0123"), positional=True, order="time", need="ts_event")
 _V2_TRADES = Rows(
     schemas.TRADES,
-    _trade("ts", "price", "size", "side") | {"trade_id": "tradeId"},
+    _trade("ts", "price", "size", "side") | {"trade_id": "tradeId|execId"},
     order="time",
     need="ts_event",
 )
@@ -165,6 +165,15 @@ def _route(text: bytes, action: str) -> Route | None:
 
 
 class Bitget(Decoder):
+    venue = VENUE
+    ignored_keys = frozenset(
+        (
+            "instId",
+            "symbol",
+            "baseCoin",
+            "quoteCoin",
+        )
+    )
     tables = {table.name: table for table in schemas.TABLES}
 
     def route(self, payload: bytes, origin: Origin) -> Routed | None:

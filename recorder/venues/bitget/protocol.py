@@ -3,16 +3,24 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from types import GenericAlias
+from typing import TypeVar
 
 import msgspec
 
+from recorder.base.errors import UsageError
 from recorder.base.streams import Stream
+from recorder.base.symbols import Perpetual
 from recorder.base.times import DAY, MILLISECOND, SECOND
 from recorder.venues import protocol
 from recorder.venues.bitget.login import sign
 from recorder.venues.chain import ChainRule
+from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
 from recorder.venues.protocol import Credentials, Data, Endpoint, Fetch, Rate, Request, Says, Signal
+from recorder.venues.raw_book import RawBookFrame
+
+T = TypeVar("T")
 
 ALL = "default"  # the symbol of a channel that covers every symbol
 UNIFIED = "uta"  # the market of v3's private channels
@@ -43,11 +51,13 @@ _PRIVATE_CHANNELS = {
     UNIFIED: "account order fill position fast-fill strategy-order adl-notification",
 }
 _WITHOUT_SYMBOL = ("liquidation", "equity")
+_BY_COIN = ("account", "account-crossed", "account-isolated")
+_NEEDS_SYMBOL = ("orders-crossed", "orders-isolated")
 
 _MEANINGS = {
     30001: Says.REFUSAL,
     30016: Says.REFUSAL,
-    30004: Says.TRY_AGAIN,
+    30004: Says.LOGGED_OUT,
     30005: Says.LOGIN_FAILED,
     30013: Says.LOGIN_FAILED,
     30014: Says.LOGIN_FAILED,
@@ -63,6 +73,11 @@ LONGEST_HEAD = 512  # of a frame's text before its data, to be worth remembering
 _V3_ARGS = 20  # v3 has closed sockets, with no error, on 25
 _HISTORY_PAGE = 1000
 _HISTORY_SPAN = 7 * DAY
+_HISTORY_REACH = 90 * DAY
+_V3_RECENT_TRADES = 100
+_TRY_AGAIN_CODE = re.compile(rb'"code": ?"?(45001|40725|40808|40015|429)\b')  # sent during releases
+# Trading goes on in the last four, though only for some users or in one direction.
+_TRADING = ("online", "normal", "gray", "limit_open", "limit_close", "restrictedAPI")
 
 
 class Arg(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
@@ -91,7 +106,7 @@ def arg_of(stream: Stream, api: str) -> Arg:
     if api == "v3":
         topic, _, interval = channel.partition(":")
         return Arg("UTA" if market == UNIFIED else market, topic=topic, symbol=symbol, interval=interval)
-    if channel in ("account", "account-crossed"):
+    if channel in _BY_COIN:
         return Arg(market.upper(), channel, coin=symbol)
     return Arg(market.upper(), channel, symbol)
 
@@ -203,19 +218,90 @@ def _signal(frame: _Envelope) -> Signal | None:
 class _Reply(msgspec.Struct):
     code: str | int
     msg: str = ""
-    data: list[dict[str, object]] | None = None
+    data: msgspec.Raw = msgspec.Raw(b"null")
 
 
-def _rows(body: bytes) -> list[dict[str, object]]:
+def _rows(body: bytes, row: type[T]) -> list[T]:
     reply = msgspec.json.decode(body, type=_Reply)
     if int(reply.code) != 0:
         raise ValueError(f"{reply.code} {reply.msg}")
-    return reply.data or []
+    return msgspec.convert(msgspec.json.decode(reply.data) or [], GenericAlias(list, row), strict=False)
+
+
+class _Fill(msgspec.Struct):
+    ts: int
+    tradeId: str | int = ""
+
+
+class _Listed(msgspec.Struct):
+    """v2's spot and futures rows, and v3's."""
+
+    symbol: str
+    baseCoin: str = ""
+    quoteCoin: str = ""
+    status: str = ""
+    symbolStatus: str = ""
+    symbolType: str = ""
+    type: str = ""
+    pricePrecision: Number = None
+    pricePlace: Number = None
+    priceEndStep: Number = None
+    priceMultiplier: Number = None
+    quantityPrecision: Number = None
+    quantityMultiplier: Number = None
+    sizeMultiplier: Number = None
+
+    def instrument(self, market: str) -> Instrument:
+        status, kind, inverse = (
+            self.status or self.symbolStatus,
+            VENUE.kinds[market],
+            market == "coin-futures",
+        )
+        places = self.pricePrecision if self.pricePlace is None else self.pricePlace
+        return Instrument(
+            self.symbol,
+            self.baseCoin,
+            self.quoteCoin,
+            "future" if "delivery" in (self.type, self.symbolType) else kind,
+            status,
+            status in _TRADING,
+            number_text(self.priceMultiplier) or step_of(places, self.priceEndStep),
+            number_text(self.quantityMultiplier or self.sizeMultiplier) or step_of(self.quantityPrecision),
+            None if kind == "spot" else self.baseCoin if inverse else self.quoteCoin,
+            # v3 counts a coin-margined contract in USD. v2 counted it in coins, which is no fixed value.
+            None if inverse and not self.symbol.endswith("_CM") else "1",
+            inverse,
+        )
+
+
+class _BookRow(msgspec.Struct):
+    checksum: int = 0
+    seq: int | None = None
+    pseq: int | None = None
+    bids: list[list[str | float]] | None = None
+    asks: list[list[str | float]] | None = None
+    b: list[list[str | float]] | None = None
+    a: list[list[str | float]] | None = None
+
+
+class _BookFrame(msgspec.Struct):
+    arg: Arg
+    action: str
+    data: list[_BookRow] | _BookRow
+
+
+_decode_book = msgspec.json.Decoder(_BookFrame, strict=False).decode
 
 
 class Bitget(protocol.Venue):
-    name = "bitget"
-    markets = ("spot", "usdt-futures", "usdc-futures", "coin-futures", "margin")
+    name, title = "bitget", "Bitget"
+    kinds = {
+        "spot": "spot",
+        "usdt-futures": "perpetual",
+        "usdc-futures": "perpetual",
+        "coin-futures": "perpetual",
+        "margin": "spot",
+    }
     apis = ("v2", "v3")
     limits = protocol.Limits(
         streams_preferred=49,
@@ -227,7 +313,9 @@ class Bitget(protocol.Venue):
     )
     dialect = Dialect
     chain_rule = ChainRule.LINKED
-    has_private = True
+    has_private = renames_symbols = True
+    domains = ("bitget.com",)
+    frame_mark = re.compile(rb'"instType": ?"\w+(-\w+)?", ?"(channel|topic)"')
     stream_mark = re.compile(rb'"arg": ?\{[^}]{0,200}')
 
     def symbol(self, text: str, market: str) -> str:
@@ -236,6 +324,11 @@ class Bitget(protocol.Venue):
         stem, suffix = re.subn(r"(?i)_CM$", "", text.strip())
         symbol = protocol.join_pair(stem, "") + "_CM" * suffix
         return re.sub("USDC$", "PERP", symbol) if market == "usdc-futures" else symbol
+
+    def perpetual_market(self, perpetual: Perpetual) -> str | None:
+        if perpetual.is_inverse:
+            return "coin-futures"
+        return {"USDT": "usdt-futures", "USDC": "usdc-futures"}.get(perpetual.quote)
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         market, v3 = endpoint.market, endpoint.api == "v3"
@@ -271,24 +364,40 @@ class Bitget(protocol.Venue):
     def is_incremental(self, channel: str) -> bool:
         return channel in ("books", "books50")
 
+    def opens_with_snapshot(self, channel: str) -> bool:
+        return channel == "ticker" or super().opens_with_snapshot(channel)
+
+    def checksummed_book(self, payload: bytes) -> RawBookFrame | None:
+        frame = _decode_book(payload)
+        (row,) = frame.data if isinstance(frame.data, list) else [frame.data]
+        sides = row.bids or row.b, row.asks or row.a
+        return RawBookFrame(
+            stream_of(frame.arg), frame.action == "snapshot", row.seq, row.pseq, *sides, row.checksum
+        )
+
     def streams(self, endpoint: Endpoint, symbols: Sequence[str], channels: Sequence[str]) -> list[Stream]:
         market = UNIFIED if endpoint.private and endpoint.api == "v3" else endpoint.market
-        by_symbol = {"orders-crossed", "orders-isolated", "account-isolated"}
-        if market == "spot":
-            by_symbol |= {"orders", "fill"}
+        if (needy := [each for each in channels if each in _NEEDS_SYMBOL]) and (
+            not symbols or ALL in symbols
+        ):
+            raise UsageError(f'{needy[0]} is sent by symbol only; name some, as in symbols = ["BTC/USDT"]')
+        by_symbol = ("orders", "fill") if market == "spot" else _NEEDS_SYMBOL
+
+        def covers_all(channel: str) -> bool:
+            return (
+                channel not in by_symbol if endpoint.private else channel in (*_WITHOUT_SYMBOL, "index-price")
+            )
+
         return list(
             dict.fromkeys(
-                Stream(market, ALL, channel)
-                if channel in _WITHOUT_SYMBOL or (endpoint.private and channel not in by_symbol)
-                else Stream(market, symbol, channel)
+                Stream(market, ALL if covers_all(channel) else symbol, channel)
                 for symbol in symbols or [ALL] * endpoint.private
                 for channel in channels
             )
         )
 
-    def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str:
-        side = "private" if endpoint.private else "public"
-        return endpoint.url or f"wss://ws.bitget.com/{endpoint.api}/ws/{side}"
+    def default_url(self, endpoint: Endpoint) -> str:
+        return f"wss://ws.bitget.com/{endpoint.api}/ws/{'private' if endpoint.private else 'public'}"
 
     def heartbeat(self, endpoint: Endpoint) -> protocol.Heartbeat:
         return protocol.Heartbeat(dead_after=25, ping="ping", ping_every=15)
@@ -303,18 +412,32 @@ class Bitget(protocol.Venue):
             return [Fetch("/api/v2/mix/market/contracts", {"productType": endpoint.market.upper()})]
         return [Fetch("/api/v2/spot/public/symbols")]
 
-    def parse_listing(self, body: bytes) -> list[str]:
-        return [
-            str(row["symbol"])
-            for row in _rows(body)
-            if "symbol" in row and row.get("status", row.get("symbolStatus")) in ("online", "normal")
-        ]
+    def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
+        return [row.instrument(market) for row in _rows(body, _Listed)]
+
+    def says_try_again(self, reply: bytes) -> bool:
+        return _TRY_AGAIN_CODE.search(reply[:200]) is not None
+
+    def clock_request(self, endpoint: Endpoint) -> tuple[Fetch, re.Pattern[bytes]]:
+        return Fetch("/api/v2/public/time"), re.compile(rb'"serverTime": ?"?(\d+)')
 
     def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
         trades = self.channels(endpoint).get("trades")
         return {"trades": trades} if trades else {}
 
+    def history_reach(self, stream: Stream) -> int:
+        return _HISTORY_REACH
+
     def history(self, stream: Stream, start: int, end: int) -> protocol.History:
+        if (stream.market, stream.channel) == ("coin-futures", "publicTrade"):
+            # v2 no longer has this market, and v3 gives the latest trades only.
+            query = {"category": "COIN-FUTURES", "symbol": stream.symbol, "limit": str(_V3_RECENT_TRADES)}
+            times = [
+                row.ts * MILLISECOND for row in _rows((yield Fetch("/api/v3/market/fills", query)), _Fill)
+            ]
+            if len(times) >= _V3_RECENT_TRADES and min(times) > start:
+                raise protocol.OutOfReach(min(times))
+            return
         kind = "spot" if stream.market == "spot" else "mix"
         product = {} if kind == "spot" else {"productType": stream.market.upper()}
         for since in range(start, end, _HISTORY_SPAN):
@@ -326,8 +449,8 @@ class Bitget(protocol.Venue):
                 "limit": _HISTORY_PAGE,
             }
             while True:
-                rows = _rows((yield Fetch(f"/api/v2/{kind}/market/fills-history", params)))
-                oldest = str(rows[-1].get("tradeId")) if rows else None
+                rows = _rows((yield Fetch(f"/api/v2/{kind}/market/fills-history", params)), _Fill)
+                oldest = str(rows[-1].tradeId) if rows else None
                 # A short page does not prove the end: the venue may cap pages below our limit.
                 if oldest is None or oldest == params.get("idLessThan"):
                     break

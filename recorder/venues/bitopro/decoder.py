@@ -6,7 +6,7 @@ import msgspec
 
 from recorder.base.streams import Origin, Stream
 from recorder.venues.bitopro import schemas
-from recorder.venues.bitopro.protocol import stream_of
+from recorder.venues.bitopro.protocol import VENUE, stream_of
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.shapes import Books, Key, Route, Rows
 from recorder.venues.values import as_amount, as_percent, as_seconds, one_of
@@ -79,6 +79,8 @@ def _route(origin: Origin, event: str, pair: str, limit: int | None) -> Route:
 
 
 class BitoPro(Decoder):
+    venue = VENUE
+    ignored_keys = frozenset(("datetime",))
     tables = {table.name: table for table in schemas.TABLES}
     repeats_trades = True
     stamps_each_send = True

@@ -7,8 +7,9 @@ from urllib.parse import quote, unquote
 import msgspec
 
 from recorder.base.streams import Origin, Stream
-from recorder.base.times import SECOND
+from recorder.base.times import DAY, FOREVER, SECOND
 from recorder.venues import protocol
+from recorder.venues.instruments import Instrument, Number, step_of
 from recorder.venues.intervals import interval_length
 from recorder.venues.protocol import Data, Endpoint, Fetch, Rate, Signal
 
@@ -61,6 +62,14 @@ class Dialect(protocol.Dialect):
 class _Pair(msgspec.Struct):
     pair: str
     maintain: bool = False
+    quotePrecision: Number = None
+    amountPrecision: Number = None
+
+    def instrument(self) -> Instrument:
+        base, _, quote = self.pair.upper().partition("_")
+        status = "maintain" if self.maintain else "trading"
+        steps = step_of(self.quotePrecision), step_of(self.amountPrecision)
+        return Instrument(self.pair.upper(), base, quote, "spot", status, not self.maintain, *steps)
 
 
 class _Listing(msgspec.Struct):
@@ -68,14 +77,17 @@ class _Listing(msgspec.Struct):
 
 
 class BitoPro(protocol.Venue):
-    name = "bitopro"
-    markets = ("spot",)
+    name, title = "bitopro", "BitoPro"
+    kinds = {"spot": "spot"}
+    domains = ("bitopro.com",)
+    frame_mark = re.compile(rb'"event": ?"(ORDER_BOOK|TICKER|TRADE)"')
     # None is published. These keep a URL short and the handshakes polite.
     limits = protocol.Limits(
         streams_preferred=50, streams_most=50, connections=None, connects=Rate(10, 1), messages=Rate(10, 1)
     )
     dialect = Dialect
     subscribes_by_url = True
+    unknown_symbol_status = 200
     stream_mark = re.compile(rb'"pair": ?"[^"]{0,60}", ?"\w{0,20}')
 
     def symbol(self, text: str, market: str) -> str:
@@ -87,16 +99,22 @@ class BitoPro(protocol.Venue):
             f"{word}{depth}": f"{BOOKS}:{depth}" for word in ("books", "books:") for depth in DEPTHS
         }
 
-    def candle_channels(self, endpoint: Endpoint) -> dict[str, str]:
-        return {}
-
     def table(self, channel: str) -> str | None:
         return _TABLES.get(channel.partition(":")[0])
+
+    def opens_with_snapshot(self, channel: str) -> bool:
+        return channel != "trades"  # a pair that has never traded may have no window to send
+
+    def default_url(self, endpoint: Endpoint) -> str:
+        return "wss://stream.bitopro.com:443/ws"
+
+    def socket_kind(self, stream: Stream) -> str:
+        return stream.channel
 
     def url(self, endpoint: Endpoint, streams: Sequence[Stream]) -> str:
         kind, colon, depth = streams[0].channel.partition(":")
         pairs = ",".join(quote(stream.symbol, safe="") + colon + depth for stream in streams)
-        base = (endpoint.url or "wss://stream.bitopro.com:443/ws").rstrip("/")
+        base = self.address(endpoint).rstrip("/")
         return f"{base}/v1/pub/{kind}" + (f"/{pairs}" if len(streams) == 1 else f"?pairs={pairs}")
 
     def origin(self, url: str, market: str | None = None) -> Origin:
@@ -112,11 +130,14 @@ class BitoPro(protocol.Venue):
     def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
         return [Fetch("/provisioning/trading-pairs")]
 
-    def parse_listing(self, body: bytes) -> list[str]:
-        return [row.pair.upper() for row in msgspec.json.decode(body, type=_Listing).data if not row.maintain]
+    def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
+        return [row.instrument() for row in msgspec.json.decode(body, type=_Listing).data]
 
     def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
         return {f"candles:{bar}": f"{HISTORY}:{bar}" for bar in _BARS.split()}
+
+    def history_reach(self, stream: Stream) -> int:
+        return 365 * DAY if stream.channel.endswith((":1m", ":5m")) else FOREVER
 
     def history(self, stream: Stream, start: int, end: int) -> protocol.History:
         bar = stream.channel.partition(":")[2]
