@@ -2,7 +2,9 @@
 
 import os
 import sys
+from copy import copy
 from importlib import import_module
+from pathlib import Path
 from typing import NoReturn
 
 import click
@@ -10,6 +12,7 @@ import click
 from recorder import __version__
 from recorder.base.errors import RecorderError, UsageError, unknown, unwrapped
 from recorder.base.imports import start_lean
+from recorder.base.ownership import become_owner
 
 _MODULES = {
     "demo": "demo",
@@ -30,6 +33,27 @@ _MODULES = {
     "report": "report",
     "schemas": "schemas",
 }
+_WRITING = ("demo", "run", "backfill", "import", "merge", "roll", "compact", "upload")
+
+
+def _as_owner(command: click.Command) -> click.Command:
+    """The command, run as the owner of the archive that its options name."""
+
+    def callback(**options: str | None) -> None:
+        data, config = options.get("data"), options.get("path")
+        if not data and command.name in ("run", "backfill"):
+            from recorder.capture.config.file import load_data_dir
+
+            config = config or (None if options.get("exchange") else "recorder.toml")
+            data = str(load_data_dir(Path(config))) if config and Path(config).is_file() else "data"
+        if data:
+            become_owner(Path(data).expanduser())
+        assert command.callback is not None
+        command.callback(**options)
+
+    wrapped = copy(command)
+    wrapped.callback = callback
+    return wrapped
 
 
 class _Commands(click.Group):
@@ -40,7 +64,7 @@ class _Commands(click.Group):
         if name not in _MODULES:
             raise unknown("command", name, _MODULES)
         command: click.Command = getattr(import_module(f"{__name__}.{_MODULES[name]}"), f"{name}_command")
-        return command
+        return _as_owner(command) if name in _WRITING else command
 
     def invoke(self, ctx: click.Context) -> object:
         try:

@@ -28,6 +28,7 @@ def test_the_template_differs_only_in_its_shard():
     assert {line.partition("=")[0] for line in plain ^ template if line[0] != "#"} == {
         "Description",
         "ExecStart",
+        "ExecReload",
     }
 
 

@@ -1,0 +1,1 @@
+"""The documented install and the shipped units, under a real systemd in a virtual machine."""
