@@ -7,8 +7,8 @@ from recorder.base.errors import BookUnknown, RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.read.archive import Archive
-    from recorder.read.books import OrderBook
-    from recorder.read.events import Book, Candle, Event, Gap, Ticker, Trade
+    from recorder.read.present.books import OrderBook
+    from recorder.read.present.events import Book, Candle, Event, Gap, Ticker, Trade
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,7 +30,7 @@ def __getattr__(name: str) -> Any:
     """Imported on first use, so that the command starts without pyarrow."""
     if name not in __all__:
         raise AttributeError(f"module 'recorder' has no attribute {name!r}")
-    module = {"Archive": "archive", "OrderBook": "books"}.get(name, "events")
+    module = {"Archive": "archive", "OrderBook": "present.books"}.get(name, "present.events")
     globals()[name] = getattr(import_module(f"recorder.read.{module}"), name)
     return globals()[name]
 

@@ -13,7 +13,7 @@ _CAPABILITY_VERSION_3, _DAC_OVERRIDE, _DAC_READ_SEARCH = 0x20080522, 1, 2
 
 
 def become_owner(root: Path) -> None:
-    """If this is root and the archive is another user's, go on as that user. Call it before any thread starts.
+    """If this is root and the archive is another user's, go on as that user. Call it before threads start.
 
     The right to read everything is kept, and passed to child processes: the input of an import, or Python
     itself, may lie where only root can read.

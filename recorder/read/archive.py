@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from recorder.base.storage.locations import open_folder
 from recorder.base.times import TimeLike, parse_duration, parse_time
-from recorder.read import bars, books
-from recorder.read.converting import events_of
-from recorder.read.coverage import coverage
-from recorder.read.events import Event
-from recorder.read.holdings import Holdings, choose_tables
-from recorder.read.loading import conformed, load_table, to_pandas
-from recorder.read.pacing import paced, parse_speed
-from recorder.read.replaying import replay_slices
-from recorder.read.selection import Names, Selection, listed
+from recorder.read.present import bars, books
+from recorder.read.present.coverage import coverage
+from recorder.read.present.event_builder import events_of
+from recorder.read.present.events import Event
+from recorder.read.present.replay import replay_slices
+from recorder.read.present.speed import paced, parse_speed
+from recorder.read.present.tables import conformed, load_table, to_pandas
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Names, Selection, choose_tables, listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,10 +35,10 @@ class Archive:
 
     def __init__(self, data: str | os.PathLike[str] = "data") -> None:
         self._data = data
-        self._holdings = Holdings(open_folder(data))
+        self._index = ArchiveIndex(open_folder(data))
 
     def __repr__(self) -> str:
-        return f"Archive({self._holdings.folder.location!r})"
+        return f"Archive({self._index.folder.location!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Archive, (self._data,)
@@ -61,7 +61,7 @@ class Archive:
             Selection.parse(exchange, symbol, start, end, market, channel),
             choose_tables(table),
         )
-        rows = self._explained(load_table(self._holdings, name, selection, listed(columns)), name, selection)
+        rows = self._explained(load_table(self._index, name, selection, listed(columns)), name, selection)
         return rows if arrow else to_pandas(rows)
 
     def replay(
@@ -82,7 +82,7 @@ class Archive:
         `speed=1` is real time, and the default is flat out. `follow` waits for a running daemon's data.
         """
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
-        pieces = replay_slices(self._holdings, choose_tables(table), selection, follow=follow)
+        pieces = replay_slices(self._index, choose_tables(table), selection, follow=follow)
         return chain.from_iterable(
             paced(chain.from_iterable(map(events_of, pieces)), parse_speed(speed or 0))
         )
@@ -107,13 +107,13 @@ class Archive:
             Selection.parse(exchange, symbol, start, end, market, channel),
             choose_tables(table),
         )
-        schemas = {name: self._holdings.schema(name, selection, coded=True) for name in tables}
+        schemas = {name: self._index.schema(name, selection, coded=True) for name in tables}
         return (
             {
                 name: conformed((rows for key, rows in piece.tables.items() if key[1] == name), schemas[name])
                 for name in dict.fromkeys(name for _, name in piece.tables)
             }
-            for piece in replay_slices(self._holdings, tables, selection, follow=follow)
+            for piece in replay_slices(self._index, tables, selection, follow=follow)
         )
 
     def book_at(
@@ -131,7 +131,7 @@ class Archive:
         fullest is used unless `channel` names one.
         """
         selection = Selection.parse(exchange, symbol, market=market, channel=channel)
-        return books.book_at(self._holdings, selection, parse_time(time))
+        return books.book_at(self._index, selection, parse_time(time))
 
     def sample_books(
         self,
@@ -147,9 +147,9 @@ class Archive:
     ) -> "pd.DataFrame":
         """The best `depth` levels at each step, indexed by time. Where `is_known` is false they are null."""
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
-        return to_pandas(
-            books.sample_books(self._holdings, selection, parse_duration(every), depth)
-        ).set_index("ts")
+        return to_pandas(books.sample_books(self._index, selection, parse_duration(every), depth)).set_index(
+            "ts"
+        )
 
     def candles(
         self,
@@ -164,7 +164,7 @@ class Archive:
         """The last update of each of the venue's bars that opens from `start` to `end`."""
         selection = Selection.parse(exchange, symbol, start, end, market)
         return to_pandas(
-            self._explained(bars.final_candles(self._holdings, selection, interval), "candles", selection)
+            self._explained(bars.final_candles(self._index, selection, interval), "candles", selection)
         )
 
     def bars(
@@ -184,7 +184,7 @@ class Archive:
         length = None if every is None else parse_duration(every)
         return to_pandas(
             self._explained(
-                bars.trade_bars(self._holdings, selection, length, ticks, volume), "trades", selection
+                bars.trade_bars(self._index, selection, length, ticks, volume), "trades", selection
             )
         )
 
@@ -200,9 +200,9 @@ class Archive:
     ) -> "pd.DataFrame":
         """Per public stream: its rows, first and last time, gaps, and the share of time without a gap."""
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
-        return to_pandas(self._explained(coverage(self._holdings, selection), "", selection))
+        return to_pandas(self._explained(coverage(self._index, selection), "", selection))
 
     def _explained(self, rows: Any, table: str, selection: Selection) -> Any:
         if not rows.num_rows and "gaps" not in table:
-            warnings.warn(self._holdings.hint([table], selection), stacklevel=3)
+            warnings.warn(self._index.hint([table], selection), stacklevel=3)
         return rows

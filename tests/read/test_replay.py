@@ -13,7 +13,9 @@ import recorder as package
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import HOUR, MINUTE
-from recorder.read import converting, ordering, pacing, parts
+from recorder.read.order import time_merge
+from recorder.read.present import event_builder, speed
+from recorder.read.scan import parts
 from recorder.roll.catalog import parquet
 from recorder.roll.maintenance import tidy
 from tests.harness import frames
@@ -91,8 +93,9 @@ def test_small_chunks_and_a_spill_to_disk_change_nothing(history, copy_of, monke
     monkeypatch.setattr(parquet, "ROW_GROUP", 50)
     roll(data, rebuild=True)
     for module, name, size in [
-        (parts, "CHUNK_BYTES", 20_000), (parts, "_IN_MEMORY", 1), (ordering, "OVERLAP_BYTES", 20_000),
-        (ordering, "_SLICE_BYTES", 3000), (ordering, "_SPILLED_ROWS", 128), (converting, "_ROWS_AT_ONCE", 5),
+        (parts, "CHUNK_BYTES", 20_000), (parts, "_IN_MEMORY", 1), (time_merge, "OVERLAP_BYTES", 20_000),
+        (time_merge, "_SLICE_BYTES", 3000), (time_merge, "_SPILLED_ROWS", 128),
+        (event_builder, "_ROWS_AT_ONCE", 5),
     ]:  # fmt: skip
         monkeypatch.setattr(module, name, size)
     assert list(Archive(data).replay()) == expected
@@ -102,7 +105,7 @@ def test_small_chunks_and_a_spill_to_disk_change_nothing(history, copy_of, monke
 def test_compaction_under_a_running_replay_changes_nothing(history, copy_of, monkeypatch):
     expected, data = list(Archive(history.data).replay()), copy_of(history.data)
     roll(data, rebuild=True)
-    monkeypatch.setattr(ordering, "_SLICE_BYTES", 1)
+    monkeypatch.setattr(time_merge, "_SLICE_BYTES", 1)
     events = Archive(data).replay()
     head = list(islice(events, 10))
     assert tidy(LocalFolder(data), "bitget").files_fewer
@@ -136,7 +139,7 @@ def test_pacing_does_not_drift_when_sleeps_overrun(history, monkeypatch):
         def sleep(self, seconds):
             self.now += seconds + 0.003
 
-    monkeypatch.setattr(pacing, "time", clock := Clock())
+    monkeypatch.setattr(speed, "time", clock := Clock())
     seen = [(clock.now, event.ts_recv) for event in Archive(history.data).replay(speed=50)]
     lateness = [now - (ts - seen[0][1]) / 50e9 for now, ts in seen]
     assert min(lateness) > -1e-6 and max(lateness) < 0.0031

@@ -25,19 +25,19 @@ def export_command(data: str, layout: str, words: list[str] | None, out: str | N
     """Write CSV, Tardis CSV or hftbacktest arrays. The last two have a file per symbol and day."""
     from recorder.base.errors import RecorderError
     from recorder.base.storage.locations import open_folder
-    from recorder.read.export.exporting import destinations, plan_export
-    from recorder.read.holdings import Holdings
-    from recorder.read.selection import Selection
+    from recorder.read.export.plan import destinations, plan_export
+    from recorder.read.scan.archive_index import ArchiveIndex
+    from recorder.read.select import Selection
 
-    selection, holdings = Selection.parse(**filters), Holdings(open_folder(data))
-    jobs = plan_export(holdings, layout, words, selection)
+    selection, index = Selection.parse(**filters), ArchiveIndex(open_folder(data))
+    jobs = plan_export(index, layout, words, selection)
     counts = []
     with progress_bar("exporting", lambda: len(jobs) if len(jobs) > 1 else None) as advance:
         for job, path in zip(jobs, destinations(jobs, out), strict=True):
             counts.append(job.write(path))
             advance(1)
     if not any(counts) and words != ["gaps"]:
-        raise RecorderError(holdings.hint([], selection))
+        raise RecorderError(index.hint([], selection))
     if out not in (None, "-"):
         files = sum(map(bool, counts))
         click.echo(f"wrote {sum(counts):,} rows to {out}" + f", in {files:,} files" * (files > 1), err=True)

@@ -38,38 +38,36 @@ def replay_command(
 
     from recorder.base.logs import start_logging
     from recorder.base.storage.locations import open_folder
-    from recorder.read.converting import events_of
-    from recorder.read.holdings import Holdings, choose_tables
-    from recorder.read.pacing import paced, parse_speed
-    from recorder.read.raw import raw_frames
-    from recorder.read.replaying import replay_slices
-    from recorder.read.selection import Selection
+    from recorder.read.present.event_builder import events_of
+    from recorder.read.present.raw_frames import raw_frames
+    from recorder.read.present.replay import replay_slices
+    from recorder.read.present.speed import paced, parse_speed
+    from recorder.read.scan.archive_index import ArchiveIndex
+    from recorder.read.select import Selection, choose_tables
 
     if (serve and follow) or (shared_clock and not serve):
         raise UsageError("--serve cannot --follow" if follow else "--shared-clock goes with --serve")
     selection, tables, pace = Selection.parse(**filters), choose_tables(table), parse_speed(speed)
-    holdings = Holdings(open_folder(data))
+    index = ArchiveIndex(open_folder(data))
     start_logging()
     if serve:
         from recorder.operate.serve.server import serve_archive
 
-        serve_archive(serve, holdings, table and tables, selection, pace, shared_clock=shared_clock)
+        serve_archive(serve, index, table and tables, selection, pace, shared_clock=shared_clock)
         return
 
     batches: Iterable[list[Any]]
     if raw:
-        batches = raw_frames(holdings.folder, selection, table and tables, follow=follow)
+        batches = raw_frames(index.folder, selection, table and tables, follow=follow)
     else:
-        batches = chain.from_iterable(
-            map(events_of, replay_slices(holdings, tables, selection, follow=follow))
-        )
+        batches = chain.from_iterable(map(events_of, replay_slices(index, tables, selection, follow=follow)))
     encode, printed = msgspec.json.Encoder(decimal_format="number").encode_lines, False
     for batch in paced(batches, pace):
         sys.stdout.buffer.write(encode(batch))
         sys.stdout.buffer.flush()
         printed = True
     if not printed and tables != ["gaps"]:
-        gone = raw and not holdings.folder.names("journal")
+        gone = raw and not index.folder.names("journal")
         click.echo(
-            "there is no journal to take frames from" if gone else holdings.hint(tables, selection), err=True
+            "there is no journal to take frames from" if gone else index.hint(tables, selection), err=True
         )

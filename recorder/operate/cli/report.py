@@ -18,13 +18,13 @@ def report_command(data: str, out: Path, charts: int, **filters: Any) -> None:
     """Write a self-contained page: coverage and gaps, message rates, latency, prices and depth."""
     from recorder.base.storage.locations import open_folder
     from recorder.read.export.files import replacing
-    from recorder.read.holdings import Holdings
     from recorder.read.report.page import report_page
-    from recorder.read.selection import Selection
+    from recorder.read.scan.archive_index import ArchiveIndex
+    from recorder.read.select import Selection
 
-    selection, holdings = Selection.parse(**filters), Holdings(open_folder(data))
+    selection, index = Selection.parse(**filters), ArchiveIndex(open_folder(data))
     with progress_bar("reporting", lambda: 1) as advance:
-        page = report_page(holdings, selection, charts, advance)
+        page = report_page(index, selection, charts, advance)
     out = out / "report.html" if out.is_dir() else out
     with replacing(out) as temporary:
         temporary.write_text(page, "utf-8")

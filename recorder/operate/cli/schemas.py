@@ -13,7 +13,7 @@ import click
 )
 def schemas_command(exchange: str | None, table: str | None, out: Path | None) -> None:
     """Describe the tables' columns, as Markdown."""
-    from recorder.read.schema_docs import describe_tables
+    from recorder.read.present.schemas import describe_tables
     from recorder.venues import EXCHANGES, venue_of
 
     for name in [venue_of(exchange).name] if exchange else EXCHANGES:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import msgspec
 
 from recorder.base.streams import Stream
-from recorder.read.rebuilding import Rebuilt
+from recorder.read.present.book_state import BookState
 from recorder.roll.stitch import depth
 from recorder.venues.raw_book import RawBook
 
@@ -19,7 +19,7 @@ def to_json(value: object) -> str:
     return msgspec.json.encode(value).decode()
 
 
-def text_book(book: Rebuilt, places: Sequence[int] = (0, 0)) -> RawBook:
+def text_book(book: BookState, places: Sequence[int] = (0, 0)) -> RawBook:
     """Prices and sizes in their shortest spelling, padded to at least `places`."""
     assert book.levels is not None
     columns = []
@@ -52,7 +52,7 @@ class Act:
     def play(self, stream: Stream, payload: bytes) -> list[Message]:
         return [payload.decode()]
 
-    def snapshot(self, book: Rebuilt, update: bytes) -> bytes:
+    def snapshot(self, book: BookState, update: bytes) -> bytes:
         """A frame that opens an incremental book, made in the image of the update that follows it."""
         raise NotImplementedError
 

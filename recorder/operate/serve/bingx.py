@@ -10,8 +10,7 @@ import msgspec
 
 from recorder.base.streams import Stream
 from recorder.operate.serve.act import Act, Message, parse_request, text_book, to_json
-from recorder.read.books import fullest
-from recorder.read.rebuilding import Rebuilt
+from recorder.read.present.book_state import BookState, fullest
 from recorder.venues.bingx.protocol import VENUE, stream_of
 from recorder.venues.raw_book import RawBook
 
@@ -84,7 +83,7 @@ class BingX(Act):
             messages.append(_packed(to_json(frame | {"dataType": "@".join(asked[1:]), "data": data | cut})))
         return messages
 
-    def snapshot(self, book: Rebuilt, update: bytes) -> bytes:
+    def snapshot(self, book: BookState, update: bytes) -> bytes:
         frame = msgspec.json.decode(update)
         data = frame["data"]
         for side, levels in zip(("bids", "asks"), text_book(book).best(), strict=True):

@@ -5,7 +5,7 @@ from itertools import product
 import msgspec
 
 from recorder.operate.serve.act import Act, Message, parse_request, text_book, to_json
-from recorder.read.rebuilding import Rebuilt
+from recorder.read.present.book_state import BookState
 from recorder.venues.bitget.checksum import checksum
 from recorder.venues.bitget.protocol import Arg, stream_of
 from recorder.venues.raw_book import pairs
@@ -40,7 +40,7 @@ class Bitget(Act):
             self.wanted.pop(stream, None)
         return to_json({"event": op, "arg": arg})
 
-    def snapshot(self, book: Rebuilt, update: bytes) -> bytes:
+    def snapshot(self, book: BookState, update: bytes) -> bytes:
         frame = msgspec.json.decode(update)
         row = frame["data"][0] if isinstance(frame["data"], list) else frame["data"]
         keys = ("b", "a") if "topic" in frame["arg"] else ("bids", "asks")

@@ -6,7 +6,7 @@ import msgspec
 
 from recorder.base.streams import Stream
 from recorder.operate.serve.act import Act, Message, to_json
-from recorder.read.books import fullest
+from recorder.read.present.book_state import fullest
 from recorder.venues.bitopro.protocol import BOOKS, VENUE, streams_in
 
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 from recorder.base.streams import Stream
 from recorder.base.times import SECOND, show_time
 from recorder.journal.blocks import Record
-from recorder.read.holdings import Holdings
-from recorder.read.ordering import slices
-from recorder.read.raw import envelope, received
-from recorder.read.rebuilding import frame_bounds
-from recorder.read.selection import Selection
+from recorder.read.order.time_merge import slices
+from recorder.read.present.raw_frames import envelope, received
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.columns import frame_bounds
+from recorder.read.select import Selection
 from recorder.roll.stitch.groups import integers
 from recorder.venues import venue_of
 from recorder.venues.chain import REORDER_WAIT
@@ -38,20 +38,18 @@ class Frame(NamedTuple):
 
 
 def played_frames(
-    holdings: Holdings, keys: Collection[tuple[str, Stream]], start: int, end: int
+    index: ArchiveIndex, keys: Collection[tuple[str, Stream]], start: int, end: int
 ) -> Iterator[Frame]:
     exchanges = {exchange for exchange, _ in keys}
     return heapq.merge(
-        *(_frames(holdings, e, {s for each, s in keys if each == e}, start, end) for e in exchanges)
+        *(_frames(index, e, {s for each, s in keys if each == e}, start, end) for e in exchanges)
     )
 
 
 def _landed(
-    holdings: Holdings, exchange: str, streams: set[Stream], start: int, end: int
+    index: ArchiveIndex, exchange: str, streams: set[Stream], start: int, end: int
 ) -> Iterator[tuple[int, Stream, bool, int | None]]:
-    for piece in slices(
-        holdings, SERVED_TABLES, Selection.of(exchange, streams).during(start, end), _COLUMNS
-    ):
+    for piece in slices(index, SERVED_TABLES, Selection.of(exchange, streams).during(start, end), _COLUMNS):
         found = []
         for table in piece.tables.values():
             heads = table.take(frame_bounds(table)[:-1])
@@ -70,13 +68,15 @@ def _landed(
         yield from (each for each in heapq.merge(*found, key=lambda each: each[0]) if each[1] in streams)
 
 
-def _frames(holdings: Holdings, exchange: str, streams: set[Stream], start: int, end: int) -> Iterator[Frame]:
+def _frames(
+    index: ArchiveIndex, exchange: str, streams: set[Stream], start: int, end: int
+) -> Iterator[Frame]:
     records = (
-        record for _, record in received(holdings.folder, exchange, max(0, start - _RESTAMPED_WITHIN), end)
+        record for _, record in received(index.folder, exchange, max(0, start - _RESTAMPED_WITHIN), end)
     )
     recent: deque[Record] = deque()
     upcoming, warned = next(records, None), False
-    for ts, stream, is_snapshot, sequence in _landed(holdings, exchange, streams, start, end):
+    for ts, stream, is_snapshot, sequence in _landed(index, exchange, streams, start, end):
         while upcoming and upcoming.ts <= ts:
             recent.appendleft(upcoming)
             upcoming = next(records, None)

@@ -14,8 +14,8 @@ from recorder.base.times import SECOND, show_time
 from recorder.capture.pacing import Bell
 from recorder.operate.serve.act import Act, Message
 from recorder.operate.serve.frames import Frame, played_frames
-from recorder.read.holdings import Holdings
-from recorder.read.rebuilding import known_books
+from recorder.read.present.book_state import known_books
+from recorder.read.scan.archive_index import ArchiveIndex
 
 log = logging.getLogger(__name__)
 
@@ -34,10 +34,10 @@ class Client:
 
 
 class Playback:
-    def __init__(self, holdings: Holdings, start: int, end: int, speed: float | None) -> None:
+    def __init__(self, index: ArchiveIndex, start: int, end: int, speed: float | None) -> None:
         self.has_begun = False
         self.scope = trio.CancelScope()
-        self._holdings, self._position, self._end, self._speed = holdings, start, end, speed
+        self._index, self._position, self._end, self._speed = index, start, end, speed
         # Each stream's listeners, and whether each has had a frame of it.
         self._listeners: dict[tuple[str, Stream], dict[Client, bool]] = {}
         self._bell = Bell()
@@ -60,9 +60,7 @@ class Playback:
             self.has_begun = True
             while True:
                 count = len(self._listeners)
-                await self._play(
-                    played_frames(self._holdings, list(self._listeners), self._position, self._end)
-                )
+                await self._play(played_frames(self._index, list(self._listeners), self._position, self._end))
                 await self._bell.until(partial(self._has_more_than, count))
                 self._position = max(self._position, self._now())
 
@@ -95,7 +93,7 @@ class Playback:
         listeners, payloads = self._listeners[frame.exchange, frame.stream], [frame.payload]
         book = None
         if frame.is_update and not all(listeners.values()):
-            rebuild = partial(known_books, self._holdings, frame.exchange, [frame.stream], frame.ts)
+            rebuild = partial(known_books, self._index, frame.exchange, [frame.stream], frame.ts)
             book = (await trio.to_thread.run_sync(rebuild, abandon_on_cancel=True)).get(frame.stream)
         for client in list(listeners):
             if client in listeners and (listeners[client] or book or not frame.is_update):

@@ -20,8 +20,8 @@ from recorder.operate.serve.bitget import Bitget
 from recorder.operate.serve.bitopro import BitoPro
 from recorder.operate.serve.frames import SERVED_TABLES
 from recorder.operate.serve.playback import Client, Playback
-from recorder.read.holdings import Holdings
-from recorder.read.selection import Selection
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Selection
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ _REQUEST_KEYS = {"op": "bitget", "dataType": "bingx", "biz": "bge"}
 
 def serve_archive(
     address: str,
-    holdings: Holdings,
+    index: ArchiveIndex,
     tables: Sequence[str] | None,
     selection: Selection,
     speed: float | None,
@@ -43,16 +43,16 @@ def serve_archive(
     host, port = fields.address(address)
     served = [name for name in SERVED_TABLES if tables is None or name in tables]
     recorded: dict[str, set[Stream]] = {}
-    for exchange, extent in holdings.extents(selection, served):
+    for exchange, extent in index.extents(selection, served):
         if extent.last >= selection.start and extent.first < selection.end:
             recorded.setdefault(exchange, set()).add(extent.stream)
     if not recorded:
-        raise RecorderError(holdings.hint(served, selection))
-    if not holdings.folder.names("journal"):
-        raise RecorderError(f"{holdings.folder.location} has no journal, and --serve plays its frames")
+        raise RecorderError(index.hint(served, selection))
+    if not index.folder.names("journal"):
+        raise RecorderError(f"{index.folder.location} has no journal, and --serve plays its frames")
     if not fields.is_loopback(host):
         log.warning("anyone who can reach %s can read the public feeds; there is no TLS or login", host)
-    trio.run(Server(holdings, recorded, selection, speed, shared_clock).run, host, port)
+    trio.run(Server(index, recorded, selection, speed, shared_clock).run, host, port)
 
 
 def _exchange_by_path(path: str) -> str | None:
@@ -74,13 +74,13 @@ def _exchange_by_path(path: str) -> str | None:
 class Server:
     def __init__(
         self,
-        holdings: Holdings,
+        index: ArchiveIndex,
         recorded: dict[str, set[Stream]],
         selection: Selection,
         speed: float | None,
         shared_clock: bool,
     ) -> None:
-        self._holdings, self._recorded, self._selection, self._speed = holdings, recorded, selection, speed
+        self._index, self._recorded, self._selection, self._speed = index, recorded, selection, speed
         self._shared_clock = shared_clock
         self._sessions: dict[str, tuple[Playback, set[Client]]] = {}
         self._nursery: trio.Nursery
@@ -170,7 +170,7 @@ class Server:
                     each.scope.cancel()
 
     def _start(self) -> Playback:
-        playback = Playback(self._holdings, self._selection.start, self._selection.end, self._speed)
+        playback = Playback(self._index, self._selection.start, self._selection.end, self._speed)
         self._nursery.start_soon(playback.run)
         return playback
 

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.read.converting import plain
-from recorder.read.holdings import Holdings
-from recorder.read.loading import conformed
-from recorder.read.ordering import slices
-from recorder.read.selection import Selection
+from recorder.read.order.time_merge import slices
+from recorder.read.present.event_builder import plain
+from recorder.read.present.tables import conformed
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Selection
 
 _ROWS_AT_ONCE = 2**15
 
@@ -64,11 +64,11 @@ def write_rows(output: Any, table: Any) -> None:
             output.write(data[: np.frombuffer(offsets, np.int64)[len(lines)]])
 
 
-def export_table(holdings: Holdings, table: str, selection: Selection, output: Any) -> Iterable[int]:
+def export_table(index: ArchiveIndex, table: str, selection: Selection, output: Any) -> Iterable[int]:
     """Writes the table with every column, and yields the number of rows as it goes."""
-    schema = holdings.schema(table, selection, coded=True)
+    schema = index.schema(table, selection, coded=True)
     output.write(header(schema.names))
-    for piece in slices(holdings, [table], selection):
+    for piece in slices(index, [table], selection):
         rows = conformed(piece.tables.values(), schema)
         write_rows(output, _with_points(rows))
         yield rows.num_rows

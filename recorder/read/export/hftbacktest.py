@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from recorder.read.export.files import replacing, safe_name
-from recorder.read.export.instruments import Instrument, as_differences
-from recorder.read.rebuilding import is_word
+from recorder.read.export.symbol_days import SymbolDay, as_differences
+from recorder.read.scan.columns import is_word
 from recorder.roll.stitch.groups import floats, integers
 
 EVENT = np.dtype(
@@ -25,9 +25,9 @@ EXCHANGE, LOCAL, BUY, SELL = 0x80000000, 0x40000000, 0x20000000, 0x10000000
 _BLOCK = 2**16
 
 
-def file_path(instrument: Instrument) -> Path:
-    name = f"{safe_name(instrument.symbol)}_{instrument.day.replace('-', '')}.npz"
-    return Path(instrument.exchange, safe_name(instrument.market), name)
+def file_path(symbol_day: SymbolDay) -> Path:
+    name = f"{safe_name(symbol_day.symbol)}_{symbol_day.day.replace('-', '')}.npz"
+    return Path(symbol_day.exchange, safe_name(symbol_day.market), name)
 
 
 def _events(kinds: Any, exchange_ts: Any, local_ts: Any, price: Any, size: Any) -> Any:
@@ -37,8 +37,8 @@ def _events(kinds: Any, exchange_ts: Any, local_ts: Any, price: Any, size: Any) 
     return events
 
 
-def _trades(instrument: Instrument) -> Iterator[Any]:
-    for table in instrument.rows("trades", ["ts_event", "price", "size", "side", "is_history"]):
+def _trades(symbol_day: SymbolDay) -> Iterator[Any]:
+    for table in symbol_day.rows("trades", ["ts_event", "price", "size", "side", "is_history"]):
         kinds = TRADE | np.where(is_word(table["side"], "buy"), BUY, SELL)
         times = integers(table, "ts_event"), integers(table, "ts_recv")
         yield _events(kinds, *times, floats(table, "price"), floats(table, "size"))[
@@ -46,8 +46,8 @@ def _trades(instrument: Instrument) -> Iterator[Any]:
         ]
 
 
-def _books(instrument: Instrument) -> Iterator[Any]:
-    for changes in as_differences(instrument):
+def _books(symbol_day: SymbolDay) -> Iterator[Any]:
+    for changes in as_differences(symbol_day):
         counts, keys = np.diff(changes.bounds), changes.levels[:, 0]
         kinds = np.repeat(np.where(changes.is_snapshot, SNAPSHOT, DEPTH), counts) | np.where(
             np.signbit(keys), BUY, SELL
@@ -107,11 +107,11 @@ def _interleaved(files: list[Any], lead: int) -> Iterator[Any]:
         yield np.concatenate(due)[np.argsort(np.concatenate(times), kind="stable")]
 
 
-def write_events(instrument: Instrument, path: Path) -> int:
+def write_events(symbol_day: SymbolDay, path: Path) -> int:
     """Returns the number of rows. Local times move forward together if any precedes the venue's."""
     with tempfile.TemporaryFile() as trades, tempfile.TemporaryFile() as books:
         counts, leads = zip(
-            _spooled(_trades(instrument), trades), _spooled(_books(instrument), books), strict=True
+            _spooled(_trades(symbol_day), trades), _spooled(_books(symbol_day), books), strict=True
         )
         rows: int = 2 * sum(counts)
         if rows:

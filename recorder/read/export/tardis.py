@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recorder.base.errors import choose
-from recorder.read.books import level_columns, top_levels
 from recorder.read.export.files import safe_name
-from recorder.read.export.instruments import Instrument, as_differences, book_changes
+from recorder.read.export.symbol_days import SymbolDay, as_differences, book_changes
+from recorder.read.present.books import level_columns, top_levels
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.groups import integers
 from recorder.venues.levels import Indices
@@ -48,28 +48,28 @@ def source_table(kind: str) -> str:
     return {"trades": "trades", "derivative_ticker": "tickers"}.get(kind, "books")
 
 
-def _exchange_id(instrument: Instrument) -> str:
-    return instrument.exchange + ("" if instrument.market == "spot" else "-futures")
+def _exchange_id(symbol_day: SymbolDay) -> str:
+    return symbol_day.exchange + ("" if symbol_day.market == "spot" else "-futures")
 
 
-def file_path(instrument: Instrument, kind: str) -> Path:
+def file_path(symbol_day: SymbolDay, kind: str) -> Path:
     """Tardis's layout. It has one id for all futures, so the rarer markets add their name to the file's."""
-    usual = instrument.market in ("spot", "usdt-futures", "swap")
-    name = safe_name(instrument.symbol.upper()) + ("" if usual else f".{safe_name(instrument.market)}")
-    return Path(_exchange_id(instrument), kind, *instrument.day.split("-"), f"{name}.csv.gz")
+    usual = symbol_day.market in ("spot", "usdt-futures", "swap")
+    name = safe_name(symbol_day.symbol.upper()) + ("" if usual else f".{safe_name(symbol_day.market)}")
+    return Path(_exchange_id(symbol_day), kind, *symbol_day.day.split("-"), f"{name}.csv.gz")
 
 
-def tardis_rows(instrument: Instrument, kind: str) -> Iterator[Any]:
-    makers: dict[str, Callable[[Instrument], Iterator[tuple[Indices, Indices, dict[str, Any]]]]] = {
+def tardis_rows(symbol_day: SymbolDay, kind: str) -> Iterator[Any]:
+    makers: dict[str, Callable[[SymbolDay], Iterator[tuple[Indices, Indices, dict[str, Any]]]]] = {
         "trades": _trades,
         "incremental_book_L2": _increments,
         "quotes": _quotes,
         "derivative_ticker": _tickers,
     }
     make = makers.get(kind) or partial(_snapshots, count=int(kind.rpartition("_")[2]))
-    for event, local, columns in make(instrument):
+    for event, local, columns in make(symbol_day):
         if len(local):
-            names = {"exchange": _exchange_id(instrument), "symbol": instrument.symbol.upper()}
+            names = {"exchange": _exchange_id(symbol_day), "symbol": symbol_day.symbol.upper()}
             zeros = np.zeros(len(local), np.int32)
             common = {key: pa.DictionaryArray.from_arrays(zeros, [word]) for key, word in names.items()}
             times = {"timestamp": np.where(event > 0, event // 1000, local), "local_timestamp": local}
@@ -83,8 +83,8 @@ def _distinct_micros(ts: Indices, after: int) -> Indices:
     return micros
 
 
-def _trades(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
-    for table in instrument.rows("trades"):
+def _trades(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+    for table in symbol_day.rows("trades"):
         live = table.filter(pc.invert(table["is_history"]))  # Tardis has only what came as it happened
         columns = {
             "id": live["trade_id"],
@@ -95,9 +95,9 @@ def _trades(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str
         yield integers(live, "ts_event"), integers(live, "ts_recv") // 1000, columns
 
 
-def _increments(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+def _increments(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
     last = 0
-    for changes in as_differences(instrument):
+    for changes in as_differences(symbol_day):
         micros, counts = _distinct_micros(changes.ts, last), np.diff(changes.bounds)
         price, amount = depth.from_depth(changes.levels)
         columns = {
@@ -110,10 +110,10 @@ def _increments(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict
         yield np.repeat(changes.event, counts), np.repeat(micros, counts), columns
 
 
-def _tops(instrument: Instrument, count: int) -> Iterator[tuple[Indices, Indices, Any]]:
+def _tops(symbol_day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices, Any]]:
     """The best levels after each frame that changed them."""
     last, shown, book = 0, b"", np.empty(0)
-    for changes in book_changes(instrument):
+    for changes in book_changes(symbol_day):
         micros, bounds = _distinct_micros(changes.ts, last), changes.bounds.tolist()
         last = int(micros[-1])
         for first in range(0, len(micros), _FRAMES_AT_ONCE):
@@ -129,8 +129,8 @@ def _tops(instrument: Instrument, count: int) -> Iterator[tuple[Indices, Indices
             yield changes.event[changed], micros[changed], tops[np.array(changed, np.int64) - first]
 
 
-def _snapshots(instrument: Instrument, count: int) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
-    for event, micros, tops in _tops(instrument, count):
+def _snapshots(symbol_day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+    for event, micros, tops in _tops(symbol_day, count):
         columns = {}
         for rank in range(count):
             for side, name in ((1, "asks"), (0, "bids")):
@@ -140,8 +140,8 @@ def _snapshots(instrument: Instrument, count: int) -> Iterator[tuple[Indices, In
         yield event, micros, columns
 
 
-def _quotes(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
-    for event, micros, tops in _tops(instrument, 1):
+def _quotes(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+    for event, micros, tops in _tops(symbol_day, 1):
         (bid, bid_size), (ask, ask_size) = level_columns(tops, 0, 0), level_columns(tops, 1, 0)
         yield (
             event,
@@ -150,10 +150,10 @@ def _quotes(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str
         )
 
 
-def _tickers(instrument: Instrument) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+def _tickers(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
     """One running state of all the symbol's ticker channels, with a row whenever it changes."""
     state: dict[str, Any] = {}
-    for table in instrument.rows("tickers"):
+    for table in symbol_day.rows("tickers"):
         columns, changed = {}, np.zeros(table.num_rows, bool)
         for name, source in _TICKER.items():
             values = (

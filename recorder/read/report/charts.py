@@ -12,7 +12,7 @@ import numpy as np
 
 from recorder.base.streams import HARMLESS
 from recorder.base.times import DAY, HOUR, MINUTE, SECOND, show_duration, show_time
-from recorder.read.gaps import Outage
+from recorder.read.present.gaps import GapSpan
 from recorder.read.report.measures import STEPS, Span
 from recorder.roll.stitch.groups import runs
 
@@ -99,10 +99,10 @@ class Chart:
             f'<image {place} preserveAspectRatio="none" href="data:image/png;base64,{picture}"/>'
         )
 
-    def gaps(self, outages: Sequence[Outage], span: Span, low: float, high: float, style: str) -> None:
+    def gaps(self, gaps: Sequence[GapSpan], span: Span, low: float, high: float, style: str) -> None:
         """Gaps that would be drawn on top of each other become one mark."""
-        marks: dict[tuple[bool, int, int], list[Outage]] = {}
-        for each in outages:
+        marks: dict[tuple[bool, int, int], list[GapSpan]] = {}
+        for each in gaps:
             place = (round(span.share(ts) * 2 * STEPS) for ts in (each.start, each.end))
             marks.setdefault((each.reason not in HARMLESS, next(place), next(place)), []).append(each)
         for (is_loss, _, _), (first, *others) in sorted(marks.items()):
@@ -118,13 +118,13 @@ class Chart:
         return f'<svg role="img" aria-label="{escape(label)}" {box}>{"".join(self._marks)}</svg>'
 
 
-def timeline(rows: Sequence[tuple[str, int, int, list[Outage], str]], span: Span) -> str:
+def timeline(rows: Sequence[tuple[str, int, int, list[GapSpan], str]], span: Span) -> str:
     """Per row: a name, its first and last time, its gaps, and a summary."""
     chart = Chart(0, len(rows), width=1120, height=_ROW * len(rows), left=330)
-    for at, (name, first, last, outages, summary) in enumerate(reversed(rows)):
+    for at, (name, first, last, gaps, summary) in enumerate(reversed(rows)):
         chart.text(324, chart.y(at + 0.25), name if len(name) < 54 else f"{name[:52]}…", "end")
         chart.box(span.share(first), span.share(last), at + 0.15, at + 0.85, "recorded", f"{name}: {summary}")
-        chart.gaps(outages, span, at + 0.15, at + 0.85, "gap")
+        chart.gaps(gaps, span, at + 0.15, at + 0.85, "gap")
     chart.time_axis(span)
     return chart.svg("Coverage of each stream over time")
 

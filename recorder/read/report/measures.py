@@ -8,12 +8,12 @@ import numpy as np
 
 from recorder.base.streams import Stream
 from recorder.base.times import MILLISECOND, SECOND
-from recorder.read.books import books_at
-from recorder.read.gaps import Outages, overlaps
-from recorder.read.holdings import Holdings
-from recorder.read.ordering import slices
-from recorder.read.rebuilding import frame_bounds
-from recorder.read.selection import Selection
+from recorder.read.order.time_merge import slices
+from recorder.read.present.books import books_at
+from recorder.read.present.gaps import Gaps, overlaps
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.columns import frame_bounds
+from recorder.read.select import Selection
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.groups import floats, integers
 from recorder.venues.levels import Indices
@@ -52,12 +52,12 @@ class Traffic:
 
 
 def traffic(
-    holdings: Holdings, selection: Selection, span: Span, progress: Callable[[float], None]
+    index: ArchiveIndex, selection: Selection, span: Span, progress: Callable[[float], None]
 ) -> Traffic:
     """Of one exchange."""
     found = Traffic({}, np.zeros(2 * LATENCY_LIMIT + 1, np.int64))
     reached = span.start
-    for piece in slices(holdings, TABLES, selection, ["ts_event", "ts_sent", "is_keyframe", "is_history"]):
+    for piece in slices(index, TABLES, selection, ["ts_event", "ts_sent", "is_keyframe", "is_history"]):
         for (_, name), table in piece.tables.items():
             heads = table.take(frame_bounds(table)[:-1])
             heads = heads.filter(integers(heads, "is_keyframe") == 0)
@@ -73,10 +73,10 @@ def traffic(
     return found
 
 
-def trade_prices(holdings: Holdings, selection: Selection, span: Span) -> Any:
+def trade_prices(index: ArchiveIndex, selection: Selection, span: Span) -> Any:
     """The lowest, highest and last price in each step; NaN where there was no trade."""
     prices = np.full((3, STEPS), np.nan)
-    for piece in slices(holdings, ["trades"], selection, ["price", "is_history"]):
+    for piece in slices(index, ["trades"], selection, ["price", "is_history"]):
         for table in piece.tables.values():
             live = integers(table, "is_history") == 0
             steps, price = span.steps_of(integers(table, "ts_recv"))[live], floats(table, "price")[live]
@@ -94,13 +94,11 @@ class Heat:
     sizes: Any  # (price row, step), negative for bids
 
 
-def depth_heat(
-    holdings: Holdings, exchange: str, stream: Stream, span: Span, outages: Outages
-) -> Heat | None:
+def depth_heat(index: ArchiveIndex, exchange: str, stream: Stream, span: Span, gaps: Gaps) -> Heat | None:
     times = np.minimum(span.start + (np.arange(STEPS) + 1) * span.step, span.end) - 1
     books: dict[int, Any] = {}
-    for at, book in enumerate(books_at(holdings, exchange, stream, times)):
-        spoilt = overlaps(outages.of(stream), np.array([book.snapshot_at]), times[at : at + 1])[0]
+    for at, book in enumerate(books_at(index, exchange, stream, times)):
+        spoilt = overlaps(gaps.of(stream), np.array([book.snapshot_at]), times[at : at + 1])[0]
         if book.levels is not None and 0 < depth.bid_count(book.levels) < len(book.levels) and not spoilt:
             books[at] = book.levels[:, :2]
     if not books:

@@ -11,14 +11,14 @@ import numpy as np
 from recorder.base.errors import RecorderError
 from recorder.base.streams import HARMLESS
 from recorder.base.times import SECOND, show_duration, show_time
-from recorder.read.books import fullest
-from recorder.read.coverage import StreamCoverage, stream_coverage
-from recorder.read.gaps import Outages, find_outages
-from recorder.read.holdings import Holdings
+from recorder.read.present.book_state import fullest
+from recorder.read.present.coverage import StreamCoverage, stream_coverage
+from recorder.read.present.gaps import Gaps, find_gaps
 from recorder.read.report import measures
 from recorder.read.report.charts import Chart, round_ticks, timeline
 from recorder.read.report.measures import LATENCY_LIMIT, Span, Traffic
-from recorder.read.selection import Selection
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Selection
 
 _TIMELINE_ROWS, _LISTED_GAPS, _LATENCY_BARS = 150, 25, 50
 _HEAD = """<!doctype html>
@@ -29,14 +29,14 @@ _HEAD = """<!doctype html>
 
 
 def report_page(
-    holdings: Holdings, selection: Selection, most_symbols: int, progress: Callable[[float], None]
+    index: ArchiveIndex, selection: Selection, most_symbols: int, progress: Callable[[float], None]
 ) -> str:
     """`progress` is told shares that add up to 1."""
-    outages = {e: find_outages(holdings, e, selection) for e in holdings.exchanges(selection)}
-    streams = [each for e in outages for each in stream_coverage(holdings, e, selection, outages[e])]
+    gaps = {e: find_gaps(index, e, selection) for e in index.exchanges(selection)}
+    streams = [each for e in gaps for each in stream_coverage(index, e, selection, gaps[e])]
     extents = [each.extent for each in streams if each.extent]
     if not extents:
-        raise RecorderError(holdings.hint([], selection))
+        raise RecorderError(index.hint([], selection))
     span = Span(min(e.first for e in extents), max(e.last for e in extents) + 1)
     selection = selection.during(span.start, span.end)
     exchanges = list(dict.fromkeys(each.exchange for each in streams if each.extent))
@@ -47,14 +47,12 @@ def report_page(
     part = 1 / (len(exchanges) + len(charted))
 
     page = [_HEAD, f"<style>{(files(__package__) / 'page.css').read_text()}</style>"]
-    page += _summary(holdings, streams, span)
-    page += _coverage(streams, outages, span)
+    page += _summary(index, streams, span)
+    page += _coverage(streams, gaps, span)
     page += ["<h2>Message rates and receive latency</h2>"]
     page += ["<p>Latency is the receive time less the venue's stamp, so it includes the clocks' offset.</p>"]
     for exchange in exchanges:
-        found = measures.traffic(
-            holdings, selection.only(exchange), span, lambda share: progress(share * part)
-        )
+        found = measures.traffic(index, selection.only(exchange), span, lambda share: progress(share * part))
         page += [f'<h3>{exchange}</h3><div class="pair">', _rates(found, span), _latency(found), "</div>"]
     page += ["<h2>Prices and depth</h2>"]
     if len(charted) < len(busiest):
@@ -65,11 +63,11 @@ def report_page(
         own = [each for each in streams if (each.exchange, *each.stream[:2]) == name]
         page += [
             f'<h3>{escape(" ".join(name))}</h3><div class="pair">',
-            *_market(holdings, own, outages[name[0]], span),
+            *_market(index, own, gaps[name[0]], span),
             "</div>",
         ]
         progress(part)
-    return "\n".join([*page, *_longest_gaps(outages, span), "</html>\n"])
+    return "\n".join([*page, *_longest_gaps(gaps, span), "</html>\n"])
 
 
 def _keys(**names: str) -> str:
@@ -80,21 +78,21 @@ def _figure(caption: str, chart: Chart, keys: str = "") -> str:
     return f"<figure><figcaption>{escape(caption)}{keys}</figcaption>{chart.svg(caption)}</figure>"
 
 
-def _summary(holdings: Holdings, streams: list[StreamCoverage], span: Span) -> Iterator[str]:
-    simulated = "Simulated data. " * ("SIMULATED.txt" in holdings.folder.names(""))
+def _summary(index: ArchiveIndex, streams: list[StreamCoverage], span: Span) -> Iterator[str]:
+    simulated = "Simulated data. " * ("SIMULATED.txt" in index.folder.names(""))
     yield f"<h1>Recording report</h1><p>{simulated}{show_time(span.start)} to {show_time(span.end)} UTC</p>"
     watched = sum(each.end - each.start for each in streams)
     totals = {
         "recorded": re.sub(r"m$", " min", show_duration(span.end - span.start)),
         "streams": f"{len(streams):,}",
         "rows": f"{sum(each.extent.rows for each in streams if each.extent):,}",
-        "gaps": f"{sum(len(each.outages) for each in streams):,}",
+        "gaps": f"{sum(len(each.gaps) for each in streams):,}",
         "of stream time covered": f"{1 - sum(each.lost for each in streams) / (watched or 1):.3%}",
     }
     yield f'<div class="totals">{"".join(f"<div><b>{v}</b>{name}</div>" for name, v in totals.items())}</div>'
 
 
-def _coverage(streams: list[StreamCoverage], outages: dict[str, Outages], span: Span) -> Iterator[str]:
+def _coverage(streams: list[StreamCoverage], gaps: dict[str, Gaps], span: Span) -> Iterator[str]:
     shown = sorted(sorted(streams, key=lambda each: each.share)[:_TIMELINE_ROWS], key=lambda each: each[:2])
     rows = [
         (
@@ -103,14 +101,14 @@ def _coverage(streams: list[StreamCoverage], outages: dict[str, Outages], span: 
             each.end,
             [
                 o
-                for o in outages[each.exchange].by_stream.get(each.stream, [])
+                for o in gaps[each.exchange].by_stream.get(each.stream, [])
                 if o.start < each.end or o.end <= each.end
             ],
             f"{each.extent.rows if each.extent else 0:,} rows, {each.share:.3%} covered",
         )
         for each in shown
     ]
-    for exchange, found in outages.items():
+    for exchange, found in gaps.items():
         if nameless := [o for stream, own in found.by_stream.items() if not stream.symbol for o in own]:
             rows.append((f"{exchange}, stream not known", span.start, span.start, nameless, ""))
     some = f" The {len(shown)} least covered of {len(streams):,} streams." * (len(shown) < len(streams))
@@ -150,21 +148,19 @@ def _latency(found: Traffic) -> str:
     return _figure(f"Receive latency, % of frames: {marks}", chart)
 
 
-def _market(holdings: Holdings, own: list[StreamCoverage], outages: Outages, span: Span) -> Iterator[str]:
+def _market(index: ArchiveIndex, own: list[StreamCoverage], gaps: Gaps, span: Span) -> Iterator[str]:
     exchange = own[0].exchange
     selection = Selection.of(exchange, [each.stream for each in own]).during(span.start, span.end)
     books = [each.stream for each in own if each.table == "books" and each.extent]
     book = fullest(exchange, books) if books else None
-    heat = book and measures.depth_heat(holdings, exchange, book, span, outages)
-    trades = measures.trade_prices(holdings, selection, span)
+    heat = book and measures.depth_heat(index, exchange, book, span, gaps)
+    trades = measures.trade_prices(index, selection, span)
     prices = np.concatenate((trades.ravel(), heat.mids if heat else []))
     if not np.isnan(prices).all():
         low, high = np.nanmin(prices), np.nanmax(prices)
         chart = Chart(low - (high - low) / 20, high + (high - low) / 20)
         chart.value_axis()
-        chart.gaps(
-            [o for each in own if each.table == "trades" for o in each.outages], span, low, high, "shade"
-        )
+        chart.gaps([o for each in own if each.table == "trades" for o in each.gaps], span, low, high, "shade")
         if heat:
             chart.line(heat.mids, "mid")
         for at in np.flatnonzero(~np.isnan(trades[2])).tolist():
@@ -178,9 +174,7 @@ def _market(holdings: Holdings, own: list[StreamCoverage], outages: Outages, spa
         chart = Chart(heat.low, heat.high)
         chart.value_axis()
         chart.heat(heat.sizes)
-        chart.gaps(
-            [o for o in outages.of(book) if o.start < span.end - 1], span, heat.low, heat.high, "shade"
-        )
+        chart.gaps([o for o in gaps.of(book) if o.start < span.end - 1], span, heat.low, heat.high, "shade")
         chart.time_axis(span)
         yield _figure(
             f"Depth of {book.channel}; stronger is larger",
@@ -189,11 +183,11 @@ def _market(holdings: Holdings, own: list[StreamCoverage], outages: Outages, spa
         )
 
 
-def _longest_gaps(outages: dict[str, Outages], span: Span) -> Iterator[str]:
+def _longest_gaps(gaps: dict[str, Gaps], span: Span) -> Iterator[str]:
     found = [
         (min(each.end, span.end) - each.start, f"{exchange} {stream}", each)
-        for exchange in outages
-        for stream, own in outages[exchange].by_stream.items()
+        for exchange in gaps
+        for stream, own in gaps[exchange].by_stream.items()
         for each in own
         if each.reason not in HARMLESS and (each.start < span.end - 1 or each.end < span.end)
     ]

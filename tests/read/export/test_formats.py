@@ -10,9 +10,9 @@ from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY
 from recorder.read.export import hftbacktest
-from recorder.read.export.instruments import instruments
-from recorder.read.holdings import Holdings
-from recorder.read.selection import Selection
+from recorder.read.export.symbol_days import symbol_days
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Selection
 from tests.harness import frames
 from tests.harness.commands import recorder
 from tests.harness.history import START, apply_levels, best_first
@@ -166,8 +166,8 @@ def test_the_derivative_ticker_merges_channels(tmp_path):
 def test_hftbacktest_arrays_keep_both_orders_and_rebuild_the_book(history, tmp_path, monkeypatch):
     monkeypatch.setattr(hftbacktest, "_BLOCK", 37)
     selection = Selection.parse(symbol="BTCUSDT", start=MIDNIGHT)
-    (instrument,) = instruments(Holdings(LocalFolder(history.data)), ["trades", "books"], selection)
-    hftbacktest.write_events(instrument, tmp_path / "a.npz")
+    (symbol_day,) = symbol_days(ArchiveIndex(LocalFolder(history.data)), ["trades", "books"], selection)
+    hftbacktest.write_events(symbol_day, tmp_path / "a.npz")
     data = np.load(tmp_path / "a.npz")["data"]
     assert data.itemsize == 64 and (data["local_ts"] >= data["exch_ts"]).all()
     for flag, clock in ((0x80000000, "exch_ts"), (0x40000000, "local_ts")):

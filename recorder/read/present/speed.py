@@ -11,8 +11,6 @@ from recorder.base.errors import UsageError
 from recorder.base.times import SECOND
 
 T = TypeVar("T")
-POLL_SECONDS = 0.2  # between looks at a running daemon's journal
-WRITE_DELAY = SECOND  # within this time, a healthy daemon has written what it received
 
 _time = attrgetter("ts_recv")
 

@@ -17,10 +17,10 @@ import pyarrow as pa
 
 from recorder.base.times import day_start
 from recorder.journal.segments import exchange_of
-from recorder.read.holdings import TRIES, Holdings, all_tables, days_of, matching_parts
-from recorder.read.parts import CHUNK_BYTES, Chunk, Columns, Part, Spool
-from recorder.read.selection import Selection
-from recorder.read.shelf import Shelf
+from recorder.read.scan.archive_index import TRIES, ArchiveIndex, days_of, matching_parts
+from recorder.read.scan.journal_index import JournalIndex
+from recorder.read.scan.parts import CHUNK_BYTES, Chunk, Columns, Part, Spool
+from recorder.read.select import Selection, all_tables
 from recorder.roll.catalog.row_groups import Where
 from recorder.roll.stitch.groups import integers, taken
 from recorder.venues.levels import Indices
@@ -43,14 +43,14 @@ class Slice(NamedTuple):
 
 
 def slices(
-    holdings: Holdings, tables: Sequence[str], selection: Selection, columns: Columns = None
+    index: ArchiveIndex, tables: Sequence[str], selection: Selection, columns: Columns = None
 ) -> Iterator[Slice]:
     """`columns` always gets `ts_recv`. A file that compaction replaces meanwhile costs only a restart."""
     columns = None if columns is None else list(dict.fromkeys(["ts_recv", *columns]))
     failures = 0
     while True:
         try:
-            for piece in _Merge(holdings, tables, selection, columns).run():
+            for piece in _Merge(index, tables, selection, columns).run():
                 selection, failures = selection.during(piece.end, selection.end), 0
                 yield piece
             return
@@ -58,7 +58,7 @@ def slices(
             failures += 1
             if failures == TRIES:
                 raise
-            holdings.forget()
+            index.forget()
 
 
 def by_time(table: Any) -> tuple[Indices, Any]:
@@ -71,9 +71,9 @@ def by_time(table: Any) -> tuple[Indices, Any]:
 
 class _Merge:
     def __init__(
-        self, holdings: Holdings, tables: Sequence[str], selection: Selection, columns: Columns
+        self, index: ArchiveIndex, tables: Sequence[str], selection: Selection, columns: Columns
     ) -> None:
-        self._holdings, self._tables, self._selection, self._columns = holdings, tables, selection, columns
+        self._index, self._tables, self._selection, self._columns = index, tables, selection, columns
         self._heap: list[tuple[int, int, Callable[[], None]]] = []
         self._serial = count()
         # Per chunk: its serial, which keeps a frame's rows in order across chunks; times; rows.
@@ -82,9 +82,9 @@ class _Merge:
 
     def run(self) -> Iterator[Slice]:
         selection = self._selection
-        for shelf in self._holdings.shelves(selection, self._tables):
-            for day in days_of(shelf, selection):
-                self._push(day_start(day), partial(self._open_day, shelf, day))
+        for journal in self._index.journals(selection, self._tables):
+            for day in days_of(journal, selection):
+                self._push(day_start(day), partial(self._open_day, journal, day))
         while self._heap:
             floor, _, task = heapq.heappop(self._heap)
             if self._fresh >= _SLICE_BYTES and (tables := self._cut(floor)):
@@ -96,11 +96,11 @@ class _Merge:
     def _push(self, floor: int, task: Callable[[], None]) -> None:
         heapq.heappush(self._heap, (floor, next(self._serial), task))
 
-    def _open_day(self, shelf: Shelf, day: str) -> None:
-        contents = shelf.contents(day, self._selection.end)
+    def _open_day(self, journal: JournalIndex, day: str) -> None:
+        contents = journal.contents(day, self._selection.end)
         for part, where in matching_parts(contents, self._tables, self._selection):
             self._push(
-                part.first, partial(self._open_part, (exchange_of(shelf.journal), part.table), part, where)
+                part.first, partial(self._open_part, (exchange_of(journal.name), part.table), part, where)
             )
 
     def _open_part(self, key: Key, part: Part, where: Where) -> None:

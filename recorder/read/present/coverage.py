@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, SECOND
-from recorder.read.gaps import Outage, Outages, find_outages, lost_time
-from recorder.read.holdings import Holdings, all_tables
-from recorder.read.ordering import slices
-from recorder.read.selection import Selection
+from recorder.read.order.time_merge import slices
+from recorder.read.present.gaps import Gaps, GapSpan, find_gaps, lost_time
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Selection, all_tables
 from recorder.roll.catalog.bare_parquet import count_streams
 from recorder.roll.catalog.checkpoint import Extent
 from recorder.roll.stitch.extents import Extents
@@ -28,14 +28,14 @@ _COVERAGE = pa.schema(
 )
 
 
-def stream_extents(holdings: Holdings, exchange: str, selection: Selection) -> list[Extent]:
+def stream_extents(index: ArchiveIndex, exchange: str, selection: Selection) -> list[Extent]:
     """Of the public tables but `gaps`, exactly within the selection's span."""
     known = decoder_of(exchange).tables
     tables = [name for name in all_tables() if name in known and not known[name].private and name != "gaps"]
     selection = selection.only(exchange)
     if selection.start == 0 and selection.end == FOREVER:
-        return [extent for _, extent in holdings.extents(selection, tables)]
-    pieces = slices(holdings, tables, selection, Stream._fields)
+        return [extent for _, extent in index.extents(selection, tables)]
+    pieces = slices(index, tables, selection, Stream._fields)
     return Extents(
         e for p in pieces for (_, name), rows in p.tables.items() for e in count_streams(name, rows)
     ).listed()
@@ -48,11 +48,11 @@ class StreamCoverage(NamedTuple):
     extent: Extent | None
     start: int  # from its first row or gap
     end: int  # to the last stop of the recorder
-    outages: list[Outage]
+    gaps: list[GapSpan]
 
     @property
     def lost(self) -> int:
-        return lost_time(self.outages, self.start, self.end)
+        return lost_time(self.gaps, self.start, self.end)
 
     @property
     def share(self) -> float:
@@ -60,11 +60,11 @@ class StreamCoverage(NamedTuple):
 
 
 def stream_coverage(
-    holdings: Holdings, exchange: str, selection: Selection, outages: Outages
+    index: ArchiveIndex, exchange: str, selection: Selection, gaps: Gaps
 ) -> Iterator[StreamCoverage]:
-    extents = {extent.stream: extent for extent in stream_extents(holdings, exchange, selection)}
-    for stream in sorted({*extents, *(stream for stream in outages.by_stream if stream.symbol)}):
-        own, extent, end = outages.of(stream), extents.get(stream), min(outages.through, selection.end)
+    extents = {extent.stream: extent for extent in stream_extents(index, exchange, selection)}
+    for stream in sorted({*extents, *(stream for stream in gaps.by_stream if stream.symbol)}):
+        own, extent, end = gaps.of(stream), extents.get(stream), min(gaps.through, selection.end)
         if own and own[-1].end == FOREVER and own[-1].reason == Reason.NOT_RUNNING:
             end = min(end, own.pop().start)
         start = max(selection.start, min([extent.first if extent else end, *(each.start for each in own)]))
@@ -74,12 +74,12 @@ def stream_coverage(
             )
 
 
-def coverage(holdings: Holdings, selection: Selection) -> Any:
+def coverage(index: ArchiveIndex, selection: Selection) -> Any:
     rows = [
         (exchange, *each.stream, each.table, *(each.extent[2:] if each.extent else (0, None, None)),
-         len(each.outages), each.lost / SECOND, each.share)
-        for exchange in holdings.exchanges(selection)
-        for outages in [find_outages(holdings, exchange, selection)]
-        for each in stream_coverage(holdings, exchange, selection, outages)
+         len(each.gaps), each.lost / SECOND, each.share)
+        for exchange in index.exchanges(selection)
+        for gaps in [find_gaps(index, exchange, selection)]
+        for each in stream_coverage(index, exchange, selection, gaps)
     ]  # fmt: skip
     return pa.Table.from_pylist([dict(zip(_COVERAGE.names, row, strict=True)) for row in rows], _COVERAGE)

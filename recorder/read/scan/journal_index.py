@@ -11,8 +11,8 @@ from recorder.base.storage.folder import Folder
 from recorder.base.times import FOREVER
 from recorder.journal.segments import Segment, list_days, list_segments
 from recorder.journal.tail import Tailing
-from recorder.read.parts import FilePart, Part
-from recorder.read.tail import Tail
+from recorder.read.scan.parts import FilePart, Part
+from recorder.read.scan.unrolled import UnrolledRows
 from recorder.roll.catalog.bare_parquet import survey_day, unlisted_days
 from recorder.roll.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
@@ -50,16 +50,16 @@ class _Sources:
         return unrolled and through < until and len(self.rolled) < 2
 
 
-class Shelf:
+class JournalIndex:
     def __init__(self, folder: Folder, journal: str, numbers: Numbers) -> None:
-        self.journal = journal
+        self.name = journal
         self._folder, self._numbers = folder, numbers
         self._sources: dict[str, tuple[object, _Sources]] = {}
-        self._tails: dict[str, Tail] = {}
+        self._unrolled: dict[str, UnrolledRows] = {}
         self._lock = threading.Lock()
 
     def days(self) -> list[str]:
-        folder, journal = self._folder, self.journal
+        folder, journal = self._folder, self.name
         return sorted(
             {*list_days(folder, journal), *list_checkpoints(folder, journal), *unlisted_days(folder, journal)}
         )
@@ -67,12 +67,12 @@ class Shelf:
     def forget(self) -> None:
         with self._lock:
             self._sources.clear()
-            self._tails.clear()
+            self._unrolled.clear()
 
     def contents(self, name: str, until: int = FOREVER) -> DayContents:
         """At least what the day holds up to `until`. It may raise FileNotFoundError beside a roll."""
         with self._lock:
-            sources, contents = self._look(name), DayContents()
+            sources, contents = self._sources_of(name), DayContents()
             for each in sources.rolled:
                 contents.parts += [
                     FilePart(f.table, f.first, f.last, self._folder, each, f) for f in each.files
@@ -81,27 +81,27 @@ class Shelf:
                 contents.open_gaps += each.open_gaps
                 contents.through = contents.settled = max(contents.through, each.through)
             if sources.lacks(until):
-                tail = self._tail(sources, until)
-                contents.parts += tail.parts
-                contents.extents, contents.open_gaps = tail.extents.listed(), open_gaps(tail.stitcher)
-                contents.through, contents.settled = tail.through, tail.stitcher.settled()
+                rows = self._unrolled_rows(sources, until)
+                contents.parts += rows.parts
+                contents.extents, contents.open_gaps = rows.extents.listed(), open_gaps(rows.stitcher)
+                contents.through, contents.settled = rows.through, rows.stitcher.settled()
             return contents
 
-    def _look(self, name: str) -> _Sources:
-        folder, journal = self._folder, self.journal
+    def _sources_of(self, name: str) -> _Sources:
+        folder, journal = self._folder, self.name
         # The checkpoint is read before the journal is listed, so that it never knows of more.
         paths = list_checkpoints(folder, journal).get(name, [])
         signature = list(map(folder.read, paths)), folder.names(f"journal/{journal}/{name}")
         known, sources = self._sources.pop(name, (None, None))
         if sources is None or known != signature or any(re.search(r"-open\.", n) for n in signature[1]):
-            sources = self._decide(name, paths)
+            sources = self._choose_sources(name, paths)
         self._sources[name] = signature, sources
         if len(self._sources) > _KEPT_DAYS:
             del self._sources[next(iter(self._sources))]
         return sources
 
-    def _decide(self, name: str, paths: list[str]) -> _Sources:
-        folder, journal = self._folder, self.journal
+    def _choose_sources(self, name: str, paths: list[str]) -> _Sources:
+        folder, journal = self._folder, self.name
         checkpoints: list[Checkpoint] = []
         with suppress(DamagedCheckpoint):
             checkpoints = [read_checkpoint(folder, path) for path in paths]
@@ -112,7 +112,7 @@ class Shelf:
             return _Sources(day, [survey_day(folder, journal, name, self._numbers)] if unlisted else [])
         lost = day.missing_files(folder)
         if lost and [read_checkpoint(folder, path) for path in paths] != checkpoints:
-            return self._decide(name, paths)
+            return self._choose_sources(name, paths)
         if day.missing_segments():
             if lost:
                 raise RecorderError(f"{folder.location}/{lost[0]} is missing, and so is its journal")
@@ -126,27 +126,27 @@ class Shelf:
             return segment
         return segment._replace(last=max(Tailing(self._folder).last(segment), segment.first))
 
-    def _tail(self, sources: _Sources, until: int) -> Tail:
+    def _unrolled_rows(self, sources: _Sources, until: int) -> UnrolledRows:
         day = sources.day
         base = next(
             iter(sources.rolled), Checkpoint(CHECKPOINT_FORMAT, day.journal, day.name, "", self._numbers)
         )
-        tail = self._tails.pop(day.name, None)
-        if tail is None or tail.base != base or not tail.can_extend(day.segments):
+        rows = self._unrolled.pop(day.name, None)
+        if rows is None or rows.base != base or not rows.can_extend(day.segments):
             if sources.rolled:
-                tail = Tail(self._folder, base, load_state(self._folder, [base]))
+                rows = UnrolledRows(self._folder, base, load_state(self._folder, [base]))
             else:
-                tail = Tail(self._folder, base, *self._end_of_day_before(day.name))
-        tail.extend(day.segments, until)
-        self._tails[day.name] = tail
-        if len(self._tails) > _KEPT_DAYS:
-            del self._tails[next(iter(self._tails))]
-        return tail
+                rows = UnrolledRows(self._folder, base, *self._end_of_day_before(day.name))
+        rows.extend(day.segments, until)
+        self._unrolled[day.name] = rows
+        if len(self._unrolled) > _KEPT_DAYS:
+            del self._unrolled[next(iter(self._unrolled))]
+        return rows
 
     def _end_of_day_before(self, name: str) -> tuple[State, list[Part]]:
         unrolled: list[_Sources] = []
         for earlier in reversed([day for day in self.days() if day < name]):
-            sources = self._look(earlier)
+            sources = self._sources_of(earlier)
             kept = [each for each in sources.day.checkpoints if each.numbers == self._numbers]
             if not sources.lacks(FOREVER) or (
                 kept and not sources.day.unrolled() and not sources.day.doubled()
@@ -155,9 +155,9 @@ class Shelf:
                     return load_state(self._folder, kept), []
                 break
             unrolled.append(sources)
-            if sources.rolled or earlier in self._tails:
+            if sources.rolled or earlier in self._unrolled:
                 break
-        tail = None
+        rows = None
         for sources in reversed(unrolled):  # oldest first, so that each finds the one before it ready
-            tail = self._tail(sources, FOREVER)
-        return (decode_state(encode_state(tail.stitcher.state)), tail.parts) if tail else (State(), [])
+            rows = self._unrolled_rows(sources, FOREVER)
+        return (decode_state(encode_state(rows.stitcher.state)), rows.parts) if rows else (State(), [])

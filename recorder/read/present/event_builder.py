@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.base.collector import collector_paused
-from recorder.read.events import Event, event_class
-from recorder.read.ordering import Slice
-from recorder.read.rebuilding import codes, frame_bounds, is_word
+from recorder.read.order.time_merge import Slice
+from recorder.read.present.events import Event, event_class
+from recorder.read.scan.columns import codes, frame_bounds, is_word
 from recorder.roll.stitch.groups import integers, taken
 from recorder.venues.levels import Indices
 

@@ -10,9 +10,9 @@ from recorder.base.errors import UsageError
 from recorder.read.export import hftbacktest, tardis
 from recorder.read.export.csv import export_table, header, write_rows
 from recorder.read.export.files import open_output
-from recorder.read.export.instruments import Instrument, instruments, is_derivative
-from recorder.read.holdings import Holdings, choose_tables
-from recorder.read.selection import Selection
+from recorder.read.export.symbol_days import SymbolDay, is_derivative, symbol_days
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Selection, choose_tables
 
 _FILE_ENDINGS = (".csv", ".gz", ".zst", ".npz")
 
@@ -23,23 +23,21 @@ class Job(NamedTuple):
 
 
 def plan_export(
-    holdings: Holdings, layout: str, words: Sequence[str] | None, selection: Selection
+    index: ArchiveIndex, layout: str, words: Sequence[str] | None, selection: Selection
 ) -> list[Job]:
     if layout == "csv":
         tables = choose_tables(words)
-        present = {extent.table for _, extent in holdings.extents(selection, tables)}
+        present = {extent.table for _, extent in index.extents(selection, tables)}
         wanted = [table for table in tables if table in present or words == ["gaps"]]
-        return [
-            Job(Path(f"{table}.csv"), partial(_write_table, holdings, table, selection)) for table in wanted
-        ]
+        return [Job(Path(f"{table}.csv"), partial(_write_table, index, table, selection)) for table in wanted]
     if layout == "hftbacktest":
         tables = [table for table in choose_tables(words) if table in ("trades", "books")]
-        found = instruments(holdings, tables, selection)
+        found = symbol_days(index, tables, selection)
         return [Job(hftbacktest.file_path(each), partial(_write_events, each)) for each in found]
     return [
         Job(tardis.file_path(each, kind), partial(_write_tardis, each, kind))
         for kind in dict.fromkeys(map(tardis.choose_type, words or tardis.TYPES))
-        for each in instruments(holdings, [tardis.source_table(kind)], selection)
+        for each in symbol_days(index, [tardis.source_table(kind)], selection)
         if kind != "derivative_ticker" or is_derivative(each)
     ]
 
@@ -56,19 +54,19 @@ def destinations(jobs: list[Job], out: str | None) -> list[Path | None]:
     return [None if out in (None, "-") else Path(str(out))] * len(jobs)
 
 
-def _write_table(holdings: Holdings, table: str, selection: Selection, path: Path | None) -> int:
+def _write_table(index: ArchiveIndex, table: str, selection: Selection, path: Path | None) -> int:
     with open_output(path) as output:
-        return sum(export_table(holdings, table, selection, output))
+        return sum(export_table(index, table, selection, output))
 
 
-def _write_events(instrument: Instrument, path: Path | None) -> int:
+def _write_events(symbol_day: SymbolDay, path: Path | None) -> int:
     if path is None:
         raise UsageError("hftbacktest arrays are not text; name a file or a folder with --out")
-    return hftbacktest.write_events(instrument, path)
+    return hftbacktest.write_events(symbol_day, path)
 
 
-def _write_tardis(instrument: Instrument, kind: str, path: Path | None) -> int:
-    tables, rows = tardis.tardis_rows(instrument, kind), 0
+def _write_tardis(symbol_day: SymbolDay, kind: str, path: Path | None) -> int:
+    tables, rows = tardis.tardis_rows(symbol_day, kind), 0
     if (first := next(tables, None)) is not None:
         with open_output(path) as output:
             output.write(header(first.column_names))

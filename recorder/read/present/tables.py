@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from recorder.base.errors import choose
 from recorder.base.times import FOREVER, MINUTE
-from recorder.read.holdings import Holdings, days_of, matching_parts
-from recorder.read.ordering import by_time
-from recorder.read.selection import Selection
+from recorder.read.order.time_merge import by_time
+from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
+from recorder.read.select import Selection
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,14 +34,14 @@ def conformed(tables: Iterable[Any], schema: Any) -> Any:
 
 
 def load_table(
-    holdings: Holdings,
+    index: ArchiveIndex,
     table: str,
     selection: Selection,
     columns: Sequence[str] | None = None,
     time: str = "ts_recv",
 ) -> Any:
     """In order of `ts_recv`. The selection's span applies to the column `time`."""
-    schema = holdings.schema(table, selection)
+    schema = index.schema(table, selection)
     names = schema.names if columns is None else [choose(f"{table} column", c, schema.names) for c in columns]
     needed = list(dict.fromkeys(["ts_recv", *names]))
     # What is backfilled can arrive any time later, and a venue's clock can be ahead of ours.
@@ -50,15 +50,15 @@ def load_table(
     def read() -> list[Any]:
         return [
             by_time(chunk.read())[1]
-            for shelf in sorted(holdings.shelves(selection, [table]), key=lambda shelf: shelf.journal)
-            for day in days_of(shelf, received)
-            for part, where in matching_parts(shelf.contents(day, received.end), [table], received)
+            for journal in sorted(index.journals(selection, [table]), key=lambda journal: journal.name)
+            for day in days_of(journal, received)
+            for part, where in matching_parts(journal.contents(day, received.end), [table], received)
             for chunk in part.chunks(
                 replace(where, start=selection.start, end=selection.end, time=time), needed
             )
         ]
 
-    return conformed(holdings.steadily(read), pa.schema(map(schema.field, needed))).select(names)
+    return conformed(index.retrying(read), pa.schema(map(schema.field, needed))).select(names)
 
 
 def to_pandas(table: Any) -> "pd.DataFrame":

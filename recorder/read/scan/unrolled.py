@@ -8,7 +8,7 @@ from recorder.base.storage.folder import Folder
 from recorder.base.times import SECOND, day_start
 from recorder.journal.segments import Segment
 from recorder.journal.tail import Tailing
-from recorder.read.parts import Part, Spool, SpooledPart
+from recorder.read.scan.parts import Part, Spool, SpooledPart
 from recorder.roll.catalog.checkpoint import Checkpoint
 from recorder.roll.catalog.row_groups import Where, published_trade_ids
 from recorder.roll.stitch.extents import Extents
@@ -22,7 +22,7 @@ from recorder.venues import decoder_of
 _SILENT = 5 * SECOND
 
 
-class Tail:
+class UnrolledRows:
     """Goes on from `base`, which is an empty checkpoint if the day has no usable Parquet."""
 
     def __init__(self, folder: Folder, base: Checkpoint, state: State, before: Sequence[Part] = ()) -> None:

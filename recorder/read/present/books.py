@@ -10,13 +10,12 @@ import pyarrow as pa
 from recorder.base.errors import BookUnknown, UsageError
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, FOREVER, show_time
-from recorder.read.gaps import find_outages, overlaps
-from recorder.read.holdings import Holdings
-from recorder.read.rebuilding import Rebuilt, rebuild, stream_frames
-from recorder.read.selection import Selection
+from recorder.read.present.book_state import BookState, fullest, rebuild, stream_frames
+from recorder.read.present.gaps import find_gaps, overlaps
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Selection
 from recorder.roll.catalog.checkpoint import Extent
 from recorder.roll.stitch import depth
-from recorder.venues import venue_of
 from recorder.venues.levels import Indices
 from recorder.venues.schema import TIMESTAMP
 
@@ -38,35 +37,30 @@ class OrderBook:
     asks: list[tuple[Any, Any]]
 
 
-def fullest(exchange: str, streams: list[Stream]) -> Stream:
-    venue = venue_of(exchange)
-    return max(sorted(streams), key=lambda stream: venue.book_depth(stream.channel))
-
-
-def choose_book(holdings: Holdings, selection: Selection) -> tuple[str, Extent]:
+def choose_book(index: ArchiveIndex, selection: Selection) -> tuple[str, Extent]:
     """The one book that a selection means: of several channels, the fullest."""
-    found = holdings.extents(selection, ["books"])
-    found = found or holdings.extents(selection.during(0, FOREVER), ["books"])
+    found = index.extents(selection, ["books"])
+    found = found or index.extents(selection.during(0, FOREVER), ["books"])
     if not found:
-        raise BookUnknown(f"there is no such book: {holdings.hint(['books'], selection)}")
+        raise BookUnknown(f"there is no such book: {index.hint(['books'], selection)}")
     if len(names := sorted({f"{e} {x.stream.market} {x.stream.symbol}" for e, x in found})) > 1:
         raise UsageError(f"that names several books ({', '.join(names)}); choose one with `market`")
     exchange, extents = found[0][0], {extent.stream: extent for _, extent in found}
     return exchange, extents[fullest(exchange, list(extents))]
 
 
-def book_at(holdings: Holdings, selection: Selection, at: int) -> OrderBook:
-    exchange, extent = choose_book(holdings, selection.during(at - at % DAY, at + 1))
+def book_at(index: ArchiveIndex, selection: Selection, at: int) -> OrderBook:
+    exchange, extent = choose_book(index, selection.during(at - at % DAY, at + 1))
     stream = extent.stream
-    books, outages = rebuild(holdings, exchange, [stream], at, inclusive=True)
+    books, gaps = rebuild(index, exchange, [stream], at, inclusive=True)
     book, unknown = books[stream], f"the book of {exchange} {stream} is unknown at {show_time(at)}"
-    if outage := book.broken_by(outages.of(stream), at):
+    if gap := book.broken_by(gaps.of(stream), at):
         raise BookUnknown(
-            f"{unknown}: it has had no snapshot since the gap that began at {show_time(outage.start)} "
-            f"({outage.reason}: {outage.detail})"
+            f"{unknown}: it has had no snapshot since the gap that began at {show_time(gap.start)} "
+            f"({gap.reason}: {gap.detail})"
         )
-    if at > outages.through > 0:
-        raise BookUnknown(f"{unknown}: the recording reaches {show_time(outages.through)}")
+    if at > gaps.through > 0:
+        raise BookUnknown(f"{unknown}: the recording reaches {show_time(gaps.through)}")
     if book.levels is None:
         raise BookUnknown(f"{unknown}: no snapshot came before; its rows start at {show_time(extent.first)}")
     levels = list(zip(*(column.to_pylist() for column in depth.from_depth(book.levels)), strict=True))
@@ -91,10 +85,10 @@ def level_columns(tops: Any, side: int, rank: int) -> tuple[Any, Any]:
     return price.take(present), size.take(present)
 
 
-def sample_books(holdings: Holdings, selection: Selection, every: int, count: int) -> Any:
+def sample_books(index: ArchiveIndex, selection: Selection, every: int, count: int) -> Any:
     if every <= 0 or count < 1:
         raise UsageError("the interval and the depth must be more than 0")
-    exchange, extent = choose_book(holdings, selection)
+    exchange, extent = choose_book(index, selection)
     start = selection.start or extent.first + -extent.first % every
     end = selection.end if selection.end < FOREVER else extent.last + 1
     if (end - start) // every * count * 4 > _MOST_CELLS:
@@ -102,17 +96,15 @@ def sample_books(holdings: Holdings, selection: Selection, every: int, count: in
             f"that is {(end - start) // every:,} samples; take a longer interval or a shorter span"
         )
     times = start + np.arange(max(0, -((start - end) // every)), dtype=np.int64) * every
-    width = depth.width(holdings.schema("books", selection).field("price").type)
+    width = depth.width(index.schema("books", selection).field("price").type)
     tops, snapshots = np.zeros((len(times), 2, count, width)), np.zeros(len(times), np.int64)
-    for at, book in enumerate(books_at(holdings, exchange, extent.stream, times)):
+    for at, book in enumerate(books_at(index, exchange, extent.stream, times)):
         if book.levels is not None:
             top_levels(book.levels, tops[at])
             snapshots[at] = book.snapshot_at
     since = int(snapshots[snapshots > 0].min(initial=start))
-    outages = find_outages(holdings, exchange, Selection.of(exchange, [extent.stream]).during(since, end))
-    known = (
-        (snapshots > 0) & (times <= outages.through) & ~overlaps(outages.of(extent.stream), snapshots, times)
-    )
+    gaps = find_gaps(index, exchange, Selection.of(exchange, [extent.stream]).during(since, end))
+    known = (snapshots > 0) & (times <= gaps.through) & ~overlaps(gaps.of(extent.stream), snapshots, times)
     tops[~known] = 0
     columns = {"ts": pa.array(times, TIMESTAMP), "is_known": pa.array(known)}
     for rank in range(count):
@@ -121,11 +113,11 @@ def sample_books(holdings: Holdings, selection: Selection, every: int, count: in
     return pa.table(columns)
 
 
-def books_at(holdings: Holdings, exchange: str, stream: Stream, times: Indices) -> Iterator[Rebuilt]:
+def books_at(index: ArchiveIndex, exchange: str, stream: Stream, times: Indices) -> Iterator[BookState]:
     if not len(times):
         return
-    book, done = rebuild(holdings, exchange, [stream], int(times[0]), inclusive=False)[0][stream], 0
-    for _, frames in stream_frames(holdings, exchange, [stream], int(times[0]), int(times[-1]) + 1):
+    book, done = rebuild(index, exchange, [stream], int(times[0]), inclusive=False)[0][stream], 0
+    for _, frames in stream_frames(index, exchange, [stream], int(times[0]), int(times[-1]) + 1):
         due, applied = int(np.searchsorted(times, frames.ts[-1])), 0
         for stop in np.searchsorted(frames.ts, times[done:due], "right").tolist():
             book.apply(frames, applied, stop)

@@ -8,21 +8,20 @@ import numpy as np
 
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, day_start
-from recorder.read.books import fullest
-from recorder.read.holdings import Holdings, days_of
-from recorder.read.ordering import slices
-from recorder.read.rebuilding import BOOK_COLUMNS, Frames, known_books
-from recorder.read.selection import Selection
+from recorder.read.order.time_merge import slices
+from recorder.read.present.book_state import BOOK_COLUMNS, Frames, fullest, known_books
+from recorder.read.scan.archive_index import ArchiveIndex, days_of
+from recorder.read.select import Selection
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.groups import ranges
 from recorder.venues.levels import Indices
 
 
 @dataclass
-class Instrument:
+class SymbolDay:
     """One symbol of one market, for a day or the selected part of it."""
 
-    holdings: Holdings
+    index: ArchiveIndex
     exchange: str
     market: str
     symbol: str
@@ -35,20 +34,24 @@ class Instrument:
         if streams := self.streams.get(table):
             streams = [fullest(self.exchange, streams)] if table == "books" else streams
             selection = Selection.of(self.exchange, streams).during(self.start, self.end)
-            for piece in slices(self.holdings, [table], selection, columns):
+            for piece in slices(self.index, [table], selection, columns):
                 yield piece.tables[self.exchange, table]
 
 
-def instruments(holdings: Holdings, tables: Sequence[str], selection: Selection) -> list[Instrument]:
-    found: dict[tuple[str, ...], Instrument] = {}
-    for day in sorted({day for shelf in holdings.shelves(selection) for day in days_of(shelf, selection)}):
+def symbol_days(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> list[SymbolDay]:
+    found: dict[tuple[str, ...], SymbolDay] = {}
+    for day in sorted({day for journal in index.journals(selection) for day in days_of(journal, selection)}):
         start, end = max(selection.start, day_start(day)), min(selection.end, day_start(day) + DAY)
-        for exchange, extent in holdings.extents(selection.during(start, end), tables):
+        for exchange, extent in index.extents(selection.during(start, end), tables):
             if extent.last >= start and extent.first < end:
                 key = exchange, extent.stream.market, extent.stream.symbol, day
-                instrument = found.setdefault(key, Instrument(holdings, *key, start, end, {}))
-                instrument.streams.setdefault(extent.table, []).append(extent.stream)
+                symbol_day = found.setdefault(key, SymbolDay(index, *key, start, end, {}))
+                symbol_day.streams.setdefault(extent.table, []).append(extent.stream)
     return list(found.values())
+
+
+def is_derivative(symbol_day: SymbolDay) -> bool:
+    return symbol_day.market not in ("spot", "margin")
 
 
 @dataclass
@@ -62,18 +65,18 @@ class Changes:
     levels: depth.Depth
 
 
-def book_changes(instrument: Instrument) -> Iterator[Changes]:
+def book_changes(symbol_day: SymbolDay) -> Iterator[Changes]:
     """The book as it stood at the start, and then the venue's frames, without keyframes and gaps' updates."""
-    if "books" not in instrument.streams:
+    if "books" not in symbol_day.streams:
         return
-    stream = fullest(instrument.exchange, instrument.streams["books"])
-    book = known_books(instrument.holdings, instrument.exchange, [stream], instrument.start).get(stream)
+    stream = fullest(symbol_day.exchange, symbol_day.streams["books"])
+    book = known_books(symbol_day.index, symbol_day.exchange, [stream], symbol_day.start).get(stream)
     is_open = book is not None
     if book and book.levels is not None:
         levels = book.levels if len(book.levels) else np.zeros((1, book.levels.shape[1]))
-        times = np.array([instrument.start]), np.array([book.event])
+        times = np.array([symbol_day.start]), np.array([book.event])
         yield Changes(*times, np.array([True]), np.array([0, len(levels)]), levels)
-    for table in instrument.rows("books", BOOK_COLUMNS):
+    for table in symbol_day.rows("books", BOOK_COLUMNS):
         frames = Frames(table)
         snapshots = np.cumsum(frames.is_snapshot) + is_open
         is_repeat = frames.heads["is_keyframe"].to_numpy() & (snapshots > 1)
@@ -86,13 +89,13 @@ def book_changes(instrument: Instrument) -> Iterator[Changes]:
             yield Changes(frames.ts[kept], frames.event[kept], frames.is_snapshot[kept], bounds, levels)
 
 
-def as_differences(instrument: Instrument) -> Iterator[Changes]:
+def as_differences(symbol_day: SymbolDay) -> Iterator[Changes]:
     """As `book_changes`, but a snapshot straight after another becomes an update, deletions included.
 
     Readers disagree about two snapshots in a row: some start afresh, and some join them.
     """
     before: depth.Depth | None = None  # the book, if the last frame was a snapshot
-    for changes in book_changes(instrument):
+    for changes in book_changes(symbol_day):
         if not changes.is_snapshot.any():
             before = None
             yield changes
@@ -115,7 +118,3 @@ def _difference(old: depth.Depth, new: depth.Depth) -> depth.Depth:
     gone = old[[key in sizes for key in old[:, 0].tolist()]]
     gone[:, 1] = gone[:, 4:] = 0
     return np.concatenate((gone, new[changed]))
-
-
-def is_derivative(instrument: Instrument) -> bool:
-    return instrument.market not in ("spot", "margin")

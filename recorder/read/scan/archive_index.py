@@ -1,19 +1,17 @@
 """Finds the parts of an archive that a selection needs, across its journals and days."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import cache
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from recorder.base.errors import choose
 from recorder.base.settings import Numbers, read_settings
 from recorder.base.storage.folder import Folder
 from recorder.base.times import day_of, show_time
 from recorder.journal.segments import exchange_of
-from recorder.read.parts import Part
-from recorder.read.selection import Names, Selection, listed
-from recorder.read.shelf import DayContents, Shelf
+from recorder.read.scan.journal_index import DayContents, JournalIndex
+from recorder.read.scan.parts import Part
+from recorder.read.select import MARKET_TABLES, Selection, all_tables
 from recorder.roll.catalog.bare_parquet import unlisted_numbers
 from recorder.roll.catalog.checkpoint import Extent
 from recorder.roll.catalog.row_groups import Where, as_read
@@ -21,47 +19,30 @@ from recorder.roll.stitch.extents import Extents
 from recorder.venues import EXCHANGES, decoder_of
 
 T = TypeVar("T")
-MARKET_TABLES = ("gaps", "trades", "books", "tickers", "candles")
 TRIES = 5  # when compaction replaces files under a reader
 
 
-@cache
-def all_tables() -> tuple[str, ...]:
-    """In the order in which rows of the same instant are replayed: a gap ends before data resumes."""
-    return tuple(dict.fromkeys([*MARKET_TABLES, *(name for e in EXCHANGES for name in decoder_of(e).tables)]))
-
-
-def choose_tables(names: Names) -> list[str]:
-    """Singular or plural. None is the market's tables and `gaps`."""
-    words = listed(names)
-    if words is None:
-        return list(MARKET_TABLES)
-    valid = all_tables()
-    chosen = {choose("table", word + "s" * (f"{word.lower()}s" in valid), valid) for word in words}
-    return [name for name in valid if name in chosen]
-
-
-class Holdings:
+class ArchiveIndex:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
         settings = read_settings(folder)
         self.numbers: Numbers = settings.numbers if settings else unlisted_numbers(folder)
-        self._shelves: dict[str, Shelf] = {}
+        self._journals: dict[str, JournalIndex] = {}
 
     def exchanges(self, selection: Selection) -> list[str]:
         names = {exchange_of(name) for top in ("journal", "parquet") for name in self.folder.names(top)}
         return [exchange for exchange in selection.exchanges if exchange in names]
 
-    def shelves(self, selection: Selection, tables: Collection[str] = MARKET_TABLES) -> list[Shelf]:
-        journals = dict.fromkeys(
+    def journals(self, selection: Selection, tables: Collection[str] = MARKET_TABLES) -> list[JournalIndex]:
+        names = dict.fromkeys(
             table.journal(exchange)
             for exchange in self.exchanges(selection)
             for table in decoder_of(exchange).tables.values()
             if table.name in tables
         )
-        for journal in journals.keys() - self._shelves.keys():
-            self._shelves[journal] = Shelf(self.folder, journal, self.numbers)
-        return [self._shelves[journal] for journal in journals]
+        for journal in names.keys() - self._journals.keys():
+            self._journals[journal] = JournalIndex(self.folder, journal, self.numbers)
+        return [self._journals[journal] for journal in names]
 
     def schema(self, table: str, selection: Selection, *, coded: bool = False) -> Any:
         """The columns of all the selected exchanges, whether or not they have rows."""
@@ -72,10 +53,10 @@ class Holdings:
         return as_read(schema) if coded else schema
 
     def forget(self) -> None:
-        for shelf in self._shelves.values():
-            shelf.forget()
+        for journal in self._journals.values():
+            journal.forget()
 
-    def steadily(self, read: Callable[[], T]) -> T:
+    def retrying(self, read: Callable[[], T]) -> T:
         for _ in range(TRIES - 1):
             try:
                 return read()
@@ -83,21 +64,21 @@ class Holdings:
                 self.forget()
         return read()
 
-    def contents(self, shelf: Shelf, day: str, until: int) -> DayContents:
-        return self.steadily(lambda: shelf.contents(day, until))
+    def contents(self, journal: JournalIndex, day: str, until: int) -> DayContents:
+        return self.retrying(lambda: journal.contents(day, until))
 
     def extents(
         self, selection: Selection, tables: Collection[str] = MARKET_TABLES
     ) -> list[tuple[str, Extent]]:
         """Per exchange, table and stream, what the days that the selection touches hold."""
         found = []
-        for shelf in self.shelves(selection, tables):
+        for journal in self.journals(selection, tables):
             extents = Extents()
-            for day in days_of(shelf, selection):
-                for extent in self.contents(shelf, day, selection.end).extents:
+            for day in days_of(journal, selection):
+                for extent in self.contents(journal, day, selection.end).extents:
                     if extent.table in tables and selection.matches(extent.stream):
                         extents.include(extent)
-            found += [(exchange_of(shelf.journal), extent) for extent in extents.listed()]
+            found += [(exchange_of(journal.name), extent) for extent in extents.listed()]
         return found
 
     def hint(self, tables: Sequence[str], selection: Selection) -> str:
@@ -119,9 +100,9 @@ class Holdings:
         )
 
 
-def days_of(shelf: Shelf, selection: Selection) -> list[str]:
+def days_of(journal: JournalIndex, selection: Selection) -> list[str]:
     first, last = day_of(selection.start), day_of(max(selection.start, selection.end - 1))
-    return [day for day in shelf.days() if first <= day <= last]
+    return [day for day in journal.days() if first <= day <= last]
 
 
 def matching_parts(

@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 from recorder.base.errors import UsageError
 from recorder.base.streams import Reason
 from recorder.base.times import DAY, FOREVER
-from recorder.read.gaps import Outage, find_outages, overlaps
-from recorder.read.holdings import Holdings
-from recorder.read.loading import load_table
-from recorder.read.selection import Selection
+from recorder.read.present.gaps import GapSpan, find_gaps, overlaps
+from recorder.read.present.tables import load_table
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Selection
 from recorder.roll.stitch.groups import floats, integers, runs
 from recorder.venues import venue_of
 from recorder.venues.intervals import standard_interval
@@ -37,8 +37,8 @@ def _sorted_runs(table: Any, keys: list[str], then: list[str]) -> tuple[Any, lis
     return table, runs(*(table[name].to_numpy(zero_copy_only=False) for name in keys))
 
 
-def final_candles(holdings: Holdings, selection: Selection, interval: str | None) -> Any:
-    table = load_table(holdings, "candles", selection, time="ts_open")
+def final_candles(index: ArchiveIndex, selection: Selection, interval: str | None) -> Any:
+    table = load_table(index, "candles", selection, time="ts_open")
     if interval is not None:
         if (standard := standard_interval(interval.strip())) is None:
             raise UsageError(f"{interval!r} is not an interval; write it like 1m, 4h, 1d or 1M")
@@ -48,16 +48,16 @@ def final_candles(holdings: Holdings, selection: Selection, interval: str | None
 
 
 def trade_bars(
-    holdings: Holdings, selection: Selection, every: int | None, ticks: int | None, volume: float | None
+    index: ArchiveIndex, selection: Selection, every: int | None, ticks: int | None, volume: float | None
 ) -> Any:
     given = [size for size in (every, ticks, volume) if size is not None]
     if len(given) != 1 or not given[0] > 0:
         raise UsageError("give exactly one of every='1m', ticks=100 and volume=2.5, and make it more than 0")
     columns = [*_INSTRUMENT, "ts_recv", "ts_event", "price", "size", "side"]
     table, instruments = _sorted_runs(
-        load_table(holdings, "trades", selection, columns, "ts_event"), _INSTRUMENT, ["ts_event"]
+        load_table(index, "trades", selection, columns, "ts_event"), _INSTRUMENT, ["ts_event"]
     )
-    holes = _holes(holdings, selection) if instruments else {}
+    holes = _holes(index, selection) if instruments else {}
     parts = []
     for start, end in instruments:
         trades = table.slice(start, end - start)
@@ -97,20 +97,18 @@ def _volume_starts(size: Any, volume: float) -> Indices:
     return np.array(starts)
 
 
-def _holes(holdings: Holdings, selection: Selection) -> dict[tuple[str, ...], list[Outage]]:
+def _holes(index: ArchiveIndex, selection: Selection) -> dict[tuple[str, ...], list[GapSpan]]:
     """Per instrument, with the time before its recording began, and after the archive ends."""
-    holes: dict[tuple[str, ...], list[Outage]] = {}
-    found = {
-        exchange: find_outages(holdings, exchange, selection) for exchange in holdings.exchanges(selection)
-    }
-    for exchange, extent in holdings.extents(selection.during(selection.start - DAY, FOREVER), ["trades"]):
-        outages, stream = found[exchange], extent.stream
+    holes: dict[tuple[str, ...], list[GapSpan]] = {}
+    found = {exchange: find_gaps(index, exchange, selection) for exchange in index.exchanges(selection)}
+    for exchange, extent in index.extents(selection.during(selection.start - DAY, FOREVER), ["trades"]):
+        gaps, stream = found[exchange], extent.stream
         own = holes.setdefault((exchange, *stream[:2]), [])
-        own += [Outage(0, extent.first, Reason.NOT_RUNNING, "")] * (not own)
+        own += [GapSpan(0, extent.first, Reason.NOT_RUNNING, "")] * (not own)
         own[0] = own[0]._replace(end=min(own[0].end, extent.first))
-        own.append(Outage(outages.through, FOREVER, Reason.NOT_RUNNING, ""))
-        for other in outages.by_stream:
+        own.append(GapSpan(gaps.through, FOREVER, Reason.NOT_RUNNING, ""))
+        for other in gaps.by_stream:
             nameless = not other.symbol and other.market in ("", stream.market)
             if nameless or (other[:2] == stream[:2] and venue_of(exchange).table(other.channel) == "trades"):
-                own += outages.of(other)
+                own += gaps.of(other)
     return holes

@@ -1,0 +1,84 @@
+"""The gaps that overlap a span of time. The `gaps` table alone will not do: a row is stamped at its end."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recorder.base.streams import HARMLESS, Stream
+from recorder.base.times import FOREVER, MINUTE, day_of
+from recorder.read.scan.archive_index import ArchiveIndex, matching_parts
+from recorder.read.scan.journal_index import JournalIndex
+from recorder.read.select import Selection
+from recorder.roll.stitch.groups import integers
+from recorder.venues.levels import Indices
+
+_HINDSIGHT = 2 * MINUTE  # a stall is dated back by up to this long
+
+
+class GapSpan(NamedTuple):
+    start: int
+    end: int  # FOREVER while it lasts
+    reason: str
+    detail: str
+
+
+class Gaps(NamedTuple):
+    """Of one exchange."""
+
+    by_stream: dict[Stream, list[GapSpan]]
+    through: int  # nothing is known of later times
+
+    def of(self, stream: Stream) -> list[GapSpan]:
+        """Those in which something of the stream may be missing."""
+        return [gap for gap in self.by_stream.get(stream, []) if gap.reason not in HARMLESS]
+
+
+def find_gaps(index: ArchiveIndex, exchange: str, selection: Selection) -> Gaps:
+    journals = [journal for journal in index.journals(selection) if journal.name == exchange]
+    return index.retrying(lambda: _find(journals[0], selection)) if journals else Gaps({}, 0)
+
+
+def _find(journal: JournalIndex, selection: Selection) -> Gaps:
+    until = min(selection.end + _HINDSIGHT, FOREVER)
+    days = [day for day in journal.days() if day <= day_of(until)]
+    found: list[tuple[Stream, GapSpan]] = []
+    through = 0
+    for day in [day for day in days if day >= day_of(selection.start)] or days[-1:]:
+        contents = journal.contents(day, until)
+        for part, where in matching_parts(contents, ["gaps"], selection.during(selection.start, FOREVER)):
+            for chunk in part.chunks(where, None):
+                found += _rows(chunk.read())
+        if day == days[-1]:
+            through = contents.through
+            for gap in (gap for gap in contents.open_gaps if selection.matches(gap.stream)):
+                found.append((gap.stream, GapSpan(gap.start, FOREVER, gap.reason, gap.detail)))
+    by_stream: dict[Stream, list[GapSpan]] = {}
+    for stream, gap in sorted(found):
+        if gap.start < selection.end:
+            by_stream.setdefault(stream, []).append(gap)
+    return Gaps(by_stream, through)
+
+
+def _rows(table: Any) -> Iterable[tuple[Stream, GapSpan]]:
+    names = [
+        [value or "" for value in table[name].to_pylist()] for name in (*Stream._fields, "reason", "detail")
+    ]
+    times = [integers(table, name).tolist() for name in ("ts_start", "ts_end")]
+    return zip(map(Stream, *names[:3]), map(GapSpan, *times, *names[3:]), strict=True)
+
+
+def overlaps(gaps: Iterable[GapSpan], after: Indices, until: Indices) -> Any:
+    """For each span (after, until], whether an gap falls in it."""
+    # An gap's start is the last sound moment, unless it has no length.
+    spans = sorted((min(gap.start + 1, gap.end), gap.end) for gap in gaps)
+    starts, ends = np.array([(0, 0), *spans], np.int64).T
+    return np.maximum.accumulate(ends)[np.searchsorted(starts, until, "right") - 1] > after
+
+
+def lost_time(gaps: Iterable[GapSpan], start: int, end: int) -> int:
+    total = 0
+    for gap in sorted(gaps):
+        total += max(0, min(gap.end, end) - max(gap.start, start))
+        start = max(start, gap.end)
+    return total

@@ -1,0 +1,109 @@
+"""The pieces in which rows are read: Parquet files, and tables that wait in a temporary file."""
+
+import tempfile
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import pyarrow as pa
+
+from recorder.base.storage.folder import Folder
+from recorder.roll.catalog.checkpoint import Checkpoint, File
+from recorder.roll.catalog.row_groups import Where, as_read, matching_groups, open_listed, read_groups
+
+Columns: TypeAlias = Sequence[str] | None
+CHUNK_BYTES = 20 * 2**20
+_IN_MEMORY = 16 * 2**20
+
+
+class Chunk(NamedTuple):
+    first: int  # bounds of the column that was searched
+    last: int
+    size: int  # about how many bytes it takes once read
+    read: Callable[[], Any]
+
+
+@dataclass
+class Part(ABC):
+    """Rows of one table, by market, symbol and time."""
+
+    table: str
+    first: int
+    last: int
+
+    @abstractmethod
+    def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
+        """In the order of their rows. Columns that the table lacks are left out."""
+
+
+@dataclass
+class FilePart(Part):
+    folder: Folder
+    checkpoint: Checkpoint
+    file: File
+
+    def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
+        file = open_listed(self.folder, self.checkpoint, self.file)
+        names = file.metadata.schema.names
+        columns = columns and [name for name in columns if name in names]
+        row_bytes = 8 * len(columns or names)
+        bundles: list[list[tuple[int, int, int]]] = []
+        sizes: list[int] = []
+        for group in matching_groups(file, where):
+            size = file.metadata.row_group(group[0]).num_rows * row_bytes
+            if not bundles or sizes[-1] + size > CHUNK_BYTES:
+                bundles.append([])
+                sizes.append(0)
+            bundles[-1].append(group)
+            sizes[-1] += size
+        chunks = []
+        for bundle, size in zip(bundles, sizes, strict=True):
+            groups, firsts, lasts = zip(*bundle, strict=True)
+            chunks.append(
+                Chunk(min(firsts), max(lasts), size, partial(read_groups, file, groups, where, columns))
+            )
+        return chunks
+
+
+@dataclass
+class SpooledPart(Part):
+    size: int
+    fetch: Callable[[], Any]
+
+    def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
+        def read() -> Any:
+            table = where.apply(self.fetch())
+            table = table.cast(as_read(table.schema))
+            return (
+                table.select([name for name in columns if name in table.column_names]) if columns else table
+            )
+
+        return [Chunk(self.first, self.last, self.size, read)]
+
+
+class Spool:
+    """Keeps tables in memory while they are small, and then in a nameless file under TMPDIR."""
+
+    def __init__(self, *, compressed: bool = True) -> None:
+        self._options = pa.ipc.IpcWriteOptions(compression="lz4" if compressed else None)
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 - closed with its last reader
+        self._lock = threading.Lock()
+
+    def __del__(self) -> None:
+        self._file.close()
+
+    def keep(self, table: Any) -> Callable[[], Any]:
+        with self._lock:
+            offset = self._file.seek(0, 2)
+            with pa.ipc.new_stream(self._file, table.schema, options=self._options) as writer:
+                writer.write_table(table)
+            return partial(self._fetch, offset, self._file.tell() - offset)
+
+    def _fetch(self, offset: int, size: int) -> Any:
+        with self._lock:
+            self._file.seek(offset)
+            data = self._file.read(size)
+        return pa.ipc.open_stream(data).read_all()
