@@ -6,7 +6,7 @@ OWN_PIP := $(BIN)/python -m ensurepip >/dev/null && $(BIN)/python -m pip
 # Without cached bytecode, every command would compile its libraries again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test check test-clients chaos soak bench schemas
+.PHONY: demo test check test-clients test-systemd chaos soak bench schemas
 
 demo: .venv/has-rsa
 	$(BIN)/recorder demo
@@ -22,6 +22,9 @@ check: .venv/has-dev
 
 test-clients: .venv/has-dev .venv/has-clients
 	$(BIN)/pytest -q -m clients
+
+test-systemd: .venv/has-dev
+	$(BIN)/python -m tests.systemd
 
 chaos: .venv/has-dev
 	CHAOS_ROUNDS=200 $(BIN)/pytest -q -s --timeout 3600 tests/operate/daemon/test_chaos.py

@@ -15,7 +15,38 @@ groups:
         expr: recorder_feed_up == 0
         for: 5m
         labels: {severity: critical}
-        annotations: {summary: "{{ $labels.feed }} lacks some of its streams."}
+        annotations: {summary: "{{ $labels.feed }} gets no rows for some of its streams."}
+      - alert: RecorderStreamsNotServed
+        expr: recorder_failing_streams{condition=~"refused|unacknowledged|silent"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $value }} streams of {{ $labels.feed }} are {{ $labels.condition }}."}
+      - alert: RecorderStreamsLost
+        expr: recorder_failing_streams{condition=~"disconnected|logged_out|broken_book"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $value }} streams of {{ $labels.feed }} are {{ $labels.condition }}."}
+      - alert: RecorderFramesMakeNoRows
+        expr: recorder_failing_streams{condition=~"undecodable|no_rows"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.feed }} gets frames that yield no rows; the venue may have changed them."}
+      - alert: RecorderSomeFramesUndecodable
+        expr: increase(recorder_undecodable_frames_total[1h]) > 0
+        labels: {severity: info}
+        annotations: {summary: "Some frames of {{ $labels.feed }} could not be decoded; see its gaps."}
+      - alert: RecorderSymbolsGoneOrRenamed
+        expr: recorder_noted_streams{condition=~"refused|unacknowledged|renamed"} > 0
+        labels: {severity: info}
+        annotations: {summary: "{{ $labels.feed }} names symbols that the venue has dropped or renamed."}
+      - alert: RecorderUnknownFields
+        expr: recorder_unknown_fields > 0
+        labels: {severity: info}
+        annotations: {summary: "{{ $labels.feed }} gets fields that Parquet has no column for."}
+      - alert: RecorderBackfillOverdue
+        expr: recorder_backfill_age_seconds > 3600
+        labels: {severity: warning}
+        annotations: {summary: "An outage of {{ $labels.feed }} has waited an hour for its backfill."}
       - alert: RecorderFeedSilent
         expr: increase(recorder_frames_total[30m]) == 0
         for: 5m

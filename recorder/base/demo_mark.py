@@ -7,7 +7,7 @@ from recorder.base.storage.folder import Folder, LocalFolder
 
 log = logging.getLogger(__name__)
 
-DEMO_MARK = "DEMO"
+DEMO_MARK = "SIMULATED.txt"
 
 
 def is_demo(folder: Folder) -> bool:
@@ -15,7 +15,7 @@ def is_demo(folder: Folder) -> bool:
 
 
 def mark_demo(folder: LocalFolder) -> None:
-    durable.write_file(folder.root / DEMO_MARK, b"This archive holds made-up data from `recorder demo`.\n")
+    durable.write_file(folder.root / DEMO_MARK, b"Everything here was made up by `recorder demo`.\n")
 
 
 def warn_if_demo(folder: Folder) -> None:

@@ -29,8 +29,8 @@ class Proxy:
             valid = False
         if not valid or "#" in text:
             raise UsageError(
-                "expected http://host:port or socks5://host:port, with user:password@ before the host if need "
-                'be, or "env" or "none"; in a password, write / as %2F, ? as %3F and # as %23'
+                "expected http://host:port or socks5://host:port, with user:password@ before the host if "
+                'needed, or "env" or "none"; in a password, write / as %2F, ? as %3F and # as %23'
             )
         login = unquote(parts.username or ""), unquote(parts.password or "")
         return cls(scheme, str(parts.hostname), port or _DEFAULT_PORTS[scheme], *login)

@@ -9,116 +9,145 @@ import trio
 
 from recorder.base.errors import describe
 from recorder.base.streams import Origin, Reason, Stream
+from recorder.base.times import MINUTE, show_time
 from recorder.capture.context import FeedContext
-from recorder.capture.intake import journal_runs
-from recorder.capture.link import Link, LinkFailed, open_link
-from recorder.capture.pacing import Backoff, Window
-from recorder.capture.rest import Rest, RestError
+from recorder.capture.rate_limits import Backoff, RateLimiter
+from recorder.capture.rest import RestError
+from recorder.capture.transport.failures import ConnectFailed
+from recorder.capture.transport.payloads import journal_runs
+from recorder.capture.transport.websocket import WebSocket, open_websocket
 from recorder.journal import events
 from recorder.journal.blocks import Kind
-from recorder.venues.protocol import UNREADABLE, Ask, Fetch, Says, Signal
+from recorder.venues.protocol import UNREADABLE, Ask, Fetch, OutOfReach, Says, Signal
 
-_TRIES = 4
 _REPLY_SECONDS = 10
-_SOCKET_SECONDS = 15  # BGE closes a socket that has subscribed to nothing after 30 s
+_REACH_MARGIN = 2 * MINUTE  # so that the oldest request is still within reach when it arrives
+
+
+@contextmanager
+def _journalled_connection(context: FeedContext, origin: Origin, url: str) -> Iterator[int]:
+    journal = context.journal
+    conn = journal.new_conn()
+    journal.note(events.Opened(conn, origin, url, context.feed.name, backfill=True))
+    try:
+        yield conn
+    finally:
+        journal.note(events.Closed(conn, [], Reason.NOT_RUNNING, "", journal.clock.now()))
+
+
+async def _keep(context: FeedContext, conn: int, kind: Kind, payload: bytes) -> None:
+    # History can wait, so it never pushes live frames out of the buffer.
+    while context.journal.is_crowded:
+        await trio.sleep(0.2)
+    context.journal.add(context.journal.clock.now(), conn, kind, [payload])
+
+
+async def journal_reply(context: FeedContext, origin: Origin, body: bytes) -> None:
+    with _journalled_connection(context, origin, context.rest.url or "") as conn:
+        await _keep(context, conn, Kind.REPLY, body)
 
 
 class Backfill:
-    """One stream's history between two times. `run` raises RestError if it cannot be had."""
+    """One stream's history between two times, as far back as the venue has it."""
 
-    def __init__(self, context: FeedContext, rest: Rest, stream: Stream, start: int, end: int) -> None:
-        self.pages = 0
-        self._context, self._rest, self._stream = context, rest, stream
-        self._journal = context.journal
-        self._history = context.venue.history(stream, start, end)
-        self._request = next(self._history, None)
+    def __init__(self, context: FeedContext, stream: Stream, start: int, end: int) -> None:
+        now = context.journal.clock.now()
+        self.oldest = max(start, now - context.venue.history_reach(stream) + _REACH_MARGIN)  # that can be had
+        self._context, self._stream, self._start, self._end = context, stream, start, end
+        self._pages, self._is_cut_short = 0, False
+        self._history = context.venue.history(stream, self.oldest, end)
+        self._request = next(self._history, None) if self.oldest < end else None
 
-    async def run(self) -> None:
+    @property
+    def shortfall(self) -> str:
+        """What of the span the venue no longer has."""
+        if self.oldest - self._start <= 2 * _REACH_MARGIN and not self._is_cut_short:
+            return ""
+        span = f"{show_time(self._start)} to {show_time(min(self.oldest, self._end))}"
+        return f"{self._stream} from {span} is beyond the venue's history"
+
+    async def run(self, tries: int) -> None:
+        """Raises RestError if the venue refuses, or fails that many times in a row."""
         backoff, failures = Backoff(1), 0
         while self._request is not None:
-            pages = self.pages
+            pages = self._pages
             try:
                 await (self._fetch() if isinstance(self._request, Fetch) else self._ask())
             except RestError as error:
-                failures = 1 if self.pages > pages else failures + 1
-                if not error.passing or failures == _TRIES:
+                failures = 1 if self._pages > pages else failures + 1
+                if not error.passing or failures == tries:
                     raise
                 await trio.sleep(backoff.next())
 
     def _advance(self, reply: bytes) -> None:
-        self.pages += 1
+        self._pages += 1
         try:
             self._request = self._history.send(reply)
         except StopIteration:
             self._request = None
+        except OutOfReach as limit:
+            self._request, self.oldest, self._is_cut_short = None, limit.oldest, True
         except UNREADABLE as error:
             raise RestError(f"the venue refused the history of {self._stream}: {describe(error)}") from None
 
-    @contextmanager
-    def _connection(self, origin: Origin, url: str) -> Iterator[int]:
-        conn = self._journal.new_conn()
-        self._journal.note(events.Opened(conn, origin, url, self._context.feed.name, backfill=True))
-        try:
-            yield conn
-        finally:
-            self._journal.note(events.Closed(conn, [], Reason.NOT_RUNNING, "", self._journal.clock.now()))
-
-    async def _keep(self, conn: int, kind: Kind, payload: bytes) -> None:
-        # History can wait, so it never pushes live frames out of the buffer.
-        while self._journal.is_crowded:
-            await trio.sleep(0.2)
-        self._journal.add(self._journal.clock.now(), conn, kind, [payload])
-
     async def _fetch(self) -> None:
-        endpoint = self._context.feed.endpoint
-        with self._connection(Origin(*self._stream), self._context.venue.rest_url(endpoint) or "") as conn:
+        context, rest = self._context, self._context.rest
+        with _journalled_connection(context, Origin(*self._stream), rest.url or "") as conn:
             while isinstance(request := self._request, Fetch):
-                await self._keep(conn, Kind.SENT, f"GET {request.path}?{urlencode(request.params)}".encode())
-                reply = await self._rest.fetch(endpoint, request)
-                await self._keep(conn, Kind.REPLY, reply)
+                await _keep(
+                    context, conn, Kind.SENT, f"GET {request.path}?{urlencode(request.params)}".encode()
+                )
+                reply = await rest.fetch(request)
+                await _keep(context, conn, Kind.REPLY, reply)
                 self._advance(reply)
 
     async def _ask(self) -> None:
-        context, endpoint = self._context, self._context.feed.endpoint
+        context, endpoint, journal = self._context, self._context.feed.endpoint, self._context.journal
         url = context.venue.url(endpoint, [self._stream])
         dialect = context.venue.dialect(Origin(endpoint.market), endpoint.api)
         arrived, inbox = trio.open_memory_channel[tuple[Signal, bytes]](math.inf)
-        messages = Window(context.venue.limits.messages)
+        messages = RateLimiter(context.venue.limits.messages)
 
         def receive(now: int, opcode: int, payloads: list[bytes]) -> None:
             for kind, run in journal_runs(opcode, payloads):
-                self._journal.add(now, conn, kind, run)
+                journal.add(now, conn, kind, run)
                 for payload in run:
                     with suppress(*UNREADABLE):
                         if isinstance(signal := dialect.read(payload), Signal):
                             arrived.send_nowait((signal, payload))
 
         try:
-            async with context.gate.sockets:
-                await context.gate.connects.take()
-                with self._connection(dialect.origin, url) as conn:
-                    async with open_link(url, context.pump) as link:
-                        link.start(
-                            self._journal.clock.now,
-                            receive,
-                            lambda n: self._journal.note(events.Refused(conn, n)),
-                        )
-                        leave_at = trio.current_time() + _SOCKET_SECONDS
+            async with (
+                context.limits.socket(),
+                open_websocket(url, context.poller, endpoint.egress) as websocket,
+            ):
+                with _journalled_connection(context, dialect.origin, url) as conn:
+                    websocket.start(
+                        journal.clock.now, receive, lambda n: journal.note(events.Refused(conn, n))
+                    )
+                    leave_at = trio.current_time() + context.venue.query_socket_seconds
+                    try:
                         while isinstance(self._request, Ask) and trio.current_time() < leave_at:
                             await messages.take()
-                            await self._keep(conn, Kind.SENT, self._request.text.encode())
-                            await link.send(self._request.text)
-                            self._advance(await _reply(link, inbox))
-                        await link.close()
-        except LinkFailed as error:
+                            await _keep(context, conn, Kind.SENT, self._request.text.encode())
+                            await websocket.send(self._request.text)
+                            reply = await _reply(websocket, inbox)
+                            if context.venue.says_try_again(reply):
+                                raise RestError(f"the venue answered {reply[:200]!r}", passing=True)
+                            self._advance(reply)
+                        await websocket.close()
+                    finally:
+                        websocket.finish("")
+        except ConnectFailed as error:
+            context.limits.connects.pause(error.wait)
             raise RestError(f"cannot reach {url}: {error}", passing=True) from None
 
 
-async def _reply(link: Link, inbox: trio.MemoryReceiveChannel[tuple[Signal, bytes]]) -> bytes:
+async def _reply(websocket: WebSocket, inbox: trio.MemoryReceiveChannel[tuple[Signal, bytes]]) -> bytes:
     with trio.move_on_after(_REPLY_SECONDS):
         async for signal, payload in inbox:
             if signal.says is Says.ANSWER:
-                await link.send(signal.text)
+                await websocket.send(signal.text)
             elif signal.says in (Says.HISTORY, Says.ERROR):
                 return payload
     raise RestError(f"a request for history got no reply in {_REPLY_SECONDS} s", passing=True)

@@ -1,4 +1,4 @@
-"""The root of the nursery tree: the socket pump, the journals, and a nursery per exchange."""
+"""The root of the nursery tree: the socket poller, the journals, and a nursery per venue."""
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -8,10 +8,11 @@ import trio
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Stream
 from recorder.capture.config.model import Config, Feed, Shard
-from recorder.capture.exchange import Exchange
-from recorder.capture.feed import FeedStatus, RunningFeed
+from recorder.capture.feed import RunningFeed
 from recorder.capture.plan import plan
-from recorder.capture.wire import Pump
+from recorder.capture.status import FeedStatus, Findings, Sample
+from recorder.capture.transport.sockets import Poller
+from recorder.capture.venue_feeds import VenueFeeds
 from recorder.journal.clock import Clock
 from recorder.journal.recovery import newest_time, recover
 from recorder.journal.segments import exchange_of, list_days
@@ -31,12 +32,12 @@ def check_plan(feeds: Sequence[Feed], shard: Shard) -> None:
 class Capture:
     def __init__(self, config: Config, shard: Shard, role: str) -> None:
         self.journals: dict[str, Journal] = {}
-        self.pump = Pump()
+        self.poller = Poller()
         self.all_written = True
         self.nursery: trio.Nursery
         self._config, self._shard, self._role = config, shard, role
         self._folder = LocalFolder(config.data_dir)
-        self._exchanges: dict[str, Exchange] = {}
+        self._venues: dict[str, VenueFeeds] = {}
         self._ended: dict[str, int] = {}  # per journal, when the run before this one stopped
 
     async def reconfigure(self, config: Config) -> None:
@@ -47,17 +48,17 @@ class Capture:
         self._config = config
         for journal in self.journals.values():
             journal.configure(config.roll_every, config.buffer)
-        first = not self._exchanges
+        first = not self._venues
         for name in EXCHANGES:
             own = [feed for feed in feeds if feed.exchange == name]
-            if own and name not in self._exchanges:
-                exchange = Exchange(
-                    venue_of(name), self._folder.root, self._shard, self.pump, self._journal_of
+            if own and name not in self._venues:
+                venue = VenueFeeds(
+                    venue_of(name), self._folder.root, self._shard, self.poller, self._journal_of
                 )
-                self._exchanges[name] = exchange
-                self.nursery.start_soon(exchange.run)
-            if name in self._exchanges:
-                self._exchanges[name].apply(own, after_restart=first)
+                self._venues[name] = venue
+                self.nursery.start_soon(venue.run)
+            if name in self._venues:
+                self._venues[name].apply(own, after_restart=first)
 
     async def open_journal(self, name: str) -> Journal:
         if name not in self.journals:
@@ -80,23 +81,38 @@ class Capture:
     def _journal_of(self, name: str) -> tuple[Journal, int]:
         return self.journals[name], self._ended[name]
 
-    def _feeds(self) -> list[RunningFeed]:
-        return [feed for exchange in self._exchanges.values() for feed in exchange.feeds]
+    def feeds(self) -> list[RunningFeed]:
+        return [feed for venue in self._venues.values() for feed in venue.feeds]
 
     def status(self) -> list[FeedStatus]:
-        return [feed.status() for feed in self._feeds()]
+        return [feed.status() for feed in self.feeds()]
+
+    def take_samples(self) -> dict[str, list[Sample]]:
+        """By journal."""
+        samples: dict[str, list[Sample]] = {}
+        for feed in self.feeds():
+            if own := feed.context.take_samples():
+                samples.setdefault(feed.context.feed.journal, []).extend(own)
+        return samples
+
+    def take_findings(self, findings: Findings) -> None:
+        for feed in self.feeds():
+            if feed.context.feed.journal == findings.journal:
+                feed.take_findings(findings)
 
     def resync(self, journal: str, stream: Stream, reason: str, through: int) -> None:
         """Get a new snapshot of a book that the roll found broken, unless one came after `through`."""
-        for feed in self._feeds():
-            for session in feed.sessions() if feed.context.feed.journal == journal else ():
-                track = session.subscriptions.tracks.get(stream)
-                if track and 0 < track.snapshot_at <= through:
-                    session.subscriptions.resync(track, reason, f"the roll found its book unsound ({reason})")
+        for feed in self.feeds():
+            for connection in feed.connections() if feed.context.feed.journal == journal else ():
+                book = connection.subscriptions.by_stream.get(stream)
+                if book and 0 < book.snapshot_at <= through:
+                    connection.subscriptions.resync(
+                        book, reason, f"the roll found its book unsound ({reason})"
+                    )
 
     def stop(self, why: str) -> None:
-        for exchange in self._exchanges.values():
-            exchange.stop(why)
+        for venue in self._venues.values():
+            venue.stop(why)
 
     async def flush_for_ever(self) -> None:
         while True:
@@ -112,6 +128,10 @@ class Capture:
         async with trio.open_nursery() as nursery:
             for journal in self.journals.values():
                 nursery.start_soon(close, journal)
+        with trio.move_on_after(_STOP_SECONDS):
+            for venue in self._venues.values():
+                if venue.outages:
+                    await venue.outages.save()
 
 
 @asynccontextmanager
@@ -121,7 +141,7 @@ async def open_capture(config: Config, shard: Shard | None = None, role: str = "
     capture = Capture(config, shard, role or shard.role)
     try:
         async with trio.open_nursery() as machinery:
-            machinery.start_soon(capture.pump.run)
+            machinery.start_soon(capture.poller.run)
             machinery.start_soon(capture.flush_for_ever)
             async with trio.open_nursery() as capture.nursery:
                 await capture.reconfigure(config)

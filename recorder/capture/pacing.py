@@ -1,75 +1,7 @@
-"""Keeps to a venue's rates, and spaces out retries."""
+"""The old name of `Wakeup`."""
 
-import math
-import random
-from collections import deque
-from collections.abc import Callable
-
-import trio
-
-from recorder.venues.protocol import Rate
+from recorder.capture.wakeup import Wakeup
 
 
-class Window:
-    """At most `rate.times` in any `rate.seconds`; waiters are served in turn."""
-
-    def __init__(self, rate: Rate) -> None:
-        self._rate = rate
-        self._used: deque[float] = deque(maxlen=rate.times)
-        self._turn = trio.StrictFIFOLock()
-
-    def delay(self, cost: int = 1) -> float:
-        excess = len(self._used) + min(cost, self._rate.times) - self._rate.times
-        return max(0, self._used[excess - 1] + self._rate.seconds - trio.current_time()) if excess > 0 else 0
-
-    async def take(self, cost: int = 1) -> None:
-        async with self._turn:
-            while (delay := self.delay(cost)) > 1e-6:
-                await trio.sleep(delay)
-            self._used.extend([trio.current_time()] * cost)
-
-    def count_from_now(self) -> None:
-        """The venue counts by arrival, and what is still in the window may only just have arrived."""
-        now = trio.current_time()
-        for at, used in enumerate(list(self._used)):
-            if used > now - self._rate.seconds:
-                self._used[at] = now
-
-
-class Backoff:
-    """Exponential, with jitter so that connections which fell together do not return together."""
-
-    HEALTHY = 10  # seconds of service after which a connection starts afresh
-    USEFUL = 1  # and after which its loss at least does not lengthen the wait
-
-    def __init__(self, first: float = 0.25, longest: float = 30) -> None:
-        self._first, self._longest = first, longest
-        self._step = first
-
-    def next(self, served: float = 0) -> float:
-        """The wait after a failure that followed `served` seconds of service."""
-        if served >= self.HEALTHY:
-            self._step = self._first
-        delay = self._step * random.uniform(0.5, 1)
-        if served < self.USEFUL:
-            self._step = min(self._step * 2, self._longest)
-        return delay
-
-
-class Bell:
-    """Wakes whoever waits for something to change."""
-
-    def __init__(self) -> None:
-        self._event = trio.Event()
-
-    def ring(self) -> None:
-        self._event.set()
-        self._event = trio.Event()
-
-    async def wait(self) -> None:
-        await self._event.wait()
-
-    async def until(self, condition: Callable[[], object], patience: float = math.inf) -> None:
-        with trio.move_on_after(patience):
-            while not condition():
-                await self.wait()
+class Bell(Wakeup):
+    ring = Wakeup.notify

@@ -1,5 +1,6 @@
 """Splits streams over connections, within a venue's caps and moving as few as it can."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
@@ -9,7 +10,7 @@ from recorder.base.streams import Origin, Stream, fold_symbol
 from recorder.capture.config.model import Feed, Shard
 from recorder.venues.protocol import Venue
 
-Groups: TypeAlias = list[list[Stream]]  # a connection each, per lane; an empty one keeps its place
+Groups: TypeAlias = list[list[Stream]]  # a connection each, per copy; an empty one keeps its place
 
 
 def matching(patterns: Iterable[str], symbols: Iterable[str]) -> list[str]:
@@ -35,18 +36,36 @@ def plan(
                 taken[key] = feed.redundancy
                 wanted[feed].append(stream)
 
-    limits, needed = venue.limits, 0
+    planned: dict[Feed, Groups] = {}
+    for egress in dict.fromkeys(feed.endpoint.egress for feed in wanted):
+        own = {feed: streams for feed, streams in wanted.items() if feed.endpoint.egress == egress}
+        planned |= _fit(venue, own, shard, previous or {})
+    return {feed: planned[feed] for feed in wanted}
+
+
+def _fit(
+    venue: Venue, wanted: Mapping[Feed, list[Stream]], shard: Shard, previous: Mapping[Feed, Groups]
+) -> dict[Feed, Groups]:
+    """The feeds of one address. A shard keeps to its share of the cap if it can: others may be here."""
+    limits = venue.limits
     total = sum(len(streams) * feed.redundancy for feed, streams in wanted.items())
-    least = max(limits.streams_preferred, total // limits.connections if limits.connections else 0)
+    share = max(1, limits.connections // shard.count) if limits.connections else math.inf
+    least = max(limits.streams_preferred, int(total // share))
     for size in range(min(least, limits.streams_most), limits.streams_most + 1):
-        groups = {feed: _fill(venue, wanted[feed], (previous or {}).get(feed, []), size) for feed in wanted}
-        needed = sum(feed.redundancy for feed in groups for group in groups[feed] if group)
-        if limits.connections is None or needed <= limits.connections:
-            return groups
+        groups = {feed: _fill(venue, wanted[feed], previous.get(feed, []), size) for feed in wanted}
+        if (needed := count_sockets(groups)) <= share:
+            break
+    if limits.connections is None or needed <= limits.connections:
+        return groups
     raise UsageError(
         f"{venue.name}: {total:,} streams need {needed} connections of {limits.streams_most}, and the venue "
-        f"allows {limits.connections} per address; record fewer, or spread them over hosts with --shard"
+        f"allows {limits.connections} per address; record fewer, give some feeds a `local_address` or a "
+        "`proxy` of their own, or spread them over hosts with --shard"
     )
+
+
+def count_sockets(planned: Mapping[Feed, Groups]) -> int:
+    return sum(feed.redundancy for feed, groups in planned.items() for group in groups if group)
 
 
 def _fill(venue: Venue, streams: list[Stream], previous: Groups, size: int) -> Groups:
@@ -54,10 +73,10 @@ def _fill(venue: Venue, streams: list[Stream], previous: Groups, size: int) -> G
     groups = [[stream for stream in group if unplaced.pop(stream, False)] for group in previous]
     with_room: dict[str, list[Stream]] = {}
     for stream in unplaced:
-        kind = stream.channel if venue.subscribes_by_url else ""  # a URL holds one kind of stream
+        kind = venue.socket_kind(stream)
         group = with_room.get(kind)
         if group is None or len(group) >= size:
-            fits = (g for g in groups if len(g) < size and (not g or not kind or g[0].channel == kind))
+            fits = (g for g in groups if len(g) < size and (not g or venue.socket_kind(g[0]) == kind))
             group = next(fits, None)
             if group is None:
                 groups.append(group := [])
@@ -72,6 +91,5 @@ def start_up_seconds(venue: Venue, planned: Mapping[Feed, Groups]) -> float:
     for feed, groups in planned.items():
         dialect = venue.dialect(Origin(), feed.endpoint.api)
         requests = max([requests, *(len(dialect.requests(group, subscribe=True)) for group in groups)])
-    sockets = sum(len(groups) * feed.redundancy for feed, groups in planned.items())
-    paced = ((sockets, limits.connects), (requests, limits.messages))
+    paced = ((count_sockets(planned), limits.connects), (requests, limits.messages))
     return 1 + sum(max(0, count - 1) // rate.times * rate.seconds for count, rate in paced)

@@ -1,4 +1,4 @@
-"""A venue's REST API: paced, bounded in size and time."""
+"""A venue's REST API from one address: paced, bounded in size and time."""
 
 import time
 from functools import cache
@@ -7,12 +7,14 @@ import trio
 
 from recorder.base.errors import RecorderError, UsageError, describe
 from recorder.base.streams import MAX_FRAME_BYTES
-from recorder.capture.pacing import Window
-from recorder.capture.wire import tls_context
-from recorder.venues.protocol import UNREADABLE, Endpoint, Fetch, Rate, Venue
+from recorder.capture.address import AddressLimits
+from recorder.capture.transport.failures import USER_AGENT, describe_status, seconds_to_wait
+from recorder.capture.transport.sockets import tls_context
+from recorder.venues.instruments import Instrument
+from recorder.venues.protocol import UNREADABLE, Endpoint, Fetch, Venue
 
-_RATE = Rate(5, 1.1)  # half of the strictest published limit
 _SECONDS = 30
+_FINAL = (400, 404, 410, 422)  # the request itself is at fault, unless the body says otherwise
 
 
 class RestError(RecorderError):
@@ -23,58 +25,76 @@ class RestError(RecorderError):
 
 @cache
 def _load_client() -> None:
-    """Off the loop, where it would delay frames. A recorder with no pattern and no outage never needs it."""
+    """Off the loop, where it would delay frames."""
     import httpx
 
     httpx.AsyncClient(verify=tls_context(), trust_env=False)  # imports its transport
 
 
 class Rest:
-    def __init__(self, venue: Venue) -> None:
-        self._venue = venue
-        self._window = Window(_RATE)
+    def __init__(self, venue: Venue, endpoint: Endpoint, limits: AddressLimits | None = None) -> None:
+        self.url = venue.rest_url(endpoint)
+        self._venue, self._endpoint = venue, endpoint
+        self._limiter = (limits or AddressLimits(venue, endpoint.egress)).rest
 
-    async def fetch(self, endpoint: Endpoint, request: Fetch) -> bytes:
+    async def fetch(self, request: Fetch) -> bytes:
         await trio.to_thread.run_sync(_load_client, abandon_on_cancel=True)
         import httpx
 
-        base = self._venue.rest_url(endpoint)
-        if base is None:
+        if self.url is None:
             raise UsageError("with a WebSocket address of your own, give a REST address too")
-        url, body = base.rstrip("/") + request.path, bytearray()
-        await self._window.take()
+        url, body, egress = self.url.rstrip("/") + request.path, bytearray(), self._endpoint.egress
+        via = egress.proxy
+        proxy = httpx.Proxy(str(via), auth=(via.user, via.password) if via.user else None) if via else None
+        transport = httpx.AsyncHTTPTransport(tls_context(), proxy=proxy, local_address=egress.local_address)
+        headers = {"User-Agent": USER_AGENT}
+        await self._limiter.take(request.weight)
         try:
             with trio.fail_after(_SECONDS):
-                # No proxy: the sockets use none, and both should come from the same address.
                 async with (
-                    httpx.AsyncClient(verify=tls_context(), trust_env=False, timeout=None) as client,
+                    httpx.AsyncClient(
+                        transport=transport, headers=headers, trust_env=False, timeout=None
+                    ) as client,
                     client.stream("GET", url, params=dict(request.params)) as reply,
                 ):
                     async for chunk in reply.aiter_bytes():
                         body += chunk
                         if len(body) > MAX_FRAME_BYTES:
                             raise RestError(f"{url} sent more than 16 MiB")
-        except trio.TooSlowError:
-            raise RestError(f"{url} did not answer in {_SECONDS} s", passing=True) from None
-        except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
-            raise RestError(f"cannot reach {url}: {describe(error)}", passing=True) from None
-        if (status := reply.status_code) != 200:
-            said = " ".join(body[:200].decode(errors="replace").split())
-            raise RestError(f"{url} answered HTTP {status} {said}", passing=status == 429 or status >= 500)
+        except RestError:
+            raise
+        except Exception as error:  # a proxy that hangs up raises errors of the SOCKS library's own
+            why = f"no answer in {_SECONDS} s" if isinstance(error, trio.TooSlowError) else describe(error)
+            route = f" {egress}" if via else ""
+            raise RestError(
+                f"cannot reach {url}{route}: {why}{egress.unused_proxy_hint()}", passing=True
+            ) from None
+        status, try_again = reply.status_code, self._venue.says_try_again(bytes(body[:1000]))
+        if status != 200 or try_again:
+            self._limiter.pause(seconds_to_wait(status, reply.headers.get("retry-after")))
+            said = describe_status(status, bytes(body))
+            raise RestError(f"{url} answered {said}", passing=try_again or status not in _FINAL)
+        if not body[:100].lstrip().startswith((b"{", b"[")):  # a maintenance page, or a network's login page
+            raise RestError(f"{url} answered {describe_status(status, bytes(body))}, not JSON", passing=True)
         return bytes(body)
 
-    async def symbols(self, endpoint: Endpoint) -> list[str]:
+    async def instruments(self) -> tuple[list[Instrument], bytes]:
+        """The venue's list, and the reply that holds it."""
         failures = []
-        for request in self._venue.listing(endpoint, time.time_ns()):
+        for request in self._venue.listing(self._endpoint, time.time_ns()):
             try:
-                body = await self.fetch(endpoint, request)
+                body = await self.fetch(request)
+                if listed := self._venue.parse_listing(body, self._endpoint.market):
+                    return listed, body
+                raise RestError("the venue lists no symbols")
             except RestError as error:
                 failures.append(error)
-                continue
-            try:
-                return sorted(
-                    {i.symbol for i in self._venue.parse_listing(body, endpoint.market) if i.is_trading}
-                )
+            except UsageError:
+                raise
             except UNREADABLE as error:
                 failures.append(RestError(f"{request.path} gave no list of symbols: {describe(error)}"))
         raise failures[0]
+
+    async def symbols(self) -> list[str]:
+        """Those that trade."""
+        return sorted({each.symbol for each in (await self.instruments())[0] if each.is_trading})

@@ -1,16 +1,20 @@
 """The streams of one connection: what to ask for and when, and which books need a new snapshot."""
 
+import difflib
 import logging
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 
 import trio
 
-from recorder.base.streams import Reason, Stream
+from recorder.base.streams import Origin, Reason, Stream
 from recorder.capture.context import FeedContext
 from recorder.capture.liveness import Activity
-from recorder.capture.pacing import Backoff, Bell
+from recorder.capture.rate_limits import Backoff
+from recorder.capture.status import Condition, Sample
+from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
 from recorder.venues.chain import Broken, Chain, ChainRule, Link
 from recorder.venues.protocol import Data
@@ -21,11 +25,12 @@ ACK_SECONDS = 10
 _TRIES = 3
 _RETRY_REFUSED = (1200, 3600)  # seconds, first and longest, before jitter halves them at most
 _RETRY_UNANSWERED = (60, 3600)
+_SUSPECTS = 4  # sampled at a time
 _LEAKED_FRAMES = 3  # a refused topic may still send a frame or two
 
 
 @dataclass(slots=True)
-class Memory:
+class StreamRecord:
     """What is known of a stream across connections."""
 
     activity: Activity = field(default_factory=Activity)
@@ -35,9 +40,9 @@ class Memory:
 
 
 @dataclass(slots=True)
-class Track:
+class Subscription:
     stream: Stream
-    memory: Memory
+    record: StreamRecord
     activity: Activity
     chain: Chain | None
     due: float  # when to subscribe; infinite once asked
@@ -48,6 +53,9 @@ class Track:
     leaks: int = 0  # frames still to be ignored after a refusal
     snapshot_at: int = 0
     watched: bool = True  # its frames need more than counting
+    sampled: bool = True  # its next frame is to be kept as a sample
+    heard: bool = False  # on this connection, since it was last asked for
+    stray: bool = False  # never asked for: perhaps the new name of another
 
 
 class Subscriptions:
@@ -55,83 +63,167 @@ class Subscriptions:
         self,
         context: FeedContext,
         conn: int,
-        memories: dict[Stream, Memory],
+        records: dict[Stream, StreamRecord],
         heard: Callable[[], int],
-        changed: Bell,
+        changed: Wakeup,
     ) -> None:
-        self.tracks: dict[Stream, Track] = {}
+        self.by_stream: dict[Stream, Subscription] = {}
         self.unwanted: list[Stream] = []  # to unsubscribe
         self.changed = changed
-        self._context, self._conn, self._memories, self._heard = context, conn, memories, heard
+        self._context, self._conn, self._records, self._heard = context, conn, records, heard
         self._counted = context.venue.chain_rule is ChainRule.COUNTED
         self._confirmed: list[Stream] = []
-        self._broken: list[tuple[Track, str]] = []
+        self._broken: list[tuple[Subscription, str]] = []
+        self._removed: set[Stream] = set()
+        self._turn = 0
 
     def add(self, streams: Iterable[Stream]) -> None:
         venue, strict = self._context.venue, self._context.feed.strict_sequence
         for stream in streams:
-            memory = self._memories.setdefault(stream, Memory())
-            memory.activity.silent = 0
+            record = self._records.setdefault(stream, StreamRecord())
+            record.activity.silent = 0
             chain = Chain(strict) if venue.is_incremental(stream.channel) else None
-            self.tracks[stream] = Track(stream, memory, memory.activity, chain, memory.not_before)
-        self.changed.ring()
+            self.by_stream[stream] = Subscription(stream, record, record.activity, chain, record.not_before)
+        self.changed.notify()
 
     def remove(self, streams: list[Stream]) -> None:
-        tracks = [self.tracks.pop(stream) for stream in streams]
-        self.unwanted += [track.stream for track in tracks if track.due == math.inf or track.renew]
-        self._down(tracks, Reason.NOT_RUNNING, "it was no longer to be recorded", dropped=True)
-        self.changed.ring()
+        removed, renamed = [self.by_stream.pop(stream) for stream in streams], self._context.renamed
+        self._removed.update(streams)
+        # Leaving under its old name might end the frames that come under the new one.
+        asked = [each.stream for each in removed if each.due == math.inf or each.renew]
+        self.unwanted += [stream for stream in asked if stream.symbol not in renamed]
+        self._down(removed, Reason.NOT_RUNNING, "it was no longer to be recorded", dropped=True)
+        self.forget(streams)
+        self.changed.notify()
+
+    def forget(self, streams: Iterable[Stream]) -> None:
+        """What this connection reported of them no longer holds."""
+        for stream in streams:
+            self._context.resyncing.pop(stream, None)
+            if stream not in self._context.flowing:
+                self._context.unheard.pop(stream, None)
+
+    def adopt(self, stream: Stream) -> Subscription | None:
+        """Follows a stream that was not asked for, if it may be the new name of one that is silent."""
+        if (
+            not self._context.venue.renames_symbols
+            or stream in self._removed
+            or not self._unheard_like(stream)
+        ):
+            return None
+        self.add([stream])
+        self.asked([stream])
+        self.by_stream[stream].stray = True
+        return self.by_stream[stream]
+
+    def _unheard_like(self, stream: Stream) -> set[str]:
+        """The symbols that were asked for in this channel, and have sent nothing in any."""
+        subscriptions = self.by_stream.values()
+        alike = (each for each in subscriptions if (each.stream.market, each.stream.channel) == stream[::2])
+        asked = {each.stream.symbol for each in alike if each.due == math.inf and not each.stray}
+        return asked - {each.stream.symbol for each in subscriptions if each.heard}
+
+    def match_new_names(self) -> None:
+        """Where several old names are silent, only a channel that opens with a snapshot tells which."""
+        context = self._context
+        for stream in [each.stream for each in self.by_stream.values() if each.stray]:
+            names = self._unheard_like(stream) - set(context.renamed)
+            is_sure = len(names) == 1 or (names and context.venue.opens_with_snapshot(stream.channel))
+            if is_sure and stream.symbol not in context.renamed.values():
+                (old,) = difflib.get_close_matches(stream.symbol, names, 1, 0)
+                log.warning(
+                    "%s: the venue has renamed %s to %s; update the config",
+                    context.feed.name,
+                    old,
+                    stream.symbol,
+                )
+                context.renamed[old] = stream.symbol
+                context.changed.notify()
+
+    def choose_samples(self) -> None:
+        """One stream in turn, and those whose last sample failed."""
+        chosen = [
+            each for each in map(self.by_stream.get, self._context.suspects & self.by_stream.keys()) if each
+        ]
+        self._turn = (self._turn + 1) % max(1, len(self.by_stream))
+        for each in (*chosen[:_SUSPECTS], *islice(self.by_stream.values(), self._turn, self._turn + 1)):
+            each.sampled = each.watched = True
+
+    def sample(self, each: Subscription, origin: Origin, payload: bytes, now: int) -> None:
+        context = self._context
+        each.sampled, each.heard = False, True
+        each.watched = each.chain is not None or not each.live
+        context.heard.add(each.stream)
+        context.unheard.pop(each.stream, None)
+        context.keep_sample(Sample(now, origin, each.stream, payload))
+
+    def check_mute(self, each: Subscription) -> None:
+        """For a stream that was busy, and has been silent for far longer than ever before."""
+        context, since = self._context, each.activity.heard
+        context.unheard.setdefault(each.stream, trio.current_time())
+        each.sampled = each.watched = True
+        if context.venue.opens_with_snapshot(each.stream.channel):
+            self.resync(each, Reason.STALL, f"it was mute for {each.activity.silent:.0f} s", since)
+        each.activity.excuse()
 
     def flowing(self) -> list[Stream]:
-        return [stream for stream, track in self.tracks.items() if track.live]
+        return [stream for stream, each in self.by_stream.items() if each.live]
 
     def is_complete(self) -> bool:
         """Whether every stream that is not refused flows, and every book has its snapshot."""
         return all(
-            (track.live and (track.chain is None or track.chain.intact)) or track.memory.retries
-            for track in self.tracks.values()
+            (each.live and (each.chain is None or each.chain.intact)) or each.record.retries
+            for each in self.by_stream.values()
         )
 
     def asked(self, streams: Iterable[Stream], patience: float = ACK_SECONDS) -> None:
-        for track in filter(None, map(self.tracks.get, streams)):
-            track.due, track.renew, track.leaks = math.inf, False, 0
-            track.deadline, track.tries = trio.current_time() + patience, track.tries + 1
+        for each in filter(None, map(self.by_stream.get, streams)):
+            each.due, each.renew, each.leaks = math.inf, False, 0
+            each.heard, each.sampled, each.watched = each.live and each.heard, True, True
+            each.deadline, each.tries = trio.current_time() + patience, each.tries + 1
 
-    def data(self, track: Track, frame: Data, now: int) -> None:
-        """A frame of a watched track."""
-        chain = track.chain
-        if not track.live:
-            if track.leaks:
-                track.leaks -= 1
+    def data(self, each: Subscription, frame: Data, now: int) -> None:
+        """A frame of a watched subscription."""
+        chain = each.chain
+        if not each.live:
+            if each.leaks:
+                each.leaks -= 1
                 return
-            if chain and frame[1] and track.renew:
-                track.renew = False  # a snapshot came unasked, so there is no need to ask
-            elif track.renew or (chain and track.snapshot_at and not frame[1]):
+            if chain and frame[1] and each.renew:
+                each.renew = False  # a snapshot came unasked, so there is no need to ask
+            elif each.renew or (chain and each.snapshot_at and not frame[1]):
                 return  # the tail of the subscription that is being replaced
-            self.acked(track)
+            self.acked(each)
         if chain is None:
             return
         try:
             if frame[1]:
                 chain.snapshot(frame[2])
-                track.snapshot_at, track.deadline, track.tries = now, math.inf, 0
-                self.changed.ring()
-            elif not chain.intact and track.deadline < math.inf:
+                each.snapshot_at, each.deadline, each.tries = now, math.inf, 0
+                self.changed.notify()
+            elif not chain.intact and each.deadline < math.inf:
                 pass  # its snapshot may still come
             elif self._counted:
                 chain.counted(Link(frame[2], now, None))
             else:
                 chain.linked(frame[2], frame[3])
         except Broken as broken:
-            self._broken.append((track, str(broken)))
+            self._broken.append((each, str(broken)))
 
-    def acked(self, track: Track) -> None:
-        if not track.live and not track.renew:
-            track.live, track.watched, track.due, track.leaks = True, track.chain is not None, math.inf, 0
-            track.memory.not_before, track.memory.retries = 0, None
-            if track.chain is None or track.chain.intact:
-                track.deadline, track.tries = math.inf, 0
-            self._confirmed.append(track.stream)
+    def acked(self, each: Subscription) -> None:
+        if not each.live and not each.renew:
+            each.live, each.due, each.leaks = True, math.inf, 0
+            each.watched = each.sampled or each.chain is not None
+            context = self._context
+            is_expected = each.stream not in context.heard or context.venue.opens_with_snapshot(
+                each.stream.channel
+            )
+            if is_expected and not each.heard and each.stream not in context.flowing:
+                context.unheard.setdefault(each.stream, trio.current_time())
+            each.record.not_before, each.record.retries = 0, None
+            if each.chain is None or each.chain.intact:
+                each.deadline, each.tries = math.inf, 0
+            self._confirmed.append(each.stream)
 
     def announce(self, now: int) -> None:
         """Journal the streams that have come alive. This goes before their first frames."""
@@ -139,73 +231,76 @@ class Subscriptions:
             streams, self._confirmed = self._confirmed, []
             self._context.journal.note(events.Live(self._conn, streams), now)
             self._context.gained(streams)
-            self.changed.ring()
+            self.changed.notify()
 
-    def mend(self) -> None:
+    def resync_broken(self) -> None:
         """Resubscribe the books that broke. This goes after the frames that broke them."""
         while self._broken:
-            track, detail = self._broken.pop(0)
-            if track.chain and not track.chain.intact:
-                self.resync(track, Reason.SEQUENCE_GAP, detail)
+            each, detail = self._broken.pop(0)
+            if each.chain and not each.chain.intact:
+                self.resync(each, Reason.SEQUENCE_GAP, detail)
 
-    def refused(self, track: Track, detail: str, retry: tuple[float, float] = _RETRY_REFUSED) -> None:
-        memory = track.memory
-        memory.retries = memory.retries or Backoff(*retry)
-        wait = memory.retries.next()
-        memory.not_before = track.due = trio.current_time() + wait
-        track.deadline, track.tries = math.inf, 0
-        track.leaks = _LEAKED_FRAMES if retry is _RETRY_REFUSED else 0
+    def refused(self, each: Subscription, detail: str, retry: tuple[float, float] = _RETRY_REFUSED) -> None:
+        record = each.record
+        record.retries = record.retries or Backoff(*retry)
+        wait = record.retries.next()
+        record.not_before = each.due = trio.current_time() + wait
+        each.deadline, each.tries = math.inf, 0
+        each.leaks = _LEAKED_FRAMES if retry is _RETRY_REFUSED else 0
         name = self._context.feed.name
-        log.warning(
-            "%s: %s was refused (%s); trying again in %.0f min", name, track.stream, detail, wait / 60
-        )
-        self._context.refused.add(track.stream)
-        self._down([track], Reason.REJECTED, detail)
-        self.changed.ring()
+        log.warning("%s: %s was refused (%s); trying again in %.0f min", name, each.stream, detail, wait / 60)
+        condition = Condition.REFUSED if retry is _RETRY_REFUSED else Condition.UNACKNOWLEDGED
+        self._context.refuse(each.stream, condition, detail)
+        self._down([each], Reason.REJECTED, detail)
+        self.changed.notify()
 
-    def try_again(self, track: Track, detail: str) -> None:
-        if track.tries >= _TRIES or self._context.venue.subscribes_by_url:
-            self.refused(track, detail, _RETRY_UNANSWERED)
+    def try_again(self, each: Subscription, detail: str) -> None:
+        if each.tries >= _TRIES or self._context.venue.subscribes_by_url:
+            self.refused(each, detail, _RETRY_UNANSWERED)
         else:
-            track.due, track.deadline = trio.current_time() + 0.2 * track.tries, math.inf
-            self.changed.ring()
+            each.due, each.deadline = trio.current_time() + 0.2 * each.tries, math.inf
+            self.changed.notify()
 
-    def resync(self, track: Track, reason: str, detail: str) -> None:
-        if track.renew or not track.live or track.chain is None:
+    def resync(self, each: Subscription, reason: str, detail: str, since: int = 0) -> None:
+        """Subscribe again, to get a new snapshot."""
+        if each.renew or not each.live:
             return
-        served = (self._context.journal.clock.now() - track.snapshot_at) / 1e9 if track.snapshot_at else 0
-        log.warning("%s: resubscribing %s: %s", self._context.feed.name, track.stream, detail)
+        served = (self._context.journal.clock.now() - each.snapshot_at) / 1e9 if each.snapshot_at else 0
+        log.warning("%s: resubscribing %s: %s", self._context.feed.name, each.stream, detail)
         self._context.resyncs += 1
-        self._down([track], reason, detail)
-        track.renew, track.deadline = True, math.inf
+        self._context.resyncing[each.stream] = detail
+        self._down([each], reason, detail, since=since)
+        each.renew, each.deadline = True, math.inf
         # A book that keeps breaking waits ever longer, so that it does not spend the hour's requests.
-        track.due = trio.current_time() + track.memory.resyncs.next(served if served > 60 else 0)
-        self.changed.ring()
+        each.due = trio.current_time() + each.record.resyncs.next(served if served > 60 else 0)
+        self.changed.notify()
 
     def check_deadlines(self, now: int) -> None:
         moment = trio.current_time()
-        for track in self.tracks.values():
-            chain = track.chain
-            if track.deadline < moment and track.live:
-                self.resync(track, Reason.SEQUENCE_GAP, "no snapshot followed the ack")
-            elif track.deadline < moment:
+        for each in self.by_stream.values():
+            chain = each.chain
+            if each.deadline < moment and each.live:
+                self.resync(each, Reason.SEQUENCE_GAP, "no snapshot followed the ack")
+            elif each.deadline < moment:
                 silent = "the venue sent nothing for it, as it does for a pair that it does not list"
-                self.try_again(track, silent if self._context.venue.subscribes_by_url else "no ack came")
+                self.try_again(each, silent if self._context.venue.subscribes_by_url else "no ack came")
             elif chain and chain.intact and chain.is_overdue(now):
                 try:
                     chain.give_up()
                 except Broken as broken:
-                    self.resync(track, Reason.SEQUENCE_GAP, str(broken))
+                    self.resync(each, Reason.SEQUENCE_GAP, str(broken))
 
-    def _down(self, tracks: list[Track], reason: str, detail: str, *, dropped: bool = False) -> None:
+    def _down(
+        self, lost: list[Subscription], reason: str, detail: str, *, dropped: bool = False, since: int = 0
+    ) -> None:
         context = self._context
         self.announce(context.journal.clock.now())
-        since = self._heard()
+        since = since or self._heard()
         context.journal.note(
-            events.Down(self._conn, [t.stream for t in tracks], reason, detail, since, dropped)
+            events.Down(self._conn, [t.stream for t in lost], reason, detail, since, dropped)
         )
-        context.lost([track.stream for track in tracks if track.live], since)
-        for track in tracks:
-            track.live, track.watched = False, True
-            if track.chain:
-                track.chain.intact = False
+        context.lost([each.stream for each in lost if each.live], since)
+        for each in lost:
+            each.live, each.watched = False, True
+            if each.chain:
+                each.chain.intact = False

@@ -53,6 +53,7 @@ class Journal:
         self.opened = self.clock.now()
         self.frames_shed = 0
         self.bytes_written = 0
+        self.stored_through = 0  # the time of the newest record on disk
         self.segments_sealed = 0
         self.overflows = 0  # counts the times that recording resumed
         self.error: OSError | None = None
@@ -167,6 +168,7 @@ class Journal:
             self.segments_sealed += draft.ends or (draft.begins and self.bytes_written > 0)
             self.bytes_written += len(block)
             self._stored += draft.size
+            self.stored_through = draft.last
             self._busy_since = None
 
     def _persist(self, step: Callable[..., None], *args: object) -> bool:

@@ -12,7 +12,7 @@ import msgspec
 
 from recorder.base.egress import Egress
 from recorder.base.errors import UsageError, unknown
-from recorder.base.streams import Origin, Stream
+from recorder.base.streams import Origin, Stream, fold_symbol
 from recorder.base.symbols import Kind, Perpetual, parse_perpetual
 from recorder.base.times import FOREVER
 from recorder.venues.chain import ChainRule
@@ -48,6 +48,9 @@ class Rate(NamedTuple):
     seconds: float
 
 
+_CAUTIOUS_REST = Rate(5, 1.1)  # half of the strictest published limit
+
+
 @dataclass(frozen=True)
 class Limits:
     """The venue's caps, with a margin where network jitter could otherwise breach them."""
@@ -58,7 +61,7 @@ class Limits:
     connects: Rate  # per address
     messages: Rate  # per connection
     subscribes: Rate | None = None  # per connection
-    rest: Rate = Rate(5, 1.1)  # per address, in the weights of `RestRequest`
+    rest: Rate = _CAUTIOUS_REST  # per address, in the weights of `RestRequest`
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,7 @@ class Venue(ABC):
     name: str
     title: str  # as the venue writes its name
     kinds: Mapping[str, Kind]  # per market, the default first, what most of its instruments are
+    twin_markets: tuple[str, ...] = ()  # play-money copies of a perpetual market
     apis: tuple[str, ...] = ("",)
     # Config keys of its own. Each is a switch that selects the API of that name.
     api_switches: tuple[str, ...] = ()
@@ -152,6 +156,7 @@ class Venue(ABC):
     dialect: type[Dialect]
     chain_rule = ChainRule.NONE
     has_private = False
+    all_symbols = ""  # the symbol of a stream that covers many, whose rows name their own
     subscribes_by_url = False
     unknown_symbol_status = 0  # the HTTP status of a handshake whose URL names an unknown symbol
     renames_symbols = False  # an old name may be accepted, and answered with frames under the new one
@@ -184,13 +189,27 @@ class Venue(ABC):
 
         Raises UsageError if the venue has no such market.
         """
+        return self.locate(text, None) if parse_perpetual(text) else None
+
+    def locate(self, text: str, market: str | None) -> tuple[str, str]:
+        """The market and the symbol, or the folded pattern, that a user means. Raises UsageError."""
         named = parse_perpetual(text)
         if named is None:
-            return None
+            own, pair = market or self.markets[0], text
+        else:
+            own, pair = self._require_market(named, text), named.pair
+            if market and market != own and market not in self.twin_markets:
+                raise UsageError(f"{text!r} is a perpetual of the market {own}, not of {market}")
+            own = market or own
+        if "*" in pair:
+            return own, fold_symbol(pair + "*" * (named is not None and not pair.endswith("*")))
+        return own, self.symbol(pair, own)
+
+    def _require_market(self, named: Perpetual, text: str) -> str:
         market = self.perpetual_market(named)
         if market is None:
             raise UsageError(f"{text!r} names a perpetual contract, and {self.name} has none of that kind")
-        return market, self.symbol(named.pair, market)
+        return market
 
     @abstractmethod
     def channels(self, endpoint: Endpoint) -> dict[str, str]:

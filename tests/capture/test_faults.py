@@ -11,7 +11,7 @@ import trio_websocket
 import trustme
 
 from recorder import Archive
-from recorder.capture.wire import tls_context
+from recorder.capture.transport.sockets import tls_context
 from recorder.simulator import open_simulator
 from tests.harness import frames
 from tests.harness.daemons import all_live, capturing, feed, until

@@ -6,7 +6,6 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from recorder.base.errors import UsageError, choose
 from recorder.base.retention import Retention
@@ -20,14 +19,19 @@ from recorder.venues.protocol import Endpoint, Venue
 
 _KEYS = (
     *("feed", "data_dir", "roll_every", "numbers"),
-    *("buffer", "pack_journal", "metrics", "store", "retention"),
+    *("buffer", "pack_journal", "metrics", "store", "retention", "proxy"),
 )
 _INVISIBLE = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u3000": " ", "\u200b": None, "\ufeff": None})
 
 
-def load_config(path: Path) -> Config:
+def load_config(path: Path, *, need_keys: bool = True, proxy: str | None = None) -> Config:
+    """Without `need_keys`, a private feed whose keys are missing is kept, to be reported as stopped."""
     with about(str(path)):
-        return read_config(_parse(_read(path)), path.absolute().parent)
+        config = read_config(_parse(_read(path)), path.absolute().parent, proxy)
+        lacking = [feed for feed in config.feeds if feed.missing_keys]
+        if lacking and need_keys:
+            raise UsageError(f"{lacking[0].name}: {lacking[0].missing_keys}")
+        return config
 
 
 def load_data_dir(path: Path) -> Path:
@@ -42,10 +46,11 @@ def choose_endpoint(
     """From a command's options, and for what they leave open, from the config's first feed that fits."""
     table = {key: value for key, value in given.items() if value}
     venue, endpoint = read_endpoint({"exchange": exchange, **table})
+    keys = ["egress" if key == "proxy" else key for key in table]
     for feed in config.feeds if config else ():
         fits = feed.endpoint.market == endpoint.market or "market" not in table
         if feed.exchange == venue.name and fits and not feed.endpoint.private:
-            return venue, replace(feed.endpoint, **{key: getattr(endpoint, key) for key in table})
+            return venue, replace(feed.endpoint, **{key: getattr(endpoint, key) for key in keys})
     if config:
         raise UsageError(f"the config has no public feed of {venue.name} {table.get('market', '')}".strip())
     return venue, endpoint
@@ -67,7 +72,7 @@ def _data_dir(given: Fields, folder: Path) -> Path:
     return folder / os.path.expanduser(written)
 
 
-def _parse(data: bytes) -> dict[str, Any]:
+def _parse(data: bytes) -> dict[str, object]:
     # Bytes of a legacy code page are harmless in a comment; in a value they are refused later.
     text = data.decode(sniff_encoding(data[:4]), "replace").translate(_INVISIBLE)
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\x00")
@@ -89,14 +94,15 @@ def _parse(data: bytes) -> dict[str, Any]:
         raise UsageError(f"not valid TOML: {error}" + (key and f", near {key!r}") + hint) from None
 
 
-def read_config(table: Mapping[str, Any], folder: Path) -> Config:
+def read_config(table: Mapping[str, object], folder: Path, proxy: str | None = None) -> Config:
+    """`proxy` replaces the one at the top level."""
     given = Fields(table, _KEYS)
     feeds = given.get("feed", lambda value: value if isinstance(value, list) else [value])
     if not feeds:
         raise UsageError("there is no [[feed]]; `recorder init` writes an example")
     return Config(
         data_dir=_data_dir(given, folder),
-        feeds=read_feeds(feeds),
+        feeds=read_feeds(feeds, proxy or given.get("proxy", str)),
         **given.given(
             roll_every=fields.duration("100ms", "1d"),
             numbers=lambda value: choose("kind", fields.text(value), ("float", "decimal")),
@@ -109,13 +115,13 @@ def read_config(table: Mapping[str, Any], folder: Path) -> Config:
     )
 
 
-def _store(value: Any) -> str:
+def _store(value: object) -> str:
     url = fields.text(value)
     split_store_url(url)
     return url
 
 
-def _retention(table: Any) -> Retention:
+def _retention(table: object) -> Retention:
     age = fields.duration("1s")
     readers = {
         "journal_age": age,

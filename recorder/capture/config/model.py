@@ -29,6 +29,7 @@ class Feed:
     dead_after: float | None = None
     refresh_every: float = HOUR / 1e9
     credentials: Credentials | None = None
+    missing_keys: str = ""  # why a private feed has no credentials
 
     @property
     def journal(self) -> str:

@@ -10,6 +10,7 @@ from recorder.base.times import DAY
 from recorder.operate.cli.options import from_option, local_folder, split_commas, to_option
 from recorder.operate.cli.output import progress_bar
 from recorder.operate.cli.roll import roll_and_report
+from recorder.operate.cli.setup import proxy_option
 
 
 @click.command("backfill")
@@ -23,6 +24,7 @@ from recorder.operate.cli.roll import roll_and_report
 @to_option
 @click.option("--data", metavar="DIR", help="The data directory [default: the config's, or data].")
 @click.option("-c", "--config", "path", type=click.Path(path_type=Path), help="Use this config's addresses.")
+@proxy_option
 @click.option("--url", help="Replaces the venue's WebSocket address.")
 @click.option("--rest-url", help="Replaces the venue's REST address.")
 def backfill_command(
@@ -42,14 +44,24 @@ def backfill_command(
     """
     import trio
 
+    from recorder.base.demo_mark import warn_if_demo
     from recorder.base.logs import start_logging
     from recorder.base.streams import Stream
+    from recorder.base.symbols import parse_perpetual
     from recorder.capture.config.file import choose_endpoint, load_config
     from recorder.capture.history import fetch_history
+    from recorder.venues import venue_of
     from recorder.venues.protocol import choose_channel
 
-    config = load_config(path) if path else None
-    venue, endpoint = choose_endpoint(config, exchange, given)
+    config = load_config(path, need_keys=False) if path else None
+    named = {
+        venue_of(exchange).locate(symbol, given["market"])[0]
+        for symbol in symbols or ()
+        if parse_perpetual(symbol)
+    }
+    venue, endpoint = choose_endpoint(
+        config, exchange, given | {"market": given["market"] or min(named, default=None)}
+    )
     offered = venue.history_channels(endpoint)
     if not offered:
         raise UsageError(f"{venue.name} {endpoint.market} has no history to fetch")
@@ -59,7 +71,9 @@ def backfill_command(
     usual = ["trades" if "trades" in offered else "candles:1m"]
     streams = [
         Stream(
-            endpoint.market, venue.symbol(symbol, endpoint.market), choose_channel(word, offered, venue.name)
+            endpoint.market,
+            venue.locate(symbol, endpoint.market)[1],
+            choose_channel(word, offered, venue.name),
         )
         for symbol in symbols or ()
         for word in channels or usual
@@ -71,6 +85,7 @@ def backfill_command(
     folder = local_folder(data or str(config.data_dir if config else "data"))
 
     start_logging()
+    warn_if_demo(folder)
     with progress_bar("backfilling", lambda: len(streams)) as advance:
         failures = trio.run(fetch_history, folder.root, venue, endpoint, streams, start, end, advance)
     roll_and_report(folder, numbers=config.numbers if config else None)

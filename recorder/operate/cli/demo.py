@@ -10,8 +10,6 @@ from recorder.base.errors import RecorderError, UsageError
 from recorder.operate.cli.options import DURATION, local_folder
 from recorder.operate.cli.output import print_table
 
-_MARKER = "SIMULATED.txt"
-
 
 @click.command("demo")
 @click.option("--data", metavar="DIR", help="Where to record [default: a new temporary folder].")
@@ -22,14 +20,15 @@ def demo_command(data: str | None, duration: int) -> None:
 
     import trio
 
+    from recorder.base.demo_mark import is_demo, mark_demo
     from recorder.base.logs import start_logging
     from recorder.roll.catalog.checkpoint import list_checkpoints, read_checkpoint
 
     folder = local_folder(data or tempfile.mkdtemp(prefix="recorder-demo-"))
-    if {"journal", "parquet"} & set(folder.names("")) and _MARKER not in folder.names(""):
+    if {"journal", "parquet"} & set(folder.names("")) and not is_demo(folder):
         raise UsageError(f"{folder.location} holds real data, which the demo must not mix with its own")
     folder.root.mkdir(parents=True, exist_ok=True)
-    (folder.root / _MARKER).write_text("Everything here was made up by the simulator of `recorder demo`.\n")
+    mark_demo(folder)
 
     click.echo(f"Recording four simulated exchanges on loopback for {duration / 1e9:g} s.")
     click.echo("The data is simulated; the daemon is the real one. Halfway, one Bitget socket is cut.\n")

@@ -3,13 +3,35 @@
 import sys
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from recorder.base.sizes import show_size
 from recorder.base.times import SECOND, show_duration
 from recorder.operate.cli.options import data_option, local_folder
-from recorder.operate.cli.output import print_table
+from recorder.operate.cli.output import print_table, printable
+
+if TYPE_CHECKING:
+    from recorder.capture.status import FeedStatus
+
+
+def print_faults(feed: "FeedStatus") -> None:
+    """Names every stream that yields no rows, unless that is all of them for one cause."""
+    lines = []
+    for fault in feed.faults:
+        by_channel: dict[str, list[str]] = {}
+        for stream in fault.streams:
+            by_channel.setdefault(stream.channel, []).append(stream.symbol)
+        names = "; ".join(f"{' '.join(symbols)} {channel}".strip() for channel, symbols in by_channel.items())
+        if fault.condition == "disconnected" and len(fault.streams) == feed.streams > 1:
+            names = f"all {feed.streams:,} streams"
+        line = f"{feed.name}: {fault.condition}: {names or 'frames that name no stream'} ({fault.detail})"
+        lines.append(line if fault.failing else f"note: {line}")
+    notes = [f"{each.channel} has a field that Parquet lacks: {each.key}" for each in feed.unknown_fields]
+    notes += [f"{feed.undecodable:,} frames could not be decoded"] * bool(feed.undecodable) + feed.notes
+    for line in (*lines, *(f"note: {feed.name}: {note}" for note in notes)):
+        click.echo(printable(line))
 
 
 @click.command("status")
@@ -35,6 +57,7 @@ def status_command(data: str, path: Path | None, as_json: bool) -> None:
             feed.name = label[daemon.role] + feed.name
             if not daemon.running:
                 feed.state, feed.rate, feed.connections, feed.open_gaps = "not running", 0, 0, feed.streams
+                feed.faults = []
     feeds = [feed for daemon in daemons for feed in daemon.feeds]
     ages = [max(0, now - feed.last_data) if feed.last_data else None for feed in feeds]
     lag = max((journal.roll_lag for daemon in daemons for journal in daemon.journals), default=None)
@@ -72,9 +95,9 @@ def status_command(data: str, path: Path | None, as_json: bool) -> None:
                 rows,
             )
             click.echo(f"\nroll lag {show_duration((lag or 0) * SECOND)}, free disk {show_size(free or 0)}")
-        for feed in (feed for feed in feeds if feed.refused):
-            click.echo(f"note: the venue refused {feed.refused} of {feed.name}'s streams; the log says which")
+        for feed in feeds:
+            print_faults(feed)
         for daemon in (daemon for daemon in daemons if daemon.config_error):
             click.echo(f"note: the last reload was refused: {daemon.config_error}")
-        click.echo("\n".join(f"unhealthy: {problem}" for problem in problems) or "healthy")
+        click.echo("\n".join(printable(f"unhealthy: {problem}") for problem in problems) or "healthy")
     sys.exit(1 if problems else 0)

@@ -14,16 +14,18 @@ from contextlib import ExitStack, suppress
 
 import trio
 
-from recorder.base.errors import RecorderError
+from recorder.base.errors import RecorderError, UsageError
 from recorder.base.settings import require_numbers
 from recorder.base.storage.folder import LocalFolder
 from recorder.capture.capture import Capture, check_plan, open_capture
 from recorder.capture.config.model import Config, Shard
-from recorder.operate.daemon.claim import claimed
+from recorder.capture.status import Findings
+from recorder.operate.daemon.lock import claimed
 from recorder.operate.daemon.messages import Orders, Rolled
 from recorder.operate.daemon.notify import Notifier
-from recorder.operate.daemon.rolls import Rolls
+from recorder.operate.daemon.roll_supervisor import RollSupervisor
 from recorder.operate.daemon.status import JournalStatus, Status, write_status
+from recorder.operate.daemon.summary import Recording
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +47,7 @@ class Daemon:
         self._config, self._shard, self._reload = config, shard, reload
         self._folder = LocalFolder(config.data_dir)
         self._notifier = Notifier()
-        self._rolls = Rolls(self._orders, self._on_rolled)
+        self._rolls = RollSupervisor(self._orders, self._on_report)
         self._metrics = ExitStack()
         self._started = time.time_ns()
         self._free_disk = 0
@@ -55,8 +57,10 @@ class Daemon:
         self._capture: Capture
         self._status: Status
 
-    async def run(self, until: Callable[[], Awaitable[object]] = trio.sleep_forever) -> None:
+    async def run(self, until: Callable[[], Awaitable[object]] = trio.sleep_forever) -> Recording:
         """Record until a signal comes or `until` returns. Raises RecorderError if frames were lost."""
+        if all(feed.missing_keys for feed in self._config.feeds):
+            raise UsageError(self._config.feeds[0].missing_keys)
         check_plan(self._config.feeds, self._shard)
         require_numbers(self._folder, self._config.numbers)
         _shorten_pauses()
@@ -72,8 +76,10 @@ class Daemon:
                 async with open_capture(self._config, self._shard) as self._capture:
                     rolling.start_soon(self._run_rolls, rolling.cancel_scope)
                     signalled = await self._serve(signals, until)
+                    statuses = self._capture.status()
                     self._notifier.send("STOPPING=1", "STATUS=stopping")
                     log.info("stopping")
+                self._rolls.check(self._capture.take_samples())
                 self._rolls.ask(last=True)
                 rolling.cancel_scope.relative_deadline = _LAST_ROLL_SECONDS if signalled else math.inf
                 async for number in signals:
@@ -83,6 +89,9 @@ class Daemon:
             raise RecorderError("the disk did not take the last frames; the next start records that as a gap")
         if not self._rolls.finished:
             log.warning("the journal is safe but not all rolled; `recorder roll` or the next start will")
+        feeds = list(zip(self._capture.feeds(), statuses, strict=True))
+        problems = [problem for report in self._rolls.reports.values() for problem in report.problems]
+        return Recording(self._folder, self._started, feeds, self._rolls.finished, problems)
 
     async def _run_rolls(self, scope: trio.CancelScope) -> None:
         await self._rolls.run()
@@ -154,7 +163,10 @@ class Daemon:
             str(config.data_dir), config.numbers, config.pack_journal, config.store, config.retention
         )
 
-    def _on_rolled(self, report: Rolled) -> None:
+    def _on_report(self, report: Rolled | Findings) -> None:
+        if isinstance(report, Findings):
+            self._capture.take_findings(report)
+            return
         for stream, reason in report.broken_books:
             self._capture.resync(report.journal, stream, reason, report.through)
 
@@ -176,6 +188,7 @@ class Daemon:
         said = ""
         while True:
             await trio.sleep(1)
+            self._rolls.check(self._capture.take_samples())
             status = self._status = self._take_status()
             live = sum(feed.state == "live" for feed in status.feeds)
             summary = "; ".join([f"{live} of {len(status.feeds)} feeds live", *status.problems[:2]])

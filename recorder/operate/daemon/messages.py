@@ -5,9 +5,14 @@ import msgspec
 from recorder.base.retention import Retention
 from recorder.base.settings import Numbers
 from recorder.base.streams import Stream
+from recorder.capture.status import Sample
 
 
-class Orders(msgspec.Struct):
+class Samples(msgspec.Struct, tag=True):
+    by_journal: dict[str, list[Sample]]
+
+
+class Orders(msgspec.Struct, tag=True):
     """Each one asks for a pass."""
 
     data_dir: str

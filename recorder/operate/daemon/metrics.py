@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
-from typing import Any
+from typing import TypeVar
 
 import msgspec
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
@@ -16,11 +16,23 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from recorder.base.errors import RecorderError
+from recorder.capture.status import Condition
 from recorder.operate.daemon.status import Status
 
 log = logging.getLogger(__name__)
 
-_COUNTERS = ("frames", "reconnects", "resyncs", "journal_bytes", "frames_shed", "roll_restarts")
+K = TypeVar("K", bound=tuple[str, ...])
+T = TypeVar("T")
+
+_COUNTERS = (
+    "frames",
+    "reconnects",
+    "resyncs",
+    "journal_bytes",
+    "frames_shed",
+    "roll_restarts",
+    "undecodable_frames",
+)
 
 
 class _Collector(Collector):
@@ -31,7 +43,7 @@ class _Collector(Collector):
         status = self._current()
         feeds = {(feed.name, feed.exchange): feed for feed in status.feeds}
         for name, meaning, of_feed in (
-            ("feed_up", "1 if every stream that is not refused flows.", lambda f: f.state == "live"),
+            ("feed_up", "1 if rows are landing for what was asked.", lambda f: f.state == "live"),
             ("connections", "Open sockets.", lambda f: f.connections),
             ("streams", "Streams planned.", lambda f: f.streams),
             ("open_gaps", "Streams that no connection has.", lambda f: f.open_gaps),
@@ -40,8 +52,21 @@ class _Collector(Collector):
             ("reconnects", "Connections lost, failed or replaced.", lambda f: f.reconnects),
             ("resyncs", "Books resubscribed.", lambda f: f.resyncs),
             ("last_data_timestamp_seconds", "When data last came; 0 if never.", lambda f: f.last_data / 1e9),
+            ("undecodable_frames", "Frames that the roll could not decode.", lambda f: f.undecodable),
+            ("unknown_fields", "Fields that no schema knows, by channel.", lambda f: len(f.unknown_fields)),
+            ("backfills_owed", "Streams with an outage still to fill.", lambda f: f.backfills_owed),
+            ("backfill_age_seconds", "How long the oldest of those has waited.", lambda f: f.backfill_age),
         ):
             yield _family(name, meaning, ["feed", "exchange"], feeds, of_feed)
+        for name, meaning, failing in (
+            ("failing_streams", "Streams that yield no rows, and make their feed degraded.", True),
+            ("noted_streams", "Streams in such a condition that are only listed.", False),
+        ):
+            counts: dict[tuple[str, ...], int] = {(*key, each): 0 for key in feeds for each in Condition}
+            for key, feed in feeds.items():
+                for fault in feed.faults:
+                    counts[*key, fault.condition] += len(fault.streams) * (fault.failing == failing)
+            yield _family(name, meaning, ["feed", "exchange", "condition"], counts, float)
         journals = {(journal.name,): journal for journal in status.journals}
         for name, meaning, of_journal in (
             ("journal_bytes", "Compressed bytes written.", lambda j: j.bytes_written),
@@ -64,7 +89,7 @@ class _Collector(Collector):
 
 
 def _family(
-    name: str, meaning: str, labels: list[str], items: Mapping[Any, Any], value: Callable[[Any], float]
+    name: str, meaning: str, labels: list[str], items: Mapping[K, T], value: Callable[[T], float]
 ) -> Metric:
     family = (CounterMetricFamily if name in _COUNTERS else GaugeMetricFamily)(
         f"recorder_{name}", meaning, labels=labels

@@ -9,7 +9,7 @@ from recorder.base import durable
 from recorder.base.sizes import show_size
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import MINUTE, SECOND, show_duration
-from recorder.capture.feed import FeedStatus
+from recorder.capture.status import FeedStatus
 
 _LOW_DISK = 512 * 10**6
 _STALE = 15 * SECOND

@@ -154,6 +154,7 @@ class BingX(protocol.Venue):
     domains = ("bingx.com",)
     frame_mark = re.compile(rb'"dataType"')
     frames_name_market = False
+    twin_markets = ("vst",)
     limits = protocol.Limits(
         streams_preferred=200, streams_most=200, connections=60, connects=Rate(5, 1), messages=Rate(9, 1.1)
     )

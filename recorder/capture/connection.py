@@ -11,13 +11,15 @@ import trio
 
 from recorder.base.streams import Reason, Stream
 from recorder.capture.context import FeedContext
-from recorder.capture.framing import TEXT
-from recorder.capture.intake import journal_runs
-from recorder.capture.link import Link
 from recorder.capture.liveness import mute_streams
-from recorder.capture.pacing import Bell, Window
+from recorder.capture.rate_limits import RateLimiter
 from recorder.capture.redaction import Redactor
-from recorder.capture.subscriptions import ACK_SECONDS, Memory, Subscriptions
+from recorder.capture.status import Sample
+from recorder.capture.subscriptions import ACK_SECONDS, StreamRecord, Subscriptions
+from recorder.capture.transport.framing import TEXT
+from recorder.capture.transport.payloads import journal_runs
+from recorder.capture.transport.websocket import WebSocket
+from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
 from recorder.journal.blocks import Kind
 from recorder.venues.protocol import UNREADABLE, Says, Signal
@@ -28,10 +30,12 @@ _TICK = 0.5
 _KEEPALIVE_AFTER = 15  # seconds without data, on a venue that closes silent sockets
 _FIRST_FRAME_SECONDS = 3  # for a pair in a combined URL, once another pair has been served
 _THROTTLED_PAUSE = 5
+_RENAME_SECONDS = 2  # for the other symbols' first frames, so that only a renamed one is still silent
+_ONE_STREAM_PATIENCE = 10  # times `stall_after`, for one mute stream among others that flow
 
 
 @dataclass
-class Ending:
+class CloseCause:
     reason: str
     detail: str
     since: int | None = None
@@ -39,92 +43,103 @@ class Ending:
     says: Says | None = None
 
 
-class Session:
+class Connection:
     def __init__(
-        self, context: FeedContext, streams: Sequence[Stream], memories: dict[Stream, Memory], bell: Bell
+        self,
+        context: FeedContext,
+        streams: Sequence[Stream],
+        records: dict[Stream, StreamRecord],
+        wakeup: Wakeup,
     ) -> None:
         venue, endpoint = context.venue, context.feed.endpoint
         self.url = venue.url(endpoint, streams)
-        self.ending: Ending | None = None
+        self.cause: CloseCause | None = None
         self.renewal = ""  # why it should be replaced by a new connection
         self.served = 0.0  # seconds during which some stream flowed
         self.conn = context.journal.new_conn()
-        self.subscriptions = Subscriptions(context, self.conn, memories, self._sound_until, bell)
-        self._bell = bell
+        self.subscriptions = Subscriptions(context, self.conn, records, self._sound_until, wakeup)
+        self._wakeup = wakeup
         self.subscriptions.add(streams)
         self._context, self._journal = context, context.journal
         self._dialect = venue.dialect(venue.origin(self.url, endpoint.market), endpoint.api)
-        self._messages = Window(venue.limits.messages)
+        self._messages = RateLimiter(venue.limits.messages)
         self._answers: deque[str] = deque(maxlen=8)
-        self._link: Link | None = None
+        self._websocket: WebSocket | None = None
         self._last_data = 0
         self._logged_in = not endpoint.private
         self._redactor = context.feed.credentials and Redactor(context.feed.credentials)
-        self._paused_until = 0.0
         self._keepalive: Stream | None = None
+        self._unclassified: Sample | None = None  # a pong, or data in a form that is new
         self._overflows = context.journal.overflows
 
     @property
     def is_open(self) -> bool:
-        return self._link is not None and self.ending is None
+        return self._websocket is not None and self.cause is None
 
-    def end(self, ending: Ending) -> None:
-        self.ending = self.ending or ending
-        self._bell.ring()
+    def end(self, cause: CloseCause) -> None:
+        self.cause = self.cause or cause
+        self._wakeup.notify()
 
     def renew(self, why: str) -> None:
         self.renewal = self.renewal or why
-        self._bell.ring()
+        self._wakeup.notify()
 
     def retarget(self, streams: Sequence[Stream]) -> None:
-        tracks, wanted = self.subscriptions.tracks, {*streams, self._keepalive}
-        added = [stream for stream in streams if stream not in tracks]
-        if removed := [stream for stream in tracks if stream not in wanted]:
+        by_stream, wanted = self.subscriptions.by_stream, {*streams, self._keepalive}
+        added = [stream for stream in streams if stream not in by_stream]
+        for stream in by_stream.keys() & streams:
+            by_stream[stream].stray = False
+        if removed := [
+            stream for stream, each in by_stream.items() if stream not in wanted and not each.stray
+        ]:
             self.subscriptions.remove(removed)
         if self._context.venue.subscribes_by_url:
             if added or removed:
                 self.renew("its pairs changed")
         elif added:
-            if self._link is not None:
+            if self._websocket is not None:
                 self._journal.note(events.Subscribed(self.conn, added))
             self.subscriptions.add(added)
 
-    async def converse(self, link: Link) -> None:
+    async def run(self, websocket: WebSocket) -> None:
         context, subscriptions, feed = self._context, self.subscriptions, self._context.feed
-        streams = list(subscriptions.tracks)
+        streams = list(subscriptions.by_stream)
         self._journal.note(
             events.Opened(self.conn, self._dialect.origin, self.url, feed.name, streams, feed.strict_sequence)
         )
-        self._link = link
+        self._websocket = websocket
         try:
             if context.venue.subscribes_by_url:
                 subscriptions.asked(streams)
                 if len(streams) == 1:  # an unknown pair in the path fails the handshake
-                    subscriptions.acked(subscriptions.tracks[streams[0]])
+                    subscriptions.acked(subscriptions.by_stream[streams[0]])
                     subscriptions.announce(self._journal.clock.now())
-            link.start(self._journal.clock.now, self._receive, self._refuse)
+            websocket.start(self._journal.clock.now, self._receive, self._refuse)
             async with trio.open_nursery() as nursery:
                 for task in (self._answer, self._subscribe, self._watch, self._await_loss):
-                    nursery.start_soon(task, link)
-                await self._bell.until(lambda: self.ending)
+                    nursery.start_soon(task, websocket)
+                await self._wakeup.until(lambda: self.cause)
                 nursery.cancel_scope.cancel()
-            if self.ending and self.ending.polite:
-                await link.close()
+            if self.cause and self.cause.polite:
+                await websocket.close()
         finally:
-            link.finish("")
-            ending = self.ending = self.ending or Ending(Reason.DISCONNECT, link.cause or "it was cancelled")
-            since = ending.since or (self._journal.clock.now() if ending.polite else self._sound_until())
+            websocket.finish("")
+            cause = self.cause = self.cause or CloseCause(
+                Reason.DISCONNECT, websocket.cause or "it was cancelled"
+            )
+            since = cause.since or (self._journal.clock.now() if cause.polite else self._sound_until())
             flowing = subscriptions.flowing()
-            self._journal.note(events.Closed(self.conn, flowing, ending.reason, ending.detail, since))
+            self._journal.note(events.Closed(self.conn, flowing, cause.reason, cause.detail, since))
             context.lost(flowing, since)
+            subscriptions.forget(subscriptions.by_stream)
 
     def _sound_until(self) -> int:
         """Heartbeats prove little about streams that are never quiet; their last frame does."""
-        if self._link is None:
+        if self._websocket is None:
             return self._journal.clock.now()
-        tracks = self.subscriptions.tracks.values()
-        busy = self._last_data and any(track.live and track.activity.is_busy for track in tracks)
-        return self._last_data if busy else max(self._link.last_read, self._last_data)
+        subscribed = self.subscriptions.by_stream.values()
+        busy = self._last_data and any(each.live and each.activity.is_busy for each in subscribed)
+        return self._last_data if busy else max(self._websocket.last_read, self._last_data)
 
     def _receive(self, now: int, opcode: int, payloads: list[bytes]) -> None:
         if opcode == TEXT:
@@ -135,7 +150,7 @@ class Session:
 
     def _take(self, now: int, kind: Kind, payloads: list[bytes]) -> None:
         subscriptions, read = self.subscriptions, self._dialect.read
-        track_of, count = subscriptions.tracks.get, 0
+        find, count = subscriptions.by_stream.get, 0
         signals: list[Signal] = []
         if self._redactor:
             payloads = list(map(self._redactor.scrub, payloads))
@@ -144,158 +159,181 @@ class Session:
                 try:
                     frame = read(payload)
                 except UNREADABLE:
-                    continue  # the roll records it as undecodable
+                    frame = None  # the roll records it as undecodable
                 if type(frame) is tuple:
                     count += 1
-                    if track := track_of(frame[0]):
-                        track.activity.frames += 1
-                        if track.watched:
-                            subscriptions.data(track, frame, now)
-                elif isinstance(frame, Signal):
-                    if frame.says is not Says.ACK:
-                        signals.append(frame)
-                    elif frame.stream and (track := track_of(frame.stream)):
-                        subscriptions.acked(track)
-                        self._messages.count_from_now()
+                    if each := find(frame[0]) or subscriptions.adopt(frame[0]):
+                        each.activity.frames += 1
+                        if each.watched:
+                            if each.sampled:
+                                subscriptions.sample(each, self._dialect.origin, payload, now)
+                            subscriptions.data(each, frame, now)
+                elif isinstance(frame, Signal) and frame.says is not Says.ACK:
+                    signals.append(frame)
+                elif isinstance(frame, Signal) and frame.stream and (each := find(frame.stream)):
+                    subscriptions.acked(each)
+                    self._messages.count_from_now()
+                else:
+                    self._unclassified = Sample(now, self._dialect.origin, None, payload)
             subscriptions.announce(now)
         finally:
             stamp = self._journal.add(now, self.conn, kind, payloads)
         if count:
             self._context.frames += count
             self._last_data = self._context.last_data = stamp
-        subscriptions.mend()
+        subscriptions.resync_broken()
         for signal in signals:
-            self._heed(signal)
+            self._on_control(signal)
 
     def _refuse(self, size: int) -> None:
         log.warning("%s: refused a frame of %d bytes", self._context.feed.name, size)
         self._journal.note(events.Refused(self.conn, size))
 
-    def _heed(self, signal: Signal) -> None:
+    def _on_control(self, signal: Signal) -> None:
         subscriptions, name = self.subscriptions, self._context.feed.name
-        track = subscriptions.tracks.get(signal.stream) if signal.stream else None
+        each = subscriptions.by_stream.get(signal.stream) if signal.stream else None
         text = signal.text[:300]
         match signal.says:
             case Says.ANSWER:
                 self._answers.append(signal.text)
-            case Says.REFUSAL if track:
-                subscriptions.refused(track, text)
-            case Says.TRY_AGAIN if track:
-                subscriptions.try_again(track, text)
+            case Says.REFUSAL if each:
+                subscriptions.refused(each, text)
+            case Says.TRY_AGAIN if each:
+                subscriptions.try_again(each, text)
             case Says.LOGGED_IN:
-                self._logged_in = True
+                self._logged_in, self._context.login_fails = True, False
+            case Says.LOGGED_OUT if self._context.feed.credentials:
+                self.end(
+                    CloseCause(Reason.DISCONNECT, f"the venue wants a new login: {text}", says=signal.says)
+                )
             case Says.WRONG_KEY | Says.LOGIN_FAILED if not self._logged_in:
-                self.end(Ending(Reason.REJECTED, f"the login was refused: {text}", says=signal.says))
+                hint = "; check this host's clock" * (signal.says is Says.LOGIN_FAILED)
+                self.end(
+                    CloseCause(Reason.REJECTED, f"the login was refused: {text}{hint}", says=signal.says)
+                )
             case Says.RECONNECT:
                 self.renew(f"the venue announced maintenance: {text}")
             case Says.SLOW_DOWN:
                 log.warning("%s: the venue asks for fewer requests: %s", name, text)
-                self._paused_until = trio.current_time() + _THROTTLED_PAUSE
+                self._messages.pause(_THROTTLED_PAUSE)
             case _:
                 log.warning("%s: the venue reports an error: %s", name, text)
-        self._bell.ring()
+        self._wakeup.notify()
 
-    async def _send(self, link: Link, text: str, shown: str | None = None) -> None:
+    async def _send(self, websocket: WebSocket, text: str, shown: str | None = None) -> None:
         self._journal.add(self._journal.clock.now(), self.conn, Kind.SENT, [(shown or text).encode()])
-        await link.send(text)
+        await websocket.send(text)
 
-    async def _await_loss(self, link: Link) -> None:
-        await link.ended.wait()
-        self.end(Ending(Reason.DISCONNECT, link.cause))
+    async def _await_loss(self, websocket: WebSocket) -> None:
+        await websocket.ended.wait()
+        self.end(CloseCause(Reason.DISCONNECT, websocket.cause))
 
-    async def _answer(self, link: Link) -> None:
+    async def _answer(self, websocket: WebSocket) -> None:
         """Heartbeats never queue behind subscriptions; the paced rate leaves room for them."""
         while True:
-            await self._bell.until(lambda: self._answers)
-            await self._send(link, self._answers.popleft())
+            await self._wakeup.until(lambda: self._answers)
+            await self._send(websocket, self._answers.popleft())
 
-    async def _subscribe(self, link: Link) -> None:
+    async def _subscribe(self, websocket: WebSocket) -> None:
         context, subscriptions = self._context, self.subscriptions
         limits = context.venue.limits
-        messages, hourly = self._messages, limits.subscribes and Window(limits.subscribes)
+        messages, hourly = self._messages, limits.subscribes and RateLimiter(limits.subscribes)
         if context.feed.credentials:
             await messages.take()
-            await self._log_in(link)
+            await self._log_in(websocket)
         while True:
-            now, tracks = trio.current_time(), subscriptions.tracks.values()
-            due = [track for track in tracks if track.due <= now]
+            now, subscribed = trio.current_time(), subscriptions.by_stream.values()
+            due = [each for each in subscribed if each.due <= now]
             if not due and not subscriptions.unwanted:
-                with trio.move_on_at(min((track.due for track in tracks), default=math.inf)):
-                    await self._bell.wait()
+                with trio.move_on_at(min((each.due for each in subscribed), default=math.inf)):
+                    await self._wakeup.wait()
                 continue
             if context.venue.subscribes_by_url:
                 subscriptions.unwanted.clear()
-                subscriptions.asked((track.stream for track in due), math.inf)
+                subscriptions.asked((each.stream for each in due), math.inf)
                 if due:
                     self.renew("a pair that it left out is to be tried again")
                 continue
             leaving, subscriptions.unwanted = subscriptions.unwanted + [t.stream for t in due if t.renew], []
-            for track in due:
-                track.renew = False
-            for joining, streams in ((False, leaving), (True, [track.stream for track in due])):
+            for each in due:
+                each.renew = False
+            for joining, streams in ((False, leaving), (True, [each.stream for each in due])):
                 for request in self._dialect.requests(streams, subscribe=joining):
                     if hourly:
                         # It is not known whether the venue counts requests or channels, so count channels
                         # unless the connection is too large to live by that.
-                        cost = len(request.streams) if len(tracks) <= 2 * limits.streams_preferred else 1
+                        cost = len(request.streams) if len(subscribed) <= 2 * limits.streams_preferred else 1
                         if hourly.delay(cost) > ACK_SECONDS:
                             self.renew("it has used up its subscriptions for the hour")
                         await hourly.take(cost)
-                    await trio.sleep_until(self._paused_until)
                     await messages.take()
                     if joining:
                         subscriptions.asked(request.streams)
-                    await self._send(link, request.text)
+                    await self._send(websocket, request.text)
 
-    async def _log_in(self, link: Link) -> None:
+    async def _log_in(self, websocket: WebSocket) -> None:
         credentials = self._context.feed.credentials
         assert credentials is not None
         text, shown = self._dialect.login(credentials, time.time_ns())
-        await self._send(link, text, shown)
-        await self._bell.until(lambda: self._logged_in, ACK_SECONDS)
+        await self._send(websocket, text, shown)
+        await self._wakeup.until(lambda: self._logged_in, ACK_SECONDS)
         if not self._logged_in:
-            self.end(Ending(Reason.DISCONNECT, "the login got no answer"))
+            self.end(CloseCause(Reason.DISCONNECT, "the login got no answer", says=Says.LOGIN_FAILED))
             await trio.sleep_forever()
 
-    async def _watch(self, link: Link) -> None:
+    async def _watch(self, websocket: WebSocket) -> None:
         """Silence is counted in ticks, so that a pause of this process is not blamed on the venue."""
         context, subscriptions, feed = self._context, self.subscriptions, self._context.feed
         heartbeat = context.venue.heartbeat(feed.endpoint)
         dead_after = feed.dead_after or heartbeat.dead_after
+        mute_after = _ONE_STREAM_PATIENCE * feed.stall_after
         age = unread = dataless = unpinged = 0.0
-        read, data, previous = link.last_read, 0, self._journal.clock.now()
+        read, data, previous = websocket.last_read, 0, self._journal.clock.now()
         while True:
             await trio.sleep(_TICK)
             now, age, unpinged = self._journal.clock.now(), age + _TICK, unpinged + _TICK
-            unread, read = (unread + _TICK) * (read == link.last_read), link.last_read
+            unread, read = (unread + _TICK) * (read == websocket.last_read), websocket.last_read
             dataless, data = (dataless + _TICK) * (data == self._last_data), self._last_data
-            live = [track for track in subscriptions.tracks.values() if track.live]
+            live = [each for each in subscriptions.by_stream.values() if each.live]
             self.served += _TICK * bool(live)
-            for track in live:
-                track.activity.tick(_TICK, previous)
+            for each in live:
+                each.activity.tick(_TICK, previous)
             previous = now
 
             if heartbeat.ping and unpinged >= min(heartbeat.ping_every, dead_after / 2):
                 unpinged = 0
                 self._answers.append(heartbeat.ping)
-                self._bell.ring()
+                self._wakeup.notify()
             if unread >= dead_after:
-                self.end(Ending(Reason.STALL, f"nothing was received for {unread:.0f} s"))
-            elif mute := mute_streams((track.activity for track in live), feed.stall_after):
+                self.end(CloseCause(Reason.STALL, f"nothing was received for {unread:.0f} s"))
+            elif mute := mute_streams((each.activity for each in live), feed.stall_after):
                 heard, silent = max(each.heard for each in mute), min(each.silent for each in mute)
                 since = self._last_data if dataless >= silent - _TICK else heard
                 self.end(
-                    Ending(Reason.STALL, f"its busy streams were mute for {silent:.0f} s", since or heard)
+                    CloseCause(Reason.STALL, f"its busy streams were mute for {silent:.0f} s", since or heard)
                 )
                 for activity in mute:
                     activity.excuse()
             if context.venue.subscribes_by_url and live and age == _FIRST_FRAME_SECONDS:
-                subscriptions.asked([s for s, track in subscriptions.tracks.items() if not track.live], -1)
+                subscriptions.asked([s for s, each in subscriptions.by_stream.items() if not each.live], -1)
+            for each in live:
+                if (
+                    each.activity.silent > mute_after
+                    and each.activity.is_busy
+                    and each.activity.is_overdue(mute_after)
+                ):
+                    subscriptions.check_mute(each)
+            if context.venue.renames_symbols and age >= _RENAME_SECONDS:
+                subscriptions.match_new_names()
             subscriptions.check_deadlines(now)
+            subscriptions.choose_samples()
+            if self._unclassified:
+                context.keep_sample(self._unclassified)
+                self._unclassified = None
             if dataless >= _KEEPALIVE_AFTER and self._keepalive is None:
                 self._keepalive = context.venue.keepalive_stream(subscriptions.flowing())
-                self.retarget([*subscriptions.tracks, *filter(None, [self._keepalive])])
+                self.retarget([*subscriptions.by_stream, *filter(None, [self._keepalive])])
             if self._overflows != self._journal.overflows:
                 self._overflows = self._journal.overflows
-                for track in live:
-                    subscriptions.resync(track, Reason.OVERFLOW, "frames of it were dropped")
+                for each in (each for each in live if each.chain):
+                    subscriptions.resync(each, Reason.OVERFLOW, "frames of it were dropped")

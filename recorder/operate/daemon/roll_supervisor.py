@@ -4,36 +4,51 @@ import logging
 import os
 import subprocess
 import sys
+import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeAlias
 
 import msgspec
 import trio
 
-from recorder.capture.pacing import Backoff, Bell
-from recorder.operate.daemon.messages import Orders, Rolled, Uploaded
+from recorder.capture.rate_limits import Backoff
+from recorder.capture.status import Findings, Sample
+from recorder.capture.wakeup import Wakeup
+from recorder.operate.daemon.messages import Orders, Rolled, Samples, Uploaded
 
 log = logging.getLogger(__name__)
 
-_decode: Callable[[bytes], Rolled | Uploaded] = msgspec.json.Decoder(Rolled | Uploaded).decode
+Report: TypeAlias = Rolled | Uploaded | Findings
+
+_decode: Callable[[bytes], Report] = msgspec.json.Decoder(Report).decode
 _LAST_TRIES = 2
+_WAITING_SAMPLES = 5  # seconds' worth, while the child starts
 
 
-class Rolls:
-    def __init__(self, orders: Callable[[], Orders], on_rolled: Callable[[Rolled], None]) -> None:
+class RollSupervisor:
+    def __init__(self, orders: Callable[[], Orders], on_report: Callable[[Rolled | Findings], None]) -> None:
         self.reports: dict[str, Rolled] = {}
         self.uploaded = Uploaded(0, "")
         self.restarts = 0
         self.pid = 0
         self.finished = False  # the last pass was made, and found nothing wrong
-        self._orders, self._on_rolled = orders, on_rolled
-        self._bell = Bell()
+        self._orders, self._on_report = orders, on_report
+        self._samples: deque[Samples] = deque(maxlen=_WAITING_SAMPLES)
+        self._wakeup = Wakeup()
         self._asked = 0
+        self._checked_from = time.time_ns()
         self._last = False
 
     def ask(self, *, last: bool = False) -> None:
         self._asked, self._last = self._asked + 1, self._last or last
-        self._bell.ring()
+        self._wakeup.notify()
+
+    def check(self, samples: dict[str, list[Sample]]) -> None:
+        if samples:
+            self._samples.append(Samples(samples))
+            self._wakeup.notify()
 
     async def run(self) -> None:
         """Returns after the last pass."""
@@ -50,20 +65,15 @@ class Rolls:
                 return
             log.error("the roll process died (status %d); starting another", code)
             self.restarts += 1
+            self._checked_from = time.time_ns()
             last_tries += self._last
-            await self._bell.until(lambda: self._last, backoff.next(trio.current_time() - began))
+            await self._wakeup.until(lambda: self._last, backoff.next(trio.current_time() - began))
 
     async def _run_child(self) -> int:
         level = logging.getLogger("recorder").getEffectiveLevel()
         # -P: a folder named `recorder` in the working directory must not stand in for the package.
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "recorder.operate.daemon.roll_process",
-            str(os.getpid()),
-            str(level),
-        ]
+        command = [sys.executable, "-P", "-m", f"{__package__}.roll_process"]
+        command += map(str, (os.getpid(), level, self._checked_from))
         environment = {name: value for name, value in os.environ.items() if "_API_" not in name}
         child = await trio.lowlevel.open_process(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
@@ -88,18 +98,22 @@ class Rolls:
 
     async def _instruct(self, pipe: trio.abc.SendStream) -> None:
         with suppress(trio.BrokenResourceError):
+            asked = -1
             while True:
-                asked = self._asked
-                orders = msgspec.structs.replace(self._orders(), last=self._last)
-                await pipe.send_all(msgspec.json.encode(orders) + b"\n")
-                while asked == self._asked:
-                    await self._bell.wait()
+                while self._samples:  # first, since the last pass ends the child
+                    await pipe.send_all(msgspec.json.encode(self._samples.popleft()) + b"\n")
+                if asked != self._asked:
+                    asked, orders = self._asked, msgspec.structs.replace(self._orders(), last=self._last)
+                    await pipe.send_all(msgspec.json.encode(orders) + b"\n")
+                elif not self._samples:
+                    await self._wakeup.wait()
 
-    def _take(self, message: Rolled | Uploaded) -> None:
+    def _take(self, message: Report) -> None:
         if isinstance(message, Uploaded):
             self.uploaded = message
             return
-        if before := self.reports.get(message.journal):
-            message.through = max(message.through, before.through)
-        self.reports[message.journal] = message
-        self._on_rolled(message)
+        if isinstance(message, Rolled):
+            if before := self.reports.get(message.journal):
+                message.through = max(message.through, before.through)
+            self.reports[message.journal] = message
+        self._on_report(message)

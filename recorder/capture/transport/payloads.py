@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from recorder.capture.framing import TEXT
+from recorder.capture.transport.framing import TEXT
 from recorder.journal.blocks import Kind
 from recorder.venues.inflate import GZIP, inflate
 

@@ -12,12 +12,21 @@ from contextlib import asynccontextmanager, suppress
 from typing import cast
 from urllib.parse import urlsplit
 
+import h11
 import trio
 import trio_websocket
 
+from recorder.base.egress import Egress
 from recorder.base.errors import describe, unwrapped
-from recorder.capture.framing import BINARY, BROKEN, CLOSE, OVERSIZE, TEXT, Splitter
-from recorder.capture.wire import Pump, Wire
+from recorder.capture.transport.failures import (
+    USER_AGENT,
+    ConnectFailed,
+    Step,
+    describe_status,
+    seconds_to_wait,
+)
+from recorder.capture.transport.framing import BINARY, BROKEN, CLOSE, OVERSIZE, TEXT, Splitter
+from recorder.capture.transport.sockets import Poller, Socket, open_tcp
 
 log = logging.getLogger(__name__)
 
@@ -25,29 +34,22 @@ _CONNECT_SECONDS = 15
 _CLOSE_SECONDS = 2
 _LONGEST_HEAD = 2**16
 _CONTROL_BACKLOG = 1000
+_BODY_BYTES, _BODY_SECONDS = 200, 2  # of a refused handshake
 
 
-class LinkFailed(Exception):
-    """No WebSocket came of the attempt. `status` is the HTTP status, if it got that far."""
-
-    def __init__(self, detail: str, status: int | None = None) -> None:
-        super().__init__(detail)
-        self.status = status
-
-
-class Link(trio.abc.Stream):
+class WebSocket(trio.abc.Stream):
     """To trio-websocket it is a stream of the handshake and control frames; to its user, a WebSocket."""
 
-    def __init__(self, wire: Wire, pump: Pump) -> None:
+    def __init__(self, socket: Socket, poller: Poller) -> None:
         self.ended = trio.Event()
         self.cause = ""
         self.last_read = 0  # by the clock given to `start`
-        self._wire, self._pump = wire, pump
+        self._socket, self._poller = socket, poller
         self._splitter = Splitter()
         self._early: bytes | None = None  # what followed the handshake's reply; None until that came
         self._to_library, self._for_library = trio.open_memory_channel[bytes](_CONTROL_BACKLOG)
         self._reading = self._closing = False
-        self.socket: trio_websocket.WebSocketConnection
+        self.library: trio_websocket.WebSocketConnection
 
     def start(
         self,
@@ -58,14 +60,14 @@ class Link(trio.abc.Stream):
         """`on_frames` gets the time of the read, TEXT or BINARY, and the payloads."""
         self._clock, self._on_frames, self._on_oversize = clock, on_frames, on_oversize
         self.last_read, self._reading = clock(), True
-        self._pump.add(self._wire, self._read)
-        if self._early:
+        self._poller.add(self._socket, self._read)
+        if self._early or self._socket.at_end:
             self._read(self._early)
 
     async def send(self, text: str) -> None:
-        """A socket that cannot be written ends the link; it does not raise."""
+        """A socket that cannot be written ends the websocket; it does not raise."""
         try:
-            await self.socket.send_message(text)
+            await self.library.send_message(text)
         except trio_websocket.ConnectionClosed:
             self.finish("the connection was lost")
 
@@ -73,7 +75,7 @@ class Link(trio.abc.Stream):
         """Say goodbye, and take what was still on its way."""
         self._closing = True
         with trio.move_on_after(_CLOSE_SECONDS):
-            await self.socket.aclose()
+            await self.library.aclose()
 
     def finish(self, cause: str) -> None:
         for _ in range(64):  # frames that have arrived are kept, whatever ended the connection
@@ -84,25 +86,25 @@ class Link(trio.abc.Stream):
     def _end(self, cause: str) -> None:
         if self._reading:
             self._reading = False
-            self._pump.remove(self._wire)
+            self._poller.remove(self._socket)
         self.cause = self.cause or cause
         self._to_library.close()
         self.ended.set()
 
     def _read(self, data: bytes | None = None) -> bool:
         try:
-            data = data or self._wire.read()
+            data = data or self._socket.read()
             if data:
                 self.last_read = self._clock()
                 self._split(data)
-            elif data is not None:
+            if data == b"" or self._socket.at_end:
                 self._end("the server hung up")
         except OSError as error:
             self._end(describe(error))
-        except Exception as error:  # the pump serves every connection, so a bug may cost only this one
+        except Exception as error:  # the poller serves every connection, so a bug may cost only this one
             log.exception("internal error while reading a socket")
             self._end(f"internal error: {describe(error)}")
-        return self._wire.is_flooded
+        return self._socket.is_flooded
 
     def _split(self, data: bytes) -> None:
         for opcode, payloads in self._splitter.feed(data):
@@ -133,20 +135,41 @@ class Link(trio.abc.Stream):
     async def _receive_head(self) -> bytes:
         data = b""
         while b"\r\n\r\n" not in data:
-            more = await self._wire.receive()
+            more = await self._socket.receive()
             if not more or len(data) > _LONGEST_HEAD:
-                raise LinkFailed("the server did not answer the WebSocket handshake")
+                raise ConnectFailed(Step.HANDSHAKE, "the server did not answer the WebSocket handshake")
             data += more
         head, blank, self._early = data.partition(b"\r\n\r\n")
-        status = b"".join(head.split(maxsplit=2)[1:2])
-        if status != b"101":
-            code = int(status) if status.isdigit() else None
-            raise LinkFailed(f"the handshake was answered with HTTP {code}", code)
+        if head.split(maxsplit=2)[1:2] != [b"101"]:
+            raise await self._refusal(data)
         return head + blank
+
+    async def _refusal(self, data: bytes) -> ConnectFailed:
+        parser, response, body = h11.Connection(h11.CLIENT), None, b""
+        parser.send(h11.Request(method="GET", target="/", headers=[("Host", "venue")]))
+        parser.receive_data(data)
+        with trio.move_on_after(_BODY_SECONDS), suppress(h11.ProtocolError, OSError):
+            while len(body) < _BODY_BYTES:
+                event = parser.next_event()
+                if event is h11.NEED_DATA:
+                    parser.receive_data(await self._socket.receive())
+                elif isinstance(event, h11.Response):
+                    response = event
+                elif isinstance(event, h11.Data):
+                    body += event.data
+                else:
+                    break
+        if response is None:
+            return ConnectFailed(Step.HANDSHAKE, f"the answer to the handshake is not HTTP: {data[:60]!r}")
+        status, retry_after = response.status_code, dict(response.headers).get(b"retry-after", b"")
+        detail = f"the handshake was answered with {describe_status(status, body)}"
+        return ConnectFailed(
+            Step.HANDSHAKE, detail, status, seconds_to_wait(status, retry_after.decode("latin-1"))
+        )
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         try:
-            await self._wire.send(data)
+            await self._socket.send(data)
         except ssl.SSLError as error:
             raise trio.BrokenResourceError from error
 
@@ -159,36 +182,48 @@ class Link(trio.abc.Stream):
 
 
 @asynccontextmanager
-async def open_link(url: str, pump: Pump) -> AsyncIterator[Link]:
-    """Raises LinkFailed if the handshake does not succeed. No frame is read before `Link.start`."""
+async def open_websocket(
+    url: str, poller: Poller, egress: Egress, on_step: Callable[[Step], None] = lambda step: None
+) -> AsyncIterator[WebSocket]:
+    """Raises ConnectFailed if the handshake does not succeed. No frame is read before `WebSocket.start`."""
     parts = urlsplit(url)
     host, secure = parts.hostname or "", parts.scheme == "wss"
     resource = (parts.path or "/") + (parts.query and f"?{parts.query}")
-    opened = False
+    step, opened, why = Step.NAME, False, f"no answer in {_CONNECT_SECONDS} s"
+
+    def begin(next_step: Step) -> None:
+        nonlocal step
+        on_step(step := next_step)
+
     try:
         with trio.move_on_after(_CONNECT_SECONDS) as patience:
-            async with await trio.open_tcp_stream(host, parts.port or (443 if secure else 80)) as stream:
-                wire = Wire(stream)
+            async with await open_tcp(host, parts.port or (443 if secure else 80), egress, begin) as stream:
+                socket = Socket(stream)
                 if secure:
-                    await wire.start_tls(host)
-                link = Link(wire, pump)
+                    begin(Step.TLS)
+                    await socket.start_tls(host)
+                begin(Step.HANDSHAKE)
+                websocket = WebSocket(socket, poller)
                 async with trio.open_nursery() as nursery:
-                    # The annotation names two stream classes, but only the Stream interface is used.
-                    transport = cast(trio.SocketStream, link)
-                    authority = parts.netloc.removesuffix(":443" if secure else ":80")
-                    link.socket = await trio_websocket.wrap_client_stream(
-                        nursery, transport, authority, resource
+                    websocket.library = await trio_websocket.wrap_client_stream(
+                        nursery,
+                        # The annotation names two stream classes, but only the Stream interface is used.
+                        cast(trio.SocketStream, websocket),
+                        parts.netloc.removesuffix(":443" if secure else ":80"),
+                        resource,
+                        extra_headers=[(b"User-Agent", USER_AGENT.encode())],
                     )
                     patience.deadline, opened = math.inf, True
                     try:
-                        yield link
+                        yield websocket
                     finally:
-                        link.finish("the connection was closed")
+                        websocket.finish("the connection was closed")
                     nursery.cancel_scope.cancel()
     except Exception as error:
         cause = unwrapped(error)
-        if opened or isinstance(cause, LinkFailed):
+        if opened or isinstance(cause, ConnectFailed):
             raise cause from cause.__cause__
-        raise LinkFailed(describe(cause)) from None
+        why = describe(cause)
     if not opened:
-        raise LinkFailed(f"no answer in {_CONNECT_SECONDS} s")
+        where = egress.proxy if step is Step.PROXY else parts.netloc
+        raise ConnectFailed(step, f"{step} failed ({where}): {why}")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from wsproto import events
 from wsproto.connection import Connection, ConnectionType
 
-from recorder.capture.framing import BINARY, BROKEN, OVERSIZE, TEXT, Splitter
+from recorder.capture.transport.framing import BINARY, BROKEN, OVERSIZE, TEXT, Splitter
 
 PIECE = st.text(max_size=8) | st.sampled_from([125, 126, 127, 65535, 65536]).map(lambda size: "x" * size)
 # Is it text, and its fragments, each with whether a ping follows.

@@ -1,8 +1,9 @@
 import trio
 from wsproto import ConnectionType, WSConnection, events
 
-from recorder.capture.link import open_link
-from recorder.capture.wire import Pump
+from recorder.base.egress import Egress
+from recorder.capture.transport.sockets import Poller
+from recorder.capture.transport.websocket import open_websocket
 
 
 async def test_a_ping_and_a_frame_that_cross_our_goodbye_cost_nothing(nursery):
@@ -19,10 +20,12 @@ async def test_a_ping_and_a_frame_that_cross_our_goodbye_cost_nothing(nursery):
                     await stream.send_all(b"\x81\x04last" + server.send(event.response()))
 
     listeners = await trio.open_tcp_listeners(0, host="127.0.0.1")
-    pump, received = Pump(), []
+    poller, received = Poller(), []
     nursery.start_soon(trio.serve_listeners, serve, listeners)
-    nursery.start_soon(pump.run)
-    async with open_link(f"ws://127.0.0.1:{listeners[0].socket.getsockname()[1]}", pump) as link:
+    nursery.start_soon(poller.run)
+    async with open_websocket(
+        f"ws://127.0.0.1:{listeners[0].socket.getsockname()[1]}", poller, Egress()
+    ) as link:
         link.start(lambda: 0, lambda now, opcode, payloads: received.extend(payloads), print)
         await link.close()
     assert received == [b"last"]

@@ -1,46 +1,45 @@
-"""All feeds of one exchange, which share its caps and its journal."""
+"""All feeds of one venue, which share its caps, its journal and its backfills."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 
 import trio
 
+from recorder.base.egress import Egress
 from recorder.base.errors import UsageError
+from recorder.base.streams import Stream
+from recorder.capture.address import AddressLimits
 from recorder.capture.config.model import Feed, Shard
-from recorder.capture.context import FeedContext, Gate
+from recorder.capture.context import FeedContext
 from recorder.capture.feed import RunningFeed
-from recorder.capture.pacing import Bell
+from recorder.capture.outages import Outages
 from recorder.capture.plan import plan
-from recorder.capture.rest import Rest
-from recorder.capture.wire import Pump
+from recorder.capture.transport.sockets import Poller
+from recorder.capture.wakeup import Wakeup
 from recorder.journal.writer import Journal
 from recorder.venues.protocol import Venue
 
 log = logging.getLogger(__name__)
 
 
-class Exchange:
+class VenueFeeds:
     def __init__(
         self,
         venue: Venue,
         root: Path,
         shard: Shard,
-        pump: Pump,
+        poller: Poller,
         journal_of: Callable[[str], tuple[Journal, int]],
     ) -> None:
         self.feeds: list[RunningFeed] = []
-        self._venue, self._root, self._shard, self._pump, self._journal_of = (
-            venue,
-            root,
-            shard,
-            pump,
-            journal_of,
-        )
-        self._gate = Gate(venue)
-        self._rest = Rest(venue)
-        self._unstarted: list[RunningFeed] = []
-        self._bell = Bell()
+        self.outages: Outages | None = None  # once there is a public feed
+        self._venue, self._root, self._shard, self._poller = venue, root, shard, poller
+        self._journal_of = journal_of
+        self._limits: dict[Egress, AddressLimits] = {}
+        self._unstarted: list[Callable[[], Awaitable[None]]] = []
+        self._filling = trio.CancelScope()
+        self._wakeup = Wakeup()
         self._stopping = False
 
     def apply(self, feeds: Sequence[Feed], *, after_restart: bool) -> None:
@@ -67,26 +66,43 @@ class Exchange:
 
     def stop(self, why: str) -> None:
         self._stopping = True
+        self._filling.cancel()
         for running in self.feeds:
             running.stop(why)
-        self._bell.ring()
+        self._wakeup.notify()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             while not self._stopping:
                 while self._unstarted:
-                    nursery.start_soon(self._unstarted.pop(0).run)
-                await self._bell.wait()
+                    nursery.start_soon(self._unstarted.pop(0))
+                await self._wakeup.wait()
 
     def _start(self, feed: Feed, after_restart: bool) -> RunningFeed:
-        journal, ended = self._journal_of(feed.journal)
-        context = FeedContext(
-            feed, self._venue, journal, self._pump, self._gate, lost_at_start=ended * after_restart
+        (journal, ended), egress = self._journal_of(feed.journal), feed.endpoint.egress
+        if egress not in self._limits:
+            self._limits[egress] = AddressLimits(self._venue, egress, self._shard.count, self._root)
+        if self.outages is None and not feed.endpoint.private:
+            path = self._root / "run" / f"outages-{self._venue.name}-{self._shard.role}.json"
+            self.outages = Outages(path, journal, self._backfilling_feed)
+            self.outages.load()
+            self._unstarted.append(self._fill_outages)
+        context = FeedContext(feed, self._venue, journal, self._poller, self._limits[egress])
+        running = RunningFeed(
+            context, self._root, None if feed.endpoint.private else self.outages, self._replan
         )
-        running = RunningFeed(context, self._root, self._rest, self._replan)
-        self._unstarted.append(running)
-        self._bell.ring()
+        running.down_since = ended * after_restart
+        self._unstarted.append(running.run)
+        self._wakeup.notify()
         return running
+
+    async def _fill_outages(self) -> None:
+        assert self.outages is not None
+        with self._filling:
+            await self.outages.run()
+
+    def _backfilling_feed(self, stream: Stream) -> FeedContext | None:
+        return next((f.context for f in self.feeds if stream in f.streams and f.can_backfill(stream)), None)
 
     def _replan(self) -> None:
         by_feed = {running.context.feed: running for running in self.feeds}

@@ -13,6 +13,9 @@ from functools import cache
 
 import trio
 
+from recorder.base.egress import Egress
+from recorder.capture.transport.failures import Step
+
 _READ_BYTES = 2**18
 _buffer = bytearray(_READ_BYTES)  # shared: reads never overlap
 _view = memoryview(_buffer)
@@ -26,7 +29,23 @@ def tls_context() -> ssl.SSLContext:
     return ssl.create_default_context()
 
 
-class Wire:
+async def open_tcp(host: str, port: int, egress: Egress, begin: Callable[[Step], None]) -> trio.SocketStream:
+    """`begin` is told of each step. A proxy looks the name up itself."""
+    if proxy := egress.proxy:
+        from python_socks import ProxyType
+        from python_socks.async_.trio import Proxy
+
+        begin(Step.PROXY)
+        kind = ProxyType.HTTP if proxy.scheme == "http" else ProxyType.SOCKS5
+        tunnel = Proxy(kind, proxy.host, proxy.port, proxy.user or None, proxy.password, rdns=True)
+        return trio.SocketStream(await tunnel.connect(host, port))
+    begin(Step.NAME)
+    await trio.socket.getaddrinfo(host, port, type=trio.socket.SOCK_STREAM)
+    begin(Step.CONNECTION)
+    return await trio.open_tcp_stream(host, port, local_address=egress.local_address)
+
+
+class Socket:
     """A TCP connection, with or without TLS."""
 
     def __init__(self, stream: trio.SocketStream) -> None:
@@ -35,7 +54,7 @@ class Wire:
         self._stream = stream
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls: ssl.SSLObject | None = None
-        self._at_end = False
+        self.at_end = False  # TLS has ended, though the last read still had data
 
     async def start_tls(self, host: str) -> None:
         tls = tls_context().wrap_bio(self._incoming, self._outgoing, server_hostname=host)
@@ -65,16 +84,16 @@ class Wire:
             incoming.write(_view[:count])
         records = []
         try:
-            while incoming.pending and not self._at_end:
+            while incoming.pending and not self.at_end:
                 records.append(tls.read(2**14))  # the most that a record holds
-                self._at_end = not records[-1]
+                self.at_end = not records[-1]
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLError:
             if not records:
                 raise
-            self._at_end = True  # what came before the fault is sound
-        return b"".join(records) or (b"" if count == 0 or self._at_end else None)
+            self.at_end = True  # what came before the fault is sound
+        return b"".join(records) or (b"" if count == 0 or self.at_end else None)
 
     async def receive(self) -> bytes:
         while (data := self.read()) is None:
@@ -88,16 +107,16 @@ class Wire:
         await self._stream.send_all(data)
 
 
-class Pump:
+class Poller:
     def __init__(self) -> None:
         self._selector = selectors.DefaultSelector()
 
-    def add(self, wire: Wire, on_readable: Callable[[], bool]) -> None:
+    def add(self, socket: Socket, on_readable: Callable[[], bool]) -> None:
         """`on_readable` must not raise. It returns whether more is waiting."""
-        self._selector.register(wire.descriptor, selectors.EVENT_READ, on_readable)
+        self._selector.register(socket.descriptor, selectors.EVENT_READ, on_readable)
 
-    def remove(self, wire: Wire) -> None:
-        self._selector.unregister(wire.descriptor)
+    def remove(self, socket: Socket) -> None:
+        self._selector.unregister(socket.descriptor)
 
     async def run(self) -> None:
         with self._selector as selector:

@@ -1,0 +1,1 @@
+"""TCP, proxies, TLS and WebSocket framing, with no knowledge of any venue."""

@@ -1,0 +1,72 @@
+"""What has reached Parquet since some time, read back from the files."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from recorder.base.storage.folder import LocalFolder
+from recorder.base.streams import Stream
+from recorder.base.times import day_of
+from recorder.roll.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
+from recorder.venues.instruments import INSTRUMENTS
+from recorder.venues.schema import TIMESTAMP
+
+
+class Gap(NamedTuple):
+    stream: Stream
+    start: int
+    reason: str
+    detail: str
+
+
+class Landed:
+    """Reading raises FileNotFoundError if a compaction has replaced the files meanwhile."""
+
+    def __init__(self, folder: LocalFolder, journal: str, after: int) -> None:
+        self._folder, self._after = folder, after
+        days = list_checkpoints(folder, journal).items()
+        self._checkpoints: list[Checkpoint] = [
+            read_checkpoint(folder, path) for day, paths in days if day >= day_of(after) for path in paths
+        ]
+        self.through = max((each.through for each in self._checkpoints), default=0)
+
+    def last_rows(self) -> dict[Stream, int]:
+        """When each stream's newest row was received."""
+        extents = (extent for each in self._checkpoints for extent in each.extents)
+        return {extent.stream: extent.last for extent in extents if not extent.table.endswith("gaps")}
+
+    def open_gaps(self) -> list[Gap]:
+        return [Gap(*gap) for each in self._checkpoints[-1:] for gap in each.open_gaps]
+
+    def gaps(self) -> Iterator[Gap]:
+        for batch in self._batches(("ts_start", "reason", "detail"), of_gaps=True):
+            starts = batch["ts_start"].cast(pa.int64()).to_pylist()
+            for row, start in zip(
+                batch.drop_columns(["ts_recv", "ts_start"]).to_pylist(), starts, strict=True
+            ):
+                stream = Stream(*(row[name] or "" for name in Stream._fields))
+                yield Gap(stream, start or 0, row["reason"], row["detail"] or "")
+
+    def rows(self) -> Counter[Stream]:
+        counts: Counter[Stream] = Counter()
+        for batch in self._batches((), of_gaps=False):
+            for row in batch.group_by(list(Stream._fields)).aggregate([([], "count_all")]).to_pylist():
+                counts[Stream(row["market"], row["symbol"], row["channel"])] += row["count_all"]
+        return counts
+
+    def _batches(self, columns: Sequence[str], *, of_gaps: bool) -> Iterator[pa.Table]:
+        is_new = pc.field("ts_recv") > pa.scalar(self._after, TIMESTAMP)
+        for checkpoint in self._checkpoints:
+            for file in checkpoint.files:
+                if (
+                    file.last > self._after
+                    and file.table.endswith("gaps") == of_gaps
+                    and file.table != INSTRUMENTS
+                ):
+                    with pq.ParquetFile(self._folder.root / checkpoint.file_path(file)) as parquet:
+                        for batch in parquet.iter_batches(columns=["ts_recv", *Stream._fields, *columns]):
+                            yield pa.Table.from_batches([batch]).filter(is_new)
