@@ -176,8 +176,6 @@ class RunningFeed:
             status.backfills_owed = len({outage.stream for outage in owed})
             now = self.context.journal.clock.now()
             status.backfill_age = max(0, now - min(each.end for each in owed)) / 1e9
-                max(0, self.context.journal.clock.now() - min(each.end for each in owed)) / 1e9
-            )
             since, why = show_time(min(each.start for each in owed)), outages.error and f": {outages.error}"
             status.notes.append(
                 f"a backfill is owed for {status.backfills_owed} streams, back to {since}{why}"
