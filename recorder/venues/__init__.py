@@ -1,9 +1,7 @@
-"""The exchanges, as pure code: bytes in, bytes and rows out.
-
-Each folder has `protocol` (what capture needs; no pyarrow), `schemas` and `decoder`.
-"""
+"""The venues, a folder each, and what they have in common. docs/architecture.md says how to add one."""
 
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from recorder.base.errors import choose
@@ -11,15 +9,31 @@ from recorder.venues.protocol import Venue
 
 if TYPE_CHECKING:
     from recorder.venues.decoding import Decoder
+    from recorder.venues.server import Server
+    from recorder.venues.simulator.venue import SimulatedVenue
 
 EXCHANGES = ("bitget", "bingx", "bitopro", "bge")
 
 
 def venue_of(exchange: str) -> Venue:
-    venue: Venue = import_module(f"{__name__}.{choose('exchange', exchange, EXCHANGES)}.protocol").VENUE
+    venue: Venue = _module(exchange, "protocol").VENUE
     return venue
 
 
 def decoder_of(exchange: str) -> "Decoder":
-    decoder: Decoder = import_module(f"{__name__}.{choose('exchange', exchange, EXCHANGES)}.decoder").DECODER
+    decoder: Decoder = _module(exchange, "decoder").DECODER
     return decoder
+
+
+def server_of(exchange: str) -> "type[Server]":
+    server: type[Server] = _module(exchange, "server").SERVER
+    return server
+
+
+def simulator_of(exchange: str) -> "type[SimulatedVenue]":
+    simulator: type[SimulatedVenue] = _module(exchange, "simulator").SIMULATOR
+    return simulator
+
+
+def _module(exchange: str, name: str) -> ModuleType:
+    return import_module(f"{__name__}.{choose('exchange', exchange, EXCHANGES)}.{name}")

@@ -12,7 +12,7 @@ import trustme
 
 from recorder import Archive
 from recorder.capture.transport.sockets import tls_context
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.harness import frames
 from tests.harness.daemons import all_live, capturing, feed, until
 from tests.harness.truth import check_books, gaps_of, key_of, landed_trades

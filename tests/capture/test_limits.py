@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from recorder.capture.rate_limits import Backoff
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.harness.daemons import all_live, capturing, feed, until
 
 

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.journal.reader import journal_records
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.harness.daemons import all_live, capturing, feed
 from tests.harness.journals import roll
 

@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from recorder import Archive
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.harness.daemons import capturing, feed, until
 from tests.harness.journals import roll
 from tests.harness.truth import all_channels, check_books, gaps_of, key_of, landed_trades

@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from recorder import Archive
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import all_live, capturing, feed, until
 from tests.harness.truth import key_of, landed_trades

@@ -6,9 +6,9 @@ import pytest
 import trio
 
 from recorder import Archive
-from recorder.simulator import open_simulator
 from recorder.venues import venue_of
 from recorder.venues.protocol import Endpoint
+from recorder.venues.simulator import open_simulator
 from tests.harness.daemons import all_live, capturing, feed, until
 from tests.harness.journals import roll, table
 from tests.harness.truth import all_channels, check_books, gaps_of, key_of, landed_trades

@@ -19,7 +19,7 @@ from tests.harness.commands import COMMAND
 
 def feed(venue, channels=("trades",), symbols=("BTC/USDT",), market=None, **options):
     """A feed table that points at a simulated venue."""
-    url = venue.url(market, options.get("api", "v2"), options.get("private", False))
+    url = venue.url(market, options.get("api", ""), options.get("private", False))
     table = {"exchange": venue.name, "url": url, "symbols": list(symbols), "channels": list(channels)}
     return table | ({"market": market} if market else {}) | options
 

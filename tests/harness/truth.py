@@ -3,6 +3,8 @@
 from collections import Counter
 
 from recorder import Archive
+from recorder.venues import venue_of
+from recorder.venues.protocol import Endpoint
 from tests.harness.history import apply_levels, best_first
 
 
@@ -48,4 +50,6 @@ def check_books(data, venue):
 
 
 def all_channels(venue):
-    return ["trades", "books", "tickers"] + ["candles:1m"] * (venue.name != "bitopro")
+    ours = venue_of(venue.name)
+    endpoint = Endpoint(ours.markets[0], ours.apis[0])
+    return ["trades", "books", "tickers"] + ["candles:1m"] * bool(ours.candle_channels(endpoint))

@@ -9,7 +9,7 @@ import trio
 import trio.testing
 import trio_websocket
 
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 
 
 class Client:

@@ -3,8 +3,8 @@ from itertools import pairwise
 
 import pytest
 
-from recorder.simulator.candles import DAY, MINUTE, Interval
-from recorder.simulator.market import DEPTH, Instrument, Market
+from recorder.venues.simulator.candles import DAY, MINUTE, Interval
+from recorder.venues.simulator.market import DEPTH, Instrument, Market
 
 OPENED = 1_800_000_000_000
 

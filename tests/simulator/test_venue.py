@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 import pytest
 import trio
 
-from recorder.simulator import connection, open_simulator
+from recorder.venues.simulator import connection, open_simulator
 
 TRADES = {"op": "subscribe", "args": [{"instType": "SPOT", "channel": "trade", "instId": "BTCUSDT"}]}
 

@@ -15,7 +15,7 @@ from recorder.operate.cli.output import print_table
 @click.option("--data", metavar="DIR", help="Where to record [default: a new temporary folder].")
 @click.option("--duration", type=DURATION, default="10s", show_default=True)
 def demo_command(data: str | None, duration: int) -> None:
-    """Record four simulated exchanges on loopback, and show what landed."""
+    """Record simulated exchanges on loopback, and show what landed."""
     import logging
 
     import trio
@@ -23,6 +23,7 @@ def demo_command(data: str | None, duration: int) -> None:
     from recorder.base.demo_mark import is_demo, mark_demo
     from recorder.base.logs import start_logging
     from recorder.roll.catalog.checkpoint import list_checkpoints, read_checkpoint
+    from recorder.venues import EXCHANGES
 
     folder = local_folder(data or tempfile.mkdtemp(prefix="recorder-demo-"))
     if {"journal", "parquet"} & set(folder.names("")) and not is_demo(folder):
@@ -30,8 +31,9 @@ def demo_command(data: str | None, duration: int) -> None:
     folder.root.mkdir(parents=True, exist_ok=True)
     mark_demo(folder)
 
-    click.echo(f"Recording four simulated exchanges on loopback for {duration / 1e9:g} s.")
-    click.echo("The data is simulated; the daemon is the real one. Halfway, one Bitget socket is cut.\n")
+    first = EXCHANGES[0]
+    click.echo(f"Recording {len(EXCHANGES)} simulated exchanges on loopback for {duration / 1e9:g} s.")
+    click.echo(f"The data is simulated; the daemon is the real one. Halfway, {first}'s socket is cut.\n")
     start_logging(logging.WARNING)
     trio.run(_record, folder.root, duration / 1e9)
 
@@ -42,12 +44,10 @@ def demo_command(data: str | None, duration: int) -> None:
         rows.append((journal, *(sum(file.rows for file in files if file.table == table) for table in tables)))
     if not rows:
         raise RecorderError("nothing landed; try a longer --duration")
-    click.echo(f"\nRows of simulated data in {folder.location} (BitoPro streams no candles):\n")
+    click.echo(f"\nRows of simulated data in {folder.location} (not every venue streams candles):\n")
     print_table(("exchange", *tables), rows)
     where = shlex.quote(folder.location)
-    click.echo(
-        f'\nLoad it:    import pandas as pd; pd.read_parquet("{folder.root / "parquet/bitget/trades"}")'
-    )
+    click.echo(f'\nLoad it:    import pandas as pd; pd.read_parquet("{folder.root}/parquet/{first}/trades")')
     click.echo(f"Replay it:  recorder replay --data {where} --symbol BTC/USDT | head")
     click.echo(f"Audit it:   recorder verify --data {where}")
 
@@ -60,7 +60,12 @@ async def _record(root: Path, seconds: float) -> None:
     from recorder.capture.config.file import read_config
     from recorder.capture.config.model import Shard
     from recorder.operate.daemon.daemon import Daemon
-    from recorder.simulator import open_simulator
+    from recorder.venues import venue_of
+    from recorder.venues.protocol import Endpoint, Venue
+    from recorder.venues.simulator import open_simulator
+
+    def has_candles(venue: Venue) -> bool:
+        return bool(venue.candle_channels(Endpoint(venue.markets[0], venue.apis[0])))
 
     async with open_simulator(seed=secrets.randbits(32), rate=10, keep_trades=False) as simulator:
         feeds = [
@@ -69,14 +74,15 @@ async def _record(root: Path, seconds: float) -> None:
                 "url": venue.url(),
                 "rest_url": venue.rest_url,
                 "symbols": ["BTC/USDT", "ETH/USDT"],
-                "channels": ["trades", "books", "tickers"] + ["candles:1m"] * (venue.name != "bitopro"),
+                "channels": ["trades", "books", "tickers"]
+                + ["candles:1m"] * has_candles(venue_of(venue.name)),
             }
             for venue in simulator
         ]
 
         async def script() -> None:
             await trio.sleep(seconds / 2)
-            simulator["bitget"].cut_all()
+            next(iter(simulator)).cut_all()
             await trio.sleep(seconds / 2)
 
         config = read_config({"data_dir": str(root.absolute()), "roll_every": "5s", "feed": feeds}, root)

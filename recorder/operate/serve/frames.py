@@ -19,12 +19,20 @@ from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import frame_bounds
 from recorder.read.select import Selection
 from recorder.roll.stitch.groups import integers
-from recorder.venues import venue_of
+from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.chain import REORDER_WAIT
+from recorder.venues.instruments import INSTRUMENTS
 
 log = logging.getLogger(__name__)
 
-SERVED_TABLES = ("trades", "books", "tickers", "candles", "percent10", "auctions")
+SERVED_TABLES = tuple(
+    dict.fromkeys(
+        name
+        for exchange in EXCHANGES
+        for name, table in decoder_of(exchange).tables.items()
+        if not table.private and name not in ("gaps", INSTRUMENTS)
+    )
+)
 _COLUMNS = (*Stream._fields, "sequence", "is_snapshot", "is_keyframe", "in_gap")
 _RESTAMPED_WITHIN = REORDER_WAIT + SECOND
 

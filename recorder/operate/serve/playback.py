@@ -1,8 +1,10 @@
 """One clock, and the subscriptions that are played on it."""
 
 import logging
-from collections.abc import Iterator
+import time
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from functools import partial
 from itertools import islice
 
@@ -10,12 +12,15 @@ import trio
 import trio_websocket
 
 from recorder.base.streams import Stream
-from recorder.base.times import SECOND, show_time
-from recorder.capture.pacing import Bell
-from recorder.operate.serve.act import Act, Message
+from recorder.base.times import MILLISECOND, SECOND, show_time
+from recorder.capture.wakeup import Wakeup
 from recorder.operate.serve.frames import Frame, played_frames
-from recorder.read.present.book_state import known_books
+from recorder.read.present.book_state import BookState, known_books
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.roll.stitch import depth
+from recorder.venues import server_of
+from recorder.venues.raw_book import RawBook
+from recorder.venues.server import Backend, Message, RebuiltBook, Unavailable
 
 log = logging.getLogger(__name__)
 
@@ -23,14 +28,60 @@ log = logging.getLogger(__name__)
 GATHER_SECONDS = 1.25
 
 
-class Client:
-    def __init__(self, socket: trio_websocket.WebSocketConnection, act: Act) -> None:
-        self.socket, self.act = socket, act
+class Client(Backend):
+    """One connection, behind which stands the archive."""
 
-    async def send(self, messages: list[Message]) -> None:
+    def __init__(self, exchange: str, target: str, recorded: Collection[Stream]) -> None:
+        self.exchange, self._recorded = exchange, recorded
+        self.server = server_of(exchange)(self, target)
+        self.socket: trio_websocket.WebSocketConnection
+        # For each recorded stream, those that the client asked for and it serves, with their variants.
+        self.wanted: dict[Stream, dict[Stream, str]] = {}
+        self._replies: list[Message] = []
+
+    def now_ms(self) -> int:
+        return time.time_ns() // MILLISECOND
+
+    def reply(self, message: Message) -> None:
+        self._replies.append(message)
+
+    def unavailable(self, stream: Stream, variant: str = "") -> Unavailable | None:
+        is_served = self.server.source(stream, self._recorded) is not None
+        return None if is_served else Unavailable(True, f"{stream} is not recorded")
+
+    def subscribe(self, stream: Stream, variant: str = "") -> None:
+        if source := self.server.source(stream, self._recorded):
+            self.wanted.setdefault(source, {})[stream] = variant
+
+    def unsubscribe(self, stream: Stream, variant: str = "") -> None:
+        for source, asked in list(self.wanted.items()):
+            asked.pop(stream, None)
+            if not asked:
+                del self.wanted[source]
+
+    def play(self, source: Stream, payload: bytes) -> None:
+        asked = self.wanted.get(source, {})
+        for stream, adapted in self.server.adapt(source, payload, list(asked)):
+            self.reply(self.server.encode(adapted, asked[stream]))
+
+    async def flush(self) -> None:
+        messages, self._replies = self._replies, []
         with suppress(trio_websocket.ConnectionClosed):
             for message in messages:
                 await self.socket.send_message(message)
+
+
+def _as_text(book: BookState, places: Sequence[int]) -> RawBook:
+    """Prices and sizes in their shortest spelling, padded to at least `places`."""
+    assert book.levels is not None
+    columns = []
+    for column, least in zip(depth.from_depth(book.levels), places, strict=True):
+        parts = (f"{Decimal(str(value)):f}".partition(".") for value in column.to_pylist())
+        columns.append(
+            [f"{whole}.{rest.rstrip('0').ljust(least, '0')}".rstrip(".") for whole, _, rest in parts]
+        )
+    levels, bids = list(zip(*columns, strict=True)), depth.bid_count(book.levels)
+    return RawBook(levels[:bids], levels[bids:])
 
 
 class Playback:
@@ -40,28 +91,28 @@ class Playback:
         self._index, self._position, self._end, self._speed = index, start, end, speed
         # Each stream's listeners, and whether each has had a frame of it.
         self._listeners: dict[tuple[str, Stream], dict[Client, bool]] = {}
-        self._bell = Bell()
+        self._wakeup = Wakeup()
         self._joined_at = 0.0
         self._origin: tuple[float, int] | None = None
 
     def join(self, client: Client, stream: Stream) -> None:
-        self._listeners.setdefault((client.act.exchange, stream), {})[client] = False
+        self._listeners.setdefault((client.exchange, stream), {})[client] = False
         self._joined_at = trio.current_time()
-        self._bell.ring()
+        self._wakeup.notify()
 
     def leave(self, client: Client, stream: Stream) -> None:
-        self._listeners.get((client.act.exchange, stream), {}).pop(client, None)
+        self._listeners.get((client.exchange, stream), {}).pop(client, None)
 
     async def run(self) -> None:
         with self.scope:
-            await self._bell.until(lambda: self._listeners)
+            await self._wakeup.until(lambda: self._listeners)
             while trio.current_time() < self._joined_at + GATHER_SECONDS:
                 await trio.sleep_until(self._joined_at + GATHER_SECONDS)
             self.has_begun = True
             while True:
                 count = len(self._listeners)
                 await self._play(played_frames(self._index, list(self._listeners), self._position, self._end))
-                await self._bell.until(partial(self._has_more_than, count))
+                await self._wakeup.until(partial(self._has_more_than, count))
                 self._position = max(self._position, self._now())
 
     def _has_more_than(self, count: int) -> bool:
@@ -81,7 +132,7 @@ class Playback:
             for frame in batch:
                 self._origin = self._origin or (trio.current_time(), frame.ts)
                 if self._speed and (wait := (frame.ts - self._now()) / self._speed / SECOND) > 0:
-                    await self._bell.until(is_outdated, wait)
+                    await self._wakeup.until(is_outdated, wait)
                 if is_outdated() and frame.ts >= self._position and self._now() < frame.ts:
                     return
                 await self._deliver(frame)
@@ -90,15 +141,16 @@ class Playback:
             log.info("played everything up to %s; the sockets stay open", show_time(self._position))
 
     async def _deliver(self, frame: Frame) -> None:
-        listeners, payloads = self._listeners[frame.exchange, frame.stream], [frame.payload]
+        listeners = self._listeners[frame.exchange, frame.stream]
         book = None
         if frame.is_update and not all(listeners.values()):
             rebuild = partial(known_books, self._index, frame.exchange, [frame.stream], frame.ts)
             book = (await trio.to_thread.run_sync(rebuild, abandon_on_cancel=True)).get(frame.stream)
         for client in list(listeners):
             if client in listeners and (listeners[client] or book or not frame.is_update):
-                opening = [] if listeners[client] or not book else [client.act.snapshot(book, frame.payload)]
+                if book and not listeners[client]:
+                    rebuilt = RebuiltBook(book.sequence, book.event // MILLISECOND, partial(_as_text, book))
+                    client.play(frame.stream, client.server.snapshot(rebuilt, frame.payload))
                 listeners[client] = True
-                await client.send(
-                    [m for payload in opening + payloads for m in client.act.play(frame.stream, payload)]
-                )
+                client.play(frame.stream, frame.payload)
+                await client.flush()

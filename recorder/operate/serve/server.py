@@ -3,7 +3,7 @@
 import logging
 import math
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from urllib.parse import parse_qs, urlsplit
 
@@ -13,22 +13,16 @@ import trio_websocket
 from recorder.base.errors import RecorderError, describe
 from recorder.base.streams import Stream
 from recorder.capture.config import fields
-from recorder.operate.serve.act import Act, parse_request
-from recorder.operate.serve.bge import BGE
-from recorder.operate.serve.bingx import BingX
-from recorder.operate.serve.bitget import Bitget
-from recorder.operate.serve.bitopro import BitoPro
 from recorder.operate.serve.frames import SERVED_TABLES
 from recorder.operate.serve.playback import Client, Playback
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.select import Selection
+from recorder.venues import EXCHANGES, server_of
+from recorder.venues.server import parse_object
 
 log = logging.getLogger(__name__)
 
-_ACTS: dict[str, type[Act]] = {act.exchange: act for act in (Bitget, BingX, BitoPro, BGE)}
-_PATHS = {"bitget": "/v2/ws/public", "bingx": "/swap-market", "bitopro": "/ws", "bge": "/v2/ws"}
 _HANDSHAKE_SECONDS = 30
-_REQUEST_KEYS = {"op": "bitget", "dataType": "bingx", "biz": "bge"}
 
 
 def serve_archive(
@@ -52,26 +46,19 @@ def serve_archive(
         raise RecorderError(f"{index.folder.location} has no journal, and --serve plays its frames")
     if not fields.is_loopback(host):
         log.warning("anyone who can reach %s can read the public feeds; there is no TLS or login", host)
-    trio.run(Server(index, recorded, selection, speed, shared_clock).run, host, port)
+    trio.run(ReplayServer(index, recorded, selection, speed, shared_clock).run, host, port)
 
 
-def _exchange_by_path(path: str) -> str | None:
+def _exchange_by_path(path: str, preferred: Iterable[str]) -> str | None:
+    """A word of the path may name the venue. Where venues share a path, one that is recorded comes first."""
     words = path.strip("/").split("/")
-    if named := [word for word in words if word in _ACTS]:
-        return named[0]
-    if "pub" in words:
-        return "bitopro"
-    by_ending = {
-        "public": "bitget",
-        "private": "bitget",
-        "stream": "bitget",
-        "swap-market": "bingx",
-        "market": "bingx",
-    }
-    return "bge" if words[-2:] == ["v2", "ws"] else by_ending.get(words[-1])
+    named = (word for word in words if word in EXCHANGES)
+    return next(named, None) or next(
+        (e for e in (*preferred, *EXCHANGES) if server_of(e).owns_path(words)), None
+    )
 
 
-class Server:
+class ReplayServer:
     def __init__(
         self,
         index: ArchiveIndex,
@@ -96,7 +83,11 @@ class Server:
                 await self._nursery.start(trio.serve_listeners, self._handle, listeners)
                 for exchange, streams in self._recorded.items():
                     log.info(
-                        "serving %d %s streams on %s%s", len(streams), exchange, address, _PATHS[exchange]
+                        "serving %d %s streams on %s%s",
+                        len(streams),
+                        exchange,
+                        address,
+                        server_of(exchange).path,
                     )
                 await anext(signals)
                 self._nursery.cancel_scope.cancel()
@@ -119,28 +110,33 @@ class Server:
     async def _greet(self, request: trio_websocket.WebSocketRequest) -> None:
         target = urlsplit(request.path)
         only = next(iter(self._recorded)) if len(self._recorded) == 1 else None
-        exchange, first = _exchange_by_path(target.path) or only, None
+        exchange, first = _exchange_by_path(target.path, self._recorded) or only, None
         if {"private", "auth"} & set(target.path.split("/")):
             await request.reject(403, body=b"a replay serves no private feeds\n")
             return
-        if exchange == "bitopro" and not BitoPro(request.path, self._recorded.get(exchange, ())).wanted:
-            await request.reject(200, body=b"no such pair is recorded\n")  # as the venue answers
+        client = self._client(exchange, request.path) if exchange else None
+        if client and (status := client.server.refusal()):
+            await request.reject(status, body=b"no such symbol is recorded\n")
             return
         socket = await request.accept()
-        while exchange is None:
+        while client is None:
             first = await _hear(socket)
-            exchange = next(
-                (name for key, name in _REQUEST_KEYS.items() if key in parse_request(first)), None
+            owners = (
+                e for e in (*self._recorded, *EXCHANGES) if server_of(e).owns_request(parse_object(first))
             )
-            if first == "ping":
+            if exchange := next(owners, None):
+                client = self._client(exchange, request.path)
+            elif first == "ping":
                 await socket.send_message("pong")
-        act = _ACTS[exchange](
-            request.path if exchange == "bitopro" else target.path, self._recorded.get(exchange, ())
-        )
+        client.socket = socket
+        client.server.open()
         session = parse_qs(target.query).get("session", ["shared" * self._shared_clock])[0]
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(_keep_beating, socket, act)
-            await self._converse(Client(socket, act), first, session)
+            nursery.start_soon(_keep_pinging, client)
+            await self._converse(client, first, session)
+
+    def _client(self, exchange: str, target: str) -> Client:
+        return Client(exchange, target, self._recorded.get(exchange, ()))
 
     async def _converse(self, client: Client, text: str | None, session: str) -> None:
         joined: set[Stream] = set()
@@ -150,8 +146,10 @@ class Server:
         members.add(client)
         try:
             while True:
-                await client.send([] if text is None else client.act.hear(text))
-                wanted = set(client.act.wanted.values())
+                if text is not None:
+                    client.server.receive(text)
+                await client.flush()
+                wanted = set(client.wanted)
                 for stream in joined - wanted:
                     playbacks[stream].leave(client, stream)
                 for stream in wanted - joined:
@@ -180,11 +178,11 @@ async def _hear(socket: trio_websocket.WebSocketConnection) -> str:
     return message if isinstance(message, str) else message.decode(errors="replace")
 
 
-async def _keep_beating(socket: trio_websocket.WebSocketConnection, act: Act) -> None:
-    while act.beat_every < math.inf:
-        await trio.sleep(act.beat_every)
-        if (message := act.beat()) is not None:
-            await socket.send_message(message)
+async def _keep_pinging(client: Client) -> None:
+    while (every := client.server.heartbeat().every) < math.inf:
+        await trio.sleep(every)
+        if (message := client.server.ping()) is not None:
+            await client.socket.send_message(message)
         else:
             with trio.move_on_after(1), suppress(ValueError):
-                await socket.ping()
+                await client.socket.ping()

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
-from types import GenericAlias
 from typing import TypeVar
 
 import msgspec
@@ -221,11 +220,11 @@ class _Reply(msgspec.Struct):
     data: msgspec.Raw = msgspec.Raw(b"null")
 
 
-def _rows(body: bytes, row: type[T]) -> list[T]:
+def _rows(body: bytes, shape: type[list[T]]) -> list[T]:
     reply = msgspec.json.decode(body, type=_Reply)
     if int(reply.code) != 0:
         raise ValueError(f"{reply.code} {reply.msg}")
-    return msgspec.convert(msgspec.json.decode(reply.data) or [], GenericAlias(list, row), strict=False)
+    return [] if bytes(reply.data) == b"null" else msgspec.json.decode(reply.data, type=shape, strict=False)
 
 
 class _Fill(msgspec.Struct):
@@ -414,7 +413,7 @@ class Bitget(protocol.Venue):
         return [Fetch("/api/v2/spot/public/symbols")]
 
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
-        return [row.instrument(market) for row in _rows(body, _Listed)]
+        return [row.instrument(market) for row in _rows(body, list[_Listed])]
 
     def says_try_again(self, reply: bytes) -> bool:
         return _TRY_AGAIN_CODE.search(reply[:200]) is not None
@@ -434,7 +433,8 @@ class Bitget(protocol.Venue):
             # v2 no longer has this market, and v3 gives the latest trades only.
             query = {"category": "COIN-FUTURES", "symbol": stream.symbol, "limit": str(_V3_RECENT_TRADES)}
             times = [
-                row.ts * MILLISECOND for row in _rows((yield Fetch("/api/v3/market/fills", query)), _Fill)
+                row.ts * MILLISECOND
+                for row in _rows((yield Fetch("/api/v3/market/fills", query)), list[_Fill])
             ]
             if len(times) >= _V3_RECENT_TRADES and min(times) > start:
                 raise protocol.OutOfReach(min(times))
@@ -450,7 +450,7 @@ class Bitget(protocol.Venue):
                 "limit": _HISTORY_PAGE,
             }
             while True:
-                rows = _rows((yield Fetch(f"/api/v2/{kind}/market/fills-history", params)), _Fill)
+                rows = _rows((yield Fetch(f"/api/v2/{kind}/market/fills-history", params)), list[_Fill])
                 oldest = str(rows[-1].tradeId) if rows else None
                 # A short page does not prove the end: the venue may cap pages below our limit.
                 if oldest is None or oldest == params.get("idLessThan"):

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pandas as pd
 import pytest
 
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.conftest import ROOT
 from tests.harness.commands import COMMAND, recorder, recorder_async
 from tests.harness.journals import table

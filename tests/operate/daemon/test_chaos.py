@@ -10,7 +10,7 @@ from random import Random
 import trio
 
 from recorder.base.times import SECOND
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import daemon, feed, fill_disk, until, write_config
 from tests.harness.journals import table

@@ -11,7 +11,7 @@ from collections import Counter
 import httpx
 import trio
 
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.conftest import ROOT
 from tests.harness.commands import COMMAND, recorder_async
 from tests.harness.daemons import daemon, feed, fill_disk, free_port, is_alive, until, write_config

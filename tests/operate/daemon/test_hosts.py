@@ -10,7 +10,7 @@ from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.capture.config.model import Shard
 from recorder.operate.importer.merging import copy_journals
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.harness import frames
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import daemon, feed, write_config

@@ -2,7 +2,7 @@ import pytest
 import trio
 import trio.testing
 
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.harness.daemons import all_live, capturing, feed
 from tests.harness.journals import roll
 from tests.harness.truth import all_channels

@@ -1,4 +1,4 @@
-"""Venue time and rate limits. Both run on Trio's clock, so a mock clock drives them."""
+"""SimulatedVenue time and rate limits. Both run on Trio's clock, so a mock clock drives them."""
 
 from collections import deque
 

@@ -12,9 +12,9 @@ from itertools import islice
 from random import Random
 from typing import Literal, NamedTuple
 
-from recorder.simulator.candles import Candles
+from recorder.venues.simulator.candles import Candles
 
-# The deepest book that all four venues can send, so that each one's fullest channel shows all of it.
+# The deepest book that every venue can send, so that each one's fullest channel shows all of it.
 DEPTH = 50
 
 Level = tuple[str, str]

@@ -2,16 +2,16 @@
 
 import base64
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from http import HTTPStatus
 from urllib.parse import parse_qsl, unquote
 
 import h11
 import msgspec
 
-from recorder.simulator.link import Link
-from recorder.simulator.market import Trade
+from recorder.venues.simulator.market import Trade
+from recorder.venues.simulator.socket import ServerSocket
 
 _WEBSOCKET_GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
 
@@ -23,6 +23,7 @@ class Request:
     query: dict[str, str]
     websocket_key: bytes | None
     trailing: bytes
+    headers: dict[bytes, bytes]
 
     def integer(self, name: str, default: int | None = None) -> int:
         """A query parameter. ValueError if it is malformed, or missing with no default."""
@@ -36,30 +37,34 @@ class Response:
     body: object = None
     status: int = 200
     trades: Sequence[Trade] = ()
+    headers: Mapping[str, str] = field(default_factory=dict)
 
     def encode(self) -> bytes:
-        body = b"" if self.body is None else msgspec.json.encode(self.body)
+        body = b"" if self.body is None else self.body
+        body = body if isinstance(body, bytes) else msgspec.json.encode(body)
+        more = "".join(f"{name}: {value}\r\n" for name, value in self.headers.items())
         head = (
-            f"HTTP/1.1 {self.status} {HTTPStatus(self.status).phrase}\r\n"
+            f"HTTP/1.1 {self.status} {HTTPStatus(self.status).phrase}\r\n{more}"
             f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
         )
         return head.encode() + body
 
 
-async def read_request(link: Link) -> Request | None:
+async def read_request(socket: ServerSocket) -> Request | None:
     """None if the client leaves, or sends anything but a GET."""
     parser = h11.Connection(h11.SERVER)
     try:
         while (event := parser.next_event()) is h11.NEED_DATA:
-            parser.receive_data(await link.receive())
+            parser.receive_data(await socket.receive())
     except h11.RemoteProtocolError:
         return None
     if not isinstance(event, h11.Request) or event.method != b"GET":
         return None
     target = event.target.decode()
     path, _, query = target.partition("?")
-    key = dict(event.headers).get(b"sec-websocket-key")
-    return Request(target, unquote(path), dict(parse_qsl(query)), key, parser.trailing_data[0])
+    headers = dict(event.headers)
+    key = headers.get(b"sec-websocket-key")
+    return Request(target, unquote(path), dict(parse_qsl(query)), key, parser.trailing_data[0], headers)
 
 
 def accept_upgrade(key: bytes) -> bytes:

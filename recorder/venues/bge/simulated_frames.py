@@ -3,10 +3,10 @@
 from collections import Counter
 from typing import Literal
 
-from recorder.simulator.candles import Bar, Interval
-from recorder.simulator.market import Level, Market, Side, Step, Trade
-from recorder.simulator.topic import Kind, Topic
-from recorder.simulator.wire import Json, Push, gzip_frame, number, text_frame
+from recorder.venues.server import Json
+from recorder.venues.simulator.candles import Bar, Interval
+from recorder.venues.simulator.market import Level, Market, Side, Step, Trade
+from recorder.venues.simulator.topic import Kind, Push, Topic, number
 
 Spelling = Literal["v2", "early"]
 
@@ -23,22 +23,15 @@ _CHART_POINTS = 200
 _CHART_STEP = 0.0005
 
 
-def parse_topic(request: Json, spelling: Spelling) -> Topic | None:
-    name, symbol, interval = (request.get(key, "") for key in ("type", "product", "interval"))
-    if not all(isinstance(value, str) for value in (name, symbol, interval)):
-        return None
-    dialect = "zip" if request.get("zip") else ""
+def parse_topic(symbol: str, channel: str, variant: str, spelling: Spelling) -> Topic | None:
+    name, _, interval = channel.partition(":")
     if name in _KINDS:
-        return Topic("spot", symbol, name, _KINDS[name], dialect=dialect)
-    if name == "orderbook" and interval in _BOOK_CODES:
-        return Topic("spot", symbol, f"{name}:{interval}", "depth", _BOOK_CODES[interval], dialect=dialect)
+        return Topic("spot", symbol, name, _KINDS[name], variant=variant)
+    if name == "orderbook" and (code := interval or "0") in _BOOK_CODES:
+        return Topic("spot", symbol, f"{name}:{code}", "depth", _BOOK_CODES[code], variant=variant)
     if name == "candles" and (bars := _INTERVALS[spelling].get(interval)):
-        return Topic("spot", symbol, f"{name}:{interval}", "candles", interval=bars, dialect=dialect)
+        return Topic("spot", symbol, channel, "candles", interval=bars, variant=variant)
     return None
-
-
-def encode(topic: Topic, message: Json) -> bytes:
-    return gzip_frame(message) if topic.dialect == "zip" else text_frame(message)
 
 
 def render(market: Market, topic: Topic, step: Step | None, ms: int, spelling: Spelling) -> list[Push]:
@@ -67,7 +60,7 @@ def render(market: Market, topic: Topic, step: Step | None, ms: int, spelling: S
         message |= {"id": str(bar.start // 1000), "data": data, "interval": interval}
     else:
         message["data"] = [ticker(market, ms, spelling)]
-    return [Push(encode(topic, message), trades)]
+    return [Push(message, trades)]
 
 
 def ticker(market: Market, ms: int, spelling: Spelling) -> Json:

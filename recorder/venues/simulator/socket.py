@@ -11,12 +11,12 @@ from contextlib import suppress
 
 import trio
 
-from recorder.simulator.market import Trade
+from recorder.venues.simulator.market import Trade
 
 _NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
 
 
-class Link:
+class ServerSocket:
     def __init__(self, sock: socket.socket, on_written: Callable[[Sequence[Trade]], None]) -> None:
         sock.setblocking(False)
         # With Nagle's delay a mock clock would jump ahead while bytes are still held back.

@@ -2,10 +2,10 @@
 
 import re
 
-from recorder.simulator.candles import DAY, Interval
-from recorder.simulator.market import Level, Market, Step, Trade
-from recorder.simulator.topic import Kind, Topic
-from recorder.simulator.wire import Json, Push, gzip_frame, number
+from recorder.venues.server import Json
+from recorder.venues.simulator.candles import DAY, Interval
+from recorder.venues.simulator.market import Level, Market, Step, Trade
+from recorder.venues.simulator.topic import Kind, Push, Topic, number
 
 _SHORT = {"1m": "1min", "3m": "3min", "5m": "5min", "15m": "15min", "30m": "30min", "1h": "60min"}
 _SPOT_NAMES = (
@@ -57,13 +57,11 @@ def render(market: Market, topic: Topic, step: Step | None, ms: int) -> list[Pus
         )
 
     if step is None or topic.kind != "trades":
-        return [Push(gzip_frame(envelope | {"data": _state(market, topic, step, ms)}))]
+        return [Push(envelope | {"data": _state(market, topic, step, ms)})]
     if market.name == "swap":
-        return [
-            Push(gzip_frame(envelope | {"data": [_trade(t) for t in reversed(step.trades)]}), step.trades)
-        ]
+        return [Push(envelope | {"data": [_trade(t) for t in reversed(step.trades)]}, step.trades)]
     event = {"e": "trade", "E": ms}
-    return [Push(gzip_frame(envelope | {"data": event | _trade(t)}), [t]) for t in step.trades]
+    return [Push(envelope | {"data": event | _trade(t)}, [t]) for t in step.trades]
 
 
 def _state(market: Market, topic: Topic, step: Step | None, ms: int) -> Json | list[Json]:

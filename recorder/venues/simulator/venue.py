@@ -1,32 +1,30 @@
-"""What the four servers share: listening, heartbeats, subscriptions, and the faults common to all."""
+"""What every simulated venue does: listening, heartbeats, pushing, and the faults common to all."""
 
-import socket
+import socket as sockets
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
+import msgspec
 import trio
 
-from recorder.simulator.clock import Clock, RateLimit
-from recorder.simulator.connection import Connection
-from recorder.simulator.exchange import Exchange, Settings
-from recorder.simulator.http import Request, Response, accept_upgrade, read_request
-from recorder.simulator.link import Link
-from recorder.simulator.market import Market, Step
-from recorder.simulator.topic import Topic
-from recorder.simulator.wire import Push
+from recorder.base.streams import Stream
+from recorder.venues.server import Json, Server
+from recorder.venues.simulator import framing
+from recorder.venues.simulator.clock import Clock, RateLimit
+from recorder.venues.simulator.connection import Connection, Encoded
+from recorder.venues.simulator.http import Request, Response, accept_upgrade, read_request
+from recorder.venues.simulator.market import Market, Step
+from recorder.venues.simulator.markets import Markets, Settings
+from recorder.venues.simulator.socket import ServerSocket
+from recorder.venues.simulator.topic import Push, Topic
 
 _LINGER = 60.0  # seconds that a client gets to read the rest and hang up
 
 
-class Heartbeat(NamedTuple):
-    every: float  # seconds between the server's pings; infinite where the client pings
-    patience: float  # seconds without a heartbeat from the client before it is dropped
-
-
-class Venue(Exchange):
+class SimulatedVenue(Markets):
+    server: ClassVar[type[Server]]
     # A port each, for a venue whose markets differ only by host name. REST is served on the first.
     hosts: ClassVar[tuple[str, ...]] = ("",)
     rest_prefix: ClassVar[str] = ""
@@ -36,18 +34,20 @@ class Venue(Exchange):
         self.breaches: list[str] = []
         self.connects: list[float] = []  # Trio time of every handshake, refused ones too
         self.requests: list[str] = []  # REST targets
+        self.clients: set[tuple[str, str]] = set()  # the address and User-Agent of every request
         self.frames_sent = 0
-        self.refuse_connections = False
-        self.fail_rest = False
+        self.refuse_connections: Response | bool = False  # True is a 503
+        self.fail_rest: Response | bool = False
         self.drop_acks = 0  # this many subscriptions are lost: no reply, and no effect
+        self.rewrite: Callable[[bytes], bytes | None] | None = None  # changes or withholds each data frame
         self._connections: list[Connection] = []
-        self._links: set[Link] = set()
+        self._sockets: set[ServerSocket] = set()
         self._ports: dict[str, int] = {}
         self._streams: dict[Market, dict[Topic, list[Connection]]] = {}
         self._limits: dict[str, RateLimit] = {}
 
-    @abstractmethod
-    def url(self, market: str | None = None, api: str = "v2", private: bool = False) -> str: ...
+    def url(self, market: str | None = None, api: str = "", private: bool = False) -> str:
+        return self._address(self.server.path)
 
     @property
     def rest_url(self) -> str:
@@ -70,8 +70,8 @@ class Venue(Exchange):
     async def drain(self) -> None:
         """Wait until the kernel has every queued byte. That is for ever if a client never reads."""
         await trio.lowlevel.checkpoint()
-        for link in list(self._links):
-            await link.drain()
+        for socket in list(self._sockets):
+            await socket.drain()
 
     def breach(self, what: str) -> None:
         self.breaches.append(f"{self.name}: {what}")
@@ -88,13 +88,13 @@ class Venue(Exchange):
     def forget(self, connection: Connection) -> None:
         self._connections.remove(connection)
         for topic in list(connection.topics):
-            self._leave_stream(connection, topic)
+            self.leave(connection, topic)
 
     async def serve(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         with ExitStack() as listeners:
             async with trio.open_nursery() as nursery:
                 for host in self.hosts:
-                    listener = listeners.enter_context(socket.create_server(("127.0.0.1", 0), backlog=1024))
+                    listener = listeners.enter_context(sockets.create_server(("127.0.0.1", 0), backlog=1024))
                     listener.setblocking(False)
                     self._ports[host] = listener.getsockname()[1]
                     nursery.start_soon(self._accept, listener, host, nursery)
@@ -104,67 +104,64 @@ class Venue(Exchange):
     def _address(self, path: str, host: str = "") -> str:
         return f"ws://127.0.0.1:{self._ports[host]}{path}"
 
-    async def _accept(self, listener: socket.socket, host: str, nursery: trio.Nursery) -> None:
+    async def _accept(self, listener: sockets.socket, host: str, nursery: trio.Nursery) -> None:
         while True:
             await trio.lowlevel.wait_readable(listener)
             try:
-                sock, _ = listener.accept()
+                sock, (peer, _) = listener.accept()
             except (BlockingIOError, ConnectionAbortedError):
                 continue
-            nursery.start_soon(self._serve_socket, sock, host)
+            nursery.start_soon(self._serve_socket, sock, host, peer)
 
-    async def _serve_socket(self, sock: socket.socket, host: str) -> None:
+    async def _serve_socket(self, sock: sockets.socket, host: str, peer: str) -> None:
         with sock:
-            link = Link(sock, self._record_delivery)
-            self._links.add(link)
+            socket = ServerSocket(sock, self._record_delivery)
+            self._sockets.add(socket)
             try:
                 async with trio.open_nursery() as nursery:
-                    nursery.start_soon(link.keep_writing)
-                    await self._answer(link, host)
-                    link.end()
+                    nursery.start_soon(socket.keep_writing)
+                    await self._answer(socket, host, peer)
+                    socket.end()
                     # Closing with unread input would send a reset, and cost the client its last frames.
                     with trio.move_on_after(_LINGER):
-                        while await link.receive():
+                        while await socket.receive():
                             pass
                     nursery.cancel_scope.cancel()
             finally:
-                link.abandon()
-                self._links.remove(link)
+                socket.abandon()
+                self._sockets.remove(socket)
 
-    async def _answer(self, link: Link, host: str) -> None:
-        request = await read_request(link)
+    async def _answer(self, socket: ServerSocket, host: str, peer: str) -> None:
+        request = await read_request(socket)
         if request is None:
-            link.write(Response(status=400).encode())
-        elif request.websocket_key is None:
+            socket.write(Response(status=400).encode())
+            return
+        self.clients.add((peer, request.headers.get(b"user-agent", b"").decode()))
+        if request.websocket_key is None:
             self.requests.append(request.target)
-            response = Response(status=503) if self.fail_rest else self._rest(request)
-            link.write(response.encode(), response.trades)
-        else:
-            self.connects.append(trio.current_time())
-            refusal = self._refusal(request, host) or (503 if self.refuse_connections else None)
-            if refusal:
-                link.write(Response(status=refusal).encode())
-                return
-            link.write(accept_upgrade(request.websocket_key))
-            await self._converse(
-                Connection(self, link, host, request.target, self.settings.keep_trades), request
-            )
-
-    async def _converse(self, connection: Connection, request: Request) -> None:
+            response = _failure(self.fail_rest) or self._rest(request)
+            socket.write(response.encode(), response.trades)
+            return
+        self.connects.append(trio.current_time())
+        connection = Connection(self, socket, host, request.target)
+        status = connection.server.refusal() or self._over_caps()
+        if refusal := Response(status=status) if status else _failure(self.refuse_connections):
+            socket.write(refusal.encode())
+            return
+        socket.write(accept_upgrade(request.websocket_key))
         self._connections.append(connection)
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._keep_heartbeat, connection)
                 nursery.start_soon(self._watch, connection)
-                self._on_open(connection, request)
-                on_text, on_pong = partial(self._on_text, connection), partial(self._on_pong, connection)
-                await connection.read(request.trailing, on_text, on_pong)
+                connection.server.open()
+                await connection.read(request.trailing)
                 nursery.cancel_scope.cancel()
         finally:
             connection.cut()
 
     async def _keep_heartbeat(self, connection: Connection) -> None:
-        every, patience = (seconds * self.settings.heartbeat_scale for seconds in self._heartbeat(connection))
+        every, patience = (each * self.settings.heartbeat_scale for each in connection.server.heartbeat())
         next_ping = connection.opened_at + every
         while True:
             await trio.sleep_until(min(next_ping, connection.heard_at + patience))
@@ -172,51 +169,39 @@ class Venue(Exchange):
                 return
             now = trio.current_time()
             if now >= connection.heard_at + patience:
-                self._expel(connection, f"no heartbeat for {patience:g} s")
+                connection.server.expel(f"no heartbeat for {patience:g} s")
                 return
             if now >= next_ping:
-                self._ping(connection)
+                ping = connection.server.ping()
+                connection.write(framing.frame(framing.PING) if ping is None else framing.data_frame(ping))
                 next_ping = now + every
 
-    def _expel(self, connection: Connection, what: str) -> None:
-        self.breach(what)
-        connection.cut()
-
-    def _loses_request(self) -> bool:
-        if self.drop_acks <= 0:
-            return False
-        self.drop_acks -= 1
-        return True
-
-    def _subscribe(self, connection: Connection, topic: Topic) -> None:
-        if topic in connection.topics or not connection.is_open:
-            return
-        connection.topics.add(topic)
-        connection.has_subscribed = True
+    def join(self, connection: Connection, topic: Topic) -> None:
         if topic.kind != "silent":
             market = self.market(topic.symbol, topic.market)
             self._start_trading(market)
             self._streams.setdefault(market, {}).setdefault(topic, []).append(connection)
-            for push in self._render(market, topic, None):
+            for push in self._encode(topic, self._render(market, topic, None)):
                 connection.push(topic, push)
 
-    def _unsubscribe(self, connection: Connection, topic: Topic) -> None:
-        if topic in connection.topics and connection.is_open:
-            self._leave_stream(connection, topic)
-            connection.drop_topic(topic)
-
-    def _leave_stream(self, connection: Connection, topic: Topic) -> None:
+    def leave(self, connection: Connection, topic: Topic) -> None:
         if topic.kind != "silent":
             streams = self._streams[self.market(topic.symbol, topic.market)]
             streams[topic].remove(connection)
             if not streams[topic]:
                 del streams[topic]
 
+    def _encode(self, topic: Topic, pushes: Iterable[Push]) -> Iterator[Encoded]:
+        for message, trades in pushes:
+            payload = msgspec.json.encode(message)
+            if sent := self.rewrite(payload) if self.rewrite else payload:
+                yield framing.data_frame(self.server.encode(sent, topic.variant)), trades
+
     def _publish(self, market: Market, step: Step) -> None:
         # Copies, because a client that has stopped reading is dropped in the middle of this.
         for topic, subscribers in list(self._streams.get(market, {}).items()):
             if step.trades or topic.kind not in ("trades", "candles", "last"):
-                for push in self._render(market, topic, step):
+                for push in self._encode(topic, self._render(market, topic, step)):
                     for connection in tuple(subscribers):
                         connection.push(topic, push)
 
@@ -225,11 +210,8 @@ class Venue(Exchange):
             connection.flush()
 
     @abstractmethod
-    def _refusal(self, request: Request, host: str) -> int | None:
-        """The HTTP status with which this handshake is turned away, if it is."""
-
-    @abstractmethod
-    def _heartbeat(self, connection: Connection) -> Heartbeat: ...
+    def topic(self, stream: Stream, variant: str) -> Topic | None:
+        """None if there is no such channel. The symbol need not be listed."""
 
     @abstractmethod
     def _render(self, market: Market, topic: Topic, step: Step | None) -> Iterable[Push]:
@@ -238,17 +220,19 @@ class Venue(Exchange):
     @abstractmethod
     def _rest(self, request: Request) -> Response: ...
 
-    def _ping(self, connection: Connection) -> None:
-        """Send one heartbeat, where it is the server that does."""
+    def log_in(self, request: Json) -> tuple[int, str] | None:
+        return 0, "there is no private feed"
 
-    def _on_open(self, connection: Connection, request: Request) -> None:
-        """Act on the URL."""
+    def query(self, stream: Stream, request: Json) -> object | None:
+        return None
 
-    def _on_text(self, connection: Connection, text: str) -> None:
-        """Act on a client's message."""
-
-    def _on_pong(self, connection: Connection) -> None:
-        """Act on a WebSocket-level pong."""
+    def _over_caps(self) -> int | None:
+        """The HTTP status for a handshake that is one too many."""
+        return None
 
     async def _watch(self, connection: Connection) -> None:
         """Run any timers besides the heartbeat, for as long as the connection lasts."""
+
+
+def _failure(setting: Response | bool) -> Response | None:
+    return Response(status=503) if setting is True else setting or None

@@ -1,51 +1,48 @@
 """One client's WebSocket, and the faults that can be played on it."""
 
-from collections import deque
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import trio
 from wsproto import events
 from wsproto.connection import Connection as FrameParser
 from wsproto.connection import ConnectionType
 
-from recorder.simulator import wire
-from recorder.simulator.clock import RateLimit
-from recorder.simulator.link import Link
-from recorder.simulator.topic import Topic
+from recorder.base.streams import Stream
+from recorder.venues.server import Backend, Json, Message, Unavailable
+from recorder.venues.simulator import framing
+from recorder.venues.simulator.clock import RateLimit
+from recorder.venues.simulator.market import Trade
+from recorder.venues.simulator.socket import ServerSocket
+from recorder.venues.simulator.topic import Topic
+
+if TYPE_CHECKING:
+    from recorder.venues.simulator.venue import SimulatedVenue
+
+Encoded: TypeAlias = tuple[bytes, Sequence[Trade]]  # a frame, and the trades in it
 
 # Room for a few injected frames of the largest size that a recorder has to survive.
 MAX_BACKLOG = 64 << 20
 
 
-class Owner(Protocol):
-    """The venue, as its connections see it."""
+class Connection(Backend):
+    is_strict = True
 
-    frames_sent: int
-
-    def breach(self, what: str) -> None: ...
-    def forget(self, connection: "Connection") -> None: ...
-
-
-class Connection:
-    def __init__(self, owner: Owner, link: Link, host: str, path: str, keep_received: bool) -> None:
-        self.host = host
-        self.path = path
+    def __init__(self, venue: "SimulatedVenue", socket: ServerSocket, host: str, path: str) -> None:
+        self.host, self.market, self.path = host, host or None, path
         self.received: list[str] = []
         self.topics: set[Topic] = set()
         self.is_open = True
         self.is_frozen = False
         self.is_muted = False
         self.opened_at = self.heard_at = self.pushed_at = trio.current_time()
-        self.pings: deque[object] = deque(maxlen=16)  # what a pong may echo
         self.has_subscribed = False
-        self.logged_in = False
-        self._owner = owner
-        self._link = link
-        self._keep_received = keep_received
+        self.server = venue.server(self, path)
+        self._venue, self._socket = venue, socket
+        self._by_stream: dict[tuple[Stream, str], Topic] = {}
         self._limits: dict[tuple[int, float], RateLimit] = {}
         self._skipping: set[Topic] = set()
-        self._swapping: dict[Topic, wire.Push | None] = {}
+        self._swapping: dict[Topic, Encoded | None] = {}
         self._reading = trio.CancelScope()
 
     @property
@@ -56,12 +53,12 @@ class Connection:
         """Drop the connection with no close frame. Frames already sent still arrive."""
         if self.is_open:
             self.is_open = False
-            self._link.end()
+            self._socket.end()
             self._reading.cancel()
-            self._owner.forget(self)
+            self._venue.forget(self)
 
     def close(self, code: int = 1001) -> None:
-        self.write(wire.frame(wire.CLOSE, code.to_bytes(2)))
+        self.write(framing.frame(framing.CLOSE, code.to_bytes(2)))
         self.cut()
 
     def freeze(self) -> None:
@@ -76,7 +73,7 @@ class Connection:
         """Send exactly this as one frame: a text frame for a string, unless `text` says otherwise."""
         is_text = isinstance(payload, str) if text is None else text
         data = payload.encode() if isinstance(payload, str) else payload
-        self.write(wire.frame(wire.TEXT if is_text else wire.BINARY, data))
+        self.write(framing.frame(framing.TEXT if is_text else framing.BINARY, data))
         self.flush()
 
     def skip_book_update(self, symbol: str, market: str | None = None) -> None:
@@ -88,8 +85,52 @@ class Connection:
         for topic in self._books(symbol, market):
             self._swapping.setdefault(topic, None)
 
+    def now_ms(self) -> int:
+        return self._venue.clock.ms()
+
+    def reply(self, message: Message) -> None:
+        self.write(framing.data_frame(message))
+
+    def unavailable(self, stream: Stream, variant: str = "") -> Unavailable | None:
+        topic = self._venue.topic(stream, variant)
+        if topic and (topic.kind == "silent" or self._venue.is_listed(topic.symbol, topic.market)):
+            return None
+        return Unavailable(channel_exists=topic is not None)
+
+    def subscribe(self, stream: Stream, variant: str = "") -> None:
+        topic = self._venue.topic(stream, variant)
+        if topic and topic not in self.topics and self.is_open:
+            self.topics.add(topic)
+            self._by_stream[stream, variant], self.has_subscribed = topic, True
+            self._venue.join(self, topic)
+
+    def unsubscribe(self, stream: Stream, variant: str = "") -> None:
+        topic = self._by_stream.pop((stream, variant), None)
+        if topic and self.is_open:
+            self._venue.leave(self, topic)
+            self.topics.discard(topic)
+            # A fault left armed would hit the snapshot of the next subscription.
+            self._skipping.discard(topic)
+            self._swapping.pop(topic, None)
+
+    def has_room(self, stream: Stream, variant: str, most: int) -> bool:
+        return (stream, variant) in self._by_stream or len(self.topics) < most
+
+    def loses_request(self) -> bool:
+        lost = self._venue.drop_acks > 0
+        self._venue.drop_acks -= lost
+        return lost
+
+    def log_in(self, request: Json) -> tuple[int, str] | None:
+        return self._venue.log_in(request)
+
+    def query(self, stream: Stream, request: Json) -> object | None:
+        return self._venue.query(stream, request)
+
+    def breach(self, what: str) -> None:
+        self._venue.breach(what)
+
     def within(self, count: int, seconds: float) -> bool:
-        """Count one event against this connection's limit of that size."""
         if (count, seconds) not in self._limits:
             self._limits[count, seconds] = RateLimit(count, seconds)
         return self._limits[count, seconds].admit()
@@ -98,9 +139,9 @@ class Connection:
         self.heard_at = trio.current_time()
 
     def write(self, frame: bytes) -> None:
-        self._queue(wire.Push(frame))
+        self._queue((frame, ()))
 
-    def push(self, topic: Topic, push: wire.Push) -> None:
+    def push(self, topic: Topic, push: Encoded) -> None:
         if self.is_muted:
             return
         self.pushed_at = trio.current_time()
@@ -115,16 +156,10 @@ class Connection:
             self._queue(push)
             self._queue(held)
 
-    def drop_topic(self, topic: Topic) -> None:
-        self.topics.discard(topic)
-        # A fault left armed would hit the snapshot of the next subscription.
-        self._skipping.discard(topic)
-        self._swapping.pop(topic, None)
-
     def flush(self) -> None:
-        self._link.flush()
+        self._socket.flush()
 
-    async def read(self, data: bytes, on_text: Callable[[str], None], on_pong: Callable[[], None]) -> None:
+    async def read(self, data: bytes) -> None:
         """Handle the client's frames, starting with `data`, until either end is done."""
         parser = FrameParser(ConnectionType.SERVER)
         parts: list[str] = []
@@ -137,19 +172,19 @@ class Connection:
                         parts.append(event.data)
                         if event.message_finished:
                             text, parts = "".join(parts), []
-                            if self._keep_received:
+                            if self._venue.settings.keep_trades:
                                 self.received.append(text)
-                            on_text(text)
+                            self.server.receive(text)
                     elif isinstance(event, events.Ping):
-                        self.write(wire.frame(wire.PONG, bytes(event.payload)))
-                    elif isinstance(event, events.Pong):
-                        on_pong()
+                        self.write(framing.frame(framing.PONG, bytes(event.payload)))
+                    elif isinstance(event, events.Pong) and self.server.reads_pongs:
+                        self.heard()
                     elif isinstance(event, events.CloseConnection):
                         # 1005 stands for "no code" and may not be sent.
                         self.close(1000 if event.code == 1005 else event.code)
                     if not self.is_open:
                         return
-                if not (data := await self._link.receive()):
+                if not (data := await self._socket.receive()):
                     return
 
     def _books(self, symbol: str, market: str | None) -> list[Topic]:
@@ -157,13 +192,13 @@ class Connection:
             t for t in self.topics if t.kind == "deltas" and t.symbol == symbol and market in (None, t.market)
         ]
 
-    def _queue(self, push: wire.Push) -> None:
+    def _queue(self, push: Encoded) -> None:
         if self.is_frozen or not self.is_open:
             return
-        if self._link.backlog > MAX_BACKLOG:
-            self._owner.breach(f"a client left more than {MAX_BACKLOG >> 20} MiB unread")
-            self._link.abandon()
+        if self._socket.backlog > MAX_BACKLOG:
+            self._venue.breach(f"a client left more than {MAX_BACKLOG >> 20} MiB unread")
+            self._socket.abandon()
             self.cut()
             return
-        self._owner.frames_sent += 1
-        self._link.write(push.frame, push.trades)
+        self._venue.frames_sent += 1
+        self._socket.write(*push)

@@ -5,7 +5,7 @@ import hmac
 import time
 from dataclasses import dataclass
 
-from recorder.simulator.wire import Json
+from recorder.venues.server import Json
 
 _SPOT = {"account", "orders", "fill", "orders-algo"}
 _FUTURES = _SPOT | {"positions", "positions-history", "equity", "adl-noti"}

@@ -10,8 +10,8 @@ from typing import ClassVar
 
 import trio
 
-from recorder.simulator.clock import Clock
-from recorder.simulator.market import Book, Fill, Instrument, Market, Step, Trade
+from recorder.venues.simulator.clock import Clock
+from recorder.venues.simulator.market import Book, Fill, Instrument, Market, Step, Trade
 
 _MAX_WAKEUPS = 200  # a second; a higher rate takes several steps at a time
 _MAX_CATCH_UP = 0.25  # seconds; a machine that falls further behind trades less instead
@@ -29,7 +29,7 @@ class Settings:
     keep_books: bool
 
 
-class Exchange(ABC):
+class Markets(ABC):
     name: ClassVar[str]
     # For each market, the default one first, how a symbol is spelled from its base coin.
     spellings: ClassVar[dict[str, str]]
@@ -46,6 +46,7 @@ class Exchange(ABC):
             market: dict.fromkeys(spelling.format(base) for base in bases)
             for market, spelling in self.spellings.items()
         }
+        self.statuses: dict[str, str] = {}  # by symbol, in place of the word for trading in the list
         self._markets: dict[tuple[str, str], Market] = {}
         self._trading: dict[Market, None] = {}
         self._to_cross: set[Market] = set()

@@ -1,19 +1,19 @@
-"""The four venues, running together."""
+"""Loopback servers that act as the venues, for the demo and for tests.
+
+Neither this package nor a venue's simulated frames import its client or its decoder. They are a second
+reading of the protocol, so that a mistake does not get copied into the server that is meant to catch it.
+"""
 
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
-from typing import Literal, overload
 
 import trio
 
-from recorder.simulator.bge.protocol import Bge
-from recorder.simulator.bingx.protocol import Bingx
-from recorder.simulator.bitget.protocol import Bitget
-from recorder.simulator.bitopro.protocol import Bitopro
-from recorder.simulator.clock import Clock
-from recorder.simulator.exchange import Settings
-from recorder.simulator.venue import Venue
+from recorder.venues import EXCHANGES, simulator_of
+from recorder.venues.simulator.clock import Clock
+from recorder.venues.simulator.markets import Settings
+from recorder.venues.simulator.venue import SimulatedVenue
 
 
 class Simulator:
@@ -21,28 +21,12 @@ class Simulator:
 
     def __init__(self, settings: Settings, clock: Clock) -> None:
         self.clock = clock
-        venues = (
-            Bitget(settings, clock),
-            Bingx(settings, clock),
-            Bitopro(settings, clock),
-            Bge(settings, clock),
-        )
-        self._venues: dict[str, Venue] = {venue.name: venue for venue in venues}
+        self._venues = {name: simulator_of(name)(settings, clock) for name in EXCHANGES}
 
-    @overload
-    def __getitem__(self, name: Literal["bitget"]) -> Bitget: ...
-    @overload
-    def __getitem__(self, name: Literal["bingx"]) -> Bingx: ...
-    @overload
-    def __getitem__(self, name: Literal["bitopro"]) -> Bitopro: ...
-    @overload
-    def __getitem__(self, name: Literal["bge"]) -> Bge: ...
-    @overload
-    def __getitem__(self, name: str) -> Venue: ...
-    def __getitem__(self, name: str) -> Venue:
+    def __getitem__(self, name: str) -> SimulatedVenue:
         return self._venues[name]
 
-    def __iter__(self) -> Iterator[Venue]:
+    def __iter__(self) -> Iterator[SimulatedVenue]:
         return iter(self._venues.values())
 
     @property
@@ -77,7 +61,7 @@ async def open_simulator(
     keep_books: bool = False,
     start_ns: int | None = None,
 ) -> AsyncIterator[Simulator]:
-    """Serve all four venues on free loopback ports until the block ends."""
+    """Serve every venue on free loopback ports until the block ends."""
     settings = Settings(seed, rate, extra_symbols, heartbeat_scale, keep_trades, keep_books)
     simulator = Simulator(settings, Clock(time.time_ns() if start_ns is None else start_ns))
     failure: Exception | None = None

@@ -4,24 +4,18 @@ import uuid
 from datetime import UTC, datetime
 from itertools import accumulate
 
-from recorder.simulator.candles import HOUR
-from recorder.simulator.market import Market, Side, Step, Trade
-from recorder.simulator.topic import Kind, Topic
-from recorder.simulator.wire import Json, Push, text_frame
+from recorder.venues.server import Json
+from recorder.venues.simulator.candles import HOUR
+from recorder.venues.simulator.market import Market, Side, Step, Trade
+from recorder.venues.simulator.topic import Kind, Push, Topic
 
 _KINDS: dict[str, Kind] = {"order-books": "depth", "tickers": "ticker", "trades": "trades"}
-_DEPTHS = {str(depth): depth for depth in (1, 5, 10, 20, 30, 50)}
 _TWD_PER_USD = 31.8
 
 
-def parse_topic(stream: str, item: str) -> Topic | None:
-    """From one item of a URL's pair list, such as `BTC_USDT:20`."""
-    pair, _, depth = item.partition(":")
-    if stream not in _KINDS:
-        return None
-    return Topic(
-        "spot", pair.upper(), stream, _KINDS[stream], _DEPTHS.get(depth, 5) if stream == "order-books" else 0
-    )
+def parse_topic(pair: str, channel: str) -> Topic | None:
+    name, _, depth = channel.partition(":")
+    return Topic("spot", pair, name, _KINDS[name], int(depth or 0)) if name in _KINDS else None
 
 
 def render(market: Market, topic: Topic, step: Step | None, window: int) -> list[Push]:
@@ -45,7 +39,7 @@ def render(market: Market, topic: Topic, step: Step | None, window: int) -> list
         "eventID": str(uuid.uuid4()),
         "pair": market.symbol,
     }
-    return [Push(text_frame(head | body), trades)]
+    return [Push(head | body, trades)]
 
 
 def _trade(trade: Trade) -> Json:

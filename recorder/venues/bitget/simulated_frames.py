@@ -3,10 +3,10 @@
 import zlib
 from itertools import chain
 
-from recorder.simulator.candles import HOUR, Bar, Interval
-from recorder.simulator.market import DEPTH, Market, Step, Trade
-from recorder.simulator.topic import Kind, Topic
-from recorder.simulator.wire import Json, Push, text_frame
+from recorder.venues.server import Json
+from recorder.venues.simulator.candles import HOUR, Bar, Interval
+from recorder.venues.simulator.market import DEPTH, Market, Step, Trade
+from recorder.venues.simulator.topic import Kind, Push, Topic
 
 SNAPSHOT_TRADES = 50
 SNAPSHOT_BARS = 100
@@ -36,13 +36,14 @@ _CHANNELS: dict[str, dict[str, tuple[Kind, int]]] = {
 }
 
 
-def parse_topic(api: str, market: str, symbol: str, channel: str, interval: str) -> Topic | None:
+def parse_topic(api: str, market: str, symbol: str, channel: str) -> Topic | None:
+    name, _, interval = channel.partition(":")
     if channel in _CHANNELS[api]:
-        return Topic(market, symbol, channel, *_CHANNELS[api][channel], dialect=api)
+        return Topic(market, symbol, channel, *_CHANNELS[api][channel], variant=api)
     if api == "v2" and channel.startswith("candle") and (bars := _V2_INTERVALS.get(channel[6:])):
-        return Topic(market, symbol, channel, "candles", interval=bars, dialect=api)
-    if api == "v3" and channel == "kline" and (bars := _V3_INTERVALS.get(interval)):
-        return Topic(market, symbol, f"kline:{interval}", "candles", interval=bars, dialect=api)
+        return Topic(market, symbol, channel, "candles", interval=bars, variant=api)
+    if api == "v3" and name == "kline" and (bars := _V3_INTERVALS.get(interval)):
+        return Topic(market, symbol, channel, "candles", interval=bars, variant=api)
     return None
 
 
@@ -53,7 +54,7 @@ def v3_symbol(symbol: str, market: str) -> str:
 def render(
     market: Market, topic: Topic, step: Step | None, ms: int, history: bool, checksums: bool
 ) -> list[Push]:
-    v3 = topic.dialect == "v3"
+    v3 = topic.variant == "v3"
     is_update = step is not None and topic.kind in ("trades", "candles", "deltas")
     if step is None and not history and topic.kind in ("trades", "candles"):
         return []
@@ -75,11 +76,11 @@ def render(
     else:
         rows = [_book(market, topic, step if is_update else None, checksums)]
     message = {"action": "update" if is_update else "snapshot", "arg": _arg(topic), "data": rows, "ts": ms}
-    return [Push(text_frame(message), trades)]
+    return [Push(message, trades)]
 
 
 def _arg(topic: Topic) -> Json:
-    if topic.dialect == "v2":
+    if topic.variant == "v2":
         return {"instType": topic.market.upper(), "channel": topic.channel, "instId": topic.symbol}
     channel, _, interval = topic.channel.partition(":")
     arg = {"instType": topic.market, "topic": channel, "symbol": v3_symbol(topic.symbol, topic.market)}
@@ -89,8 +90,8 @@ def _arg(topic: Topic) -> Json:
 def _trade(trade: Trade, v3: bool) -> Json:
     ms, price, size, side = str(trade.ms), trade.price, trade.size, trade.side
     if v3:
-        link = str(int(trade.trade_id or 0) + 1)
-        return {"i": trade.trade_id, "p": price, "v": size, "S": side, "T": ms, "L": link, "isRPI": "no"}
+        socket = str(int(trade.trade_id or 0) + 1)
+        return {"i": trade.trade_id, "p": price, "v": size, "S": side, "T": ms, "L": socket, "isRPI": "no"}
     return {"ts": ms, "price": price, "size": size, "side": side, "tradeId": trade.trade_id}
 
 
@@ -105,12 +106,12 @@ def _candle(market: Market, bar: Bar, v3: bool) -> Json | list[str]:
 
 def _book(market: Market, topic: Topic, update: Step | None, checksums: bool) -> Json:
     bids, asks = (update.bids, update.asks) if update else market.book(topic.depth)
-    row: Json = {"a": asks, "b": bids} if topic.dialect == "v3" else {"asks": asks, "bids": bids}
+    row: Json = {"a": asks, "b": bids} if topic.variant == "v3" else {"asks": asks, "bids": bids}
     if checksums:
         row["checksum"] = _checksum(market) if update else 0
     row |= {"ts": str(market.changed_ms), "seq": market.sequence}
     row["pseq"] = market.previous_sequence if update else 0
-    if topic.dialect == "v3" and topic.channel == "books":
+    if topic.variant == "v3" and topic.channel == "books":
         row["maxdepth"] = "1000"
     return row
 

@@ -1,1 +1,0 @@
-"""BGE: spot, in both spellings of its field names."""

@@ -1,1 +1,0 @@
-"""BingX: swap, spot and coin-M."""

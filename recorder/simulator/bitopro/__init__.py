@@ -1,1 +1,0 @@
-"""BitoPro: spot, subscribed to by URL."""
