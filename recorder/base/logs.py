@@ -17,7 +17,11 @@ class FloodFilter(logging.Filter):
         self._kinds: dict[object, tuple[float, int]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        kind = record.pathname, record.lineno
+        # A message that starts with its subject, such as a feed, is counted apart for each.
+        subject = (
+            record.args[0] if isinstance(record.args, tuple) and str(record.msg).startswith("%s: ") else ""
+        )
+        kind = record.pathname, record.lineno, subject
         began, count = self._kinds.get(kind, (record.created, 0))
         note = " (more like this are being left out)" if count == _BURST - 1 else ""
         if not 0 <= record.created - began <= _PERIOD:

@@ -128,10 +128,9 @@ class Capture:
         async with trio.open_nursery() as nursery:
             for journal in self.journals.values():
                 nursery.start_soon(close, journal)
-        with trio.move_on_after(_STOP_SECONDS):
-            for venue in self._venues.values():
-                if venue.outages:
-                    await venue.outages.save()
+        for venue in self._venues.values() if self.all_written else ():  # else the disk may hang
+            if venue.outages:
+                await venue.outages.save()
 
 
 @asynccontextmanager

@@ -46,10 +46,10 @@ class RunningFeed:
         return list(dict.fromkeys([*feed.symbols, *matching(feed.patterns, self.listing.symbols)]))
 
     def assign(self, groups: Groups) -> None:
-        self.groups = groups
-        self._matches_nothing = bool(
-            self.context.feed.patterns and self.listing.symbols and not self.symbols()
-        )
+        feed, was_empty, self.groups = self.context.feed, self._matches_nothing, groups
+        self._matches_nothing = bool(feed.patterns and self.listing.symbols and not self.symbols())
+        if self._matches_nothing and not was_empty:
+            log.error("%s: no listed symbol matches %s", feed.name, ", ".join(feed.patterns))
         self._name_streams()
         for stream in self.streams.difference(self.context.flowing) if self.down_since else ():
             self._note_loss(stream, self.down_since)

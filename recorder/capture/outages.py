@@ -48,8 +48,8 @@ class Outages:
         self._path, self._journal, self._feed_of = path, journal, feed_of
         self._down: dict[Stream, int] = {}
         self._unwritten: deque[tuple[int, Outage]] = deque()  # filled, and when
-        self._saved: list[Outage] = []
-        self._wakeup = Wakeup()
+        self._saved: list[Outage] | None = []
+        self._wakeup, self._one_writer = Wakeup(), trio.CapacityLimiter(1)
 
     def load(self) -> None:
         try:
@@ -58,7 +58,7 @@ class Outages:
             return
         except (OSError, msgspec.MsgspecError) as error:
             log.warning("cannot read %s (%s); fill its outages with `recorder backfill`", self._path, error)
-        for outage in self._saved:
+        for outage in self._saved or ():
             if outage.start > self._journal.opened - _FORGOTTEN_AFTER:
                 self.owed.append(outage) if outage.end else self.begin(*outage[:2])
 
@@ -88,7 +88,10 @@ class Outages:
         outages = [*self.owed, *(outage for _, outage in self._unwritten), *down]
         if outages != self._saved:
             with suppress(OSError):  # a full disk is reported by the journal
-                await trio.to_thread.run_sync(self._write, outages, abandon_on_cancel=True)
+                self._saved = None  # if this is cancelled, the file may hold either
+                await trio.to_thread.run_sync(
+                    self._write, outages, abandon_on_cancel=True, limiter=self._one_writer
+                )
                 self._saved = outages
 
     def _write(self, outages: list[Outage]) -> None:

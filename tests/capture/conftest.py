@@ -1,8 +1,1 @@
-import pytest
-import trio.testing
-
-
-@pytest.fixture
-def fast_clock():
-    """Skips every wait. The threshold leaves real sockets and threads a moment to deliver."""
-    return trio.testing.MockClock(autojump_threshold=0.003)
+from tests.harness.fixtures import fast_clock  # noqa: F401

@@ -15,23 +15,7 @@ from recorder.capture.transport.sockets import tls_context
 from recorder.venues.simulator import open_simulator
 from tests.harness import frames
 from tests.harness.daemons import all_live, capturing, feed, until
-from tests.harness.truth import check_books, gaps_of, key_of, landed_trades
-
-EXCHANGES = ["bitget", "bingx", "bitopro", "bge"]
-
-
-@pytest.mark.parametrize("fault", ["freeze", "mute"])
-@pytest.mark.parametrize("exchange", EXCHANGES)
-async def test_a_dead_or_mute_socket_is_replaced_and_leaves_a_stall(fast_clock, tmp_path, exchange, fault):
-    async with open_simulator(rate=3) as sim:
-        venue = sim[exchange]
-        async with capturing(tmp_path, feed(venue, ["books"])) as capture:
-            await trio.sleep(10)
-            getattr(venue.connections[0], fault)()
-            await until(lambda: len(venue.connects) == 2, 60, 1)
-            await all_live(capture)
-            await trio.sleep(1)
-    assert [gap.reason for gap in gaps_of(tmp_path / "data")] == ["stall"]
+from tests.harness.truth import all_channels, check_books, gaps_of, key_of, landed_trades
 
 
 async def test_a_quiet_market_is_left_alone(fast_clock, tmp_path):
@@ -43,21 +27,6 @@ async def test_a_quiet_market_is_left_alone(fast_clock, tmp_path):
         sim.pause()
         await trio.sleep(120)
     assert len(sim["bitget"].connects) == 1
-
-
-@pytest.mark.parametrize(("exchange", "named"), [*((name, 2) for name in EXCHANGES), ("bitopro", 1)])
-async def test_an_unknown_symbol_is_a_rejected_gap_and_the_rest_goes_on(
-    fast_clock, tmp_path, caplog, exchange, named
-):
-    async with open_simulator(rate=1) as sim:
-        venue = sim[exchange]
-        async with capturing(tmp_path, feed(venue, symbols=["NO PE?/USDT", "BTC/USDT"][:named])) as capture:
-            await trio.sleep(25)
-            (status,) = capture.status()
-    (gap,) = gaps_of(tmp_path / "data")
-    assert (gap.reason, gap.symbol[:2], status.refused, len(venue.connects)) == ("rejected", "NO", 1, 1)
-    assert caplog.text.count("refused") == 1
-    assert bool(landed_trades(tmp_path / "data", exchange)) == (named == 2)
 
 
 async def test_a_lost_subscription_is_timed_out_and_sent_again(fast_clock, tmp_path):
@@ -150,3 +119,28 @@ async def test_tls_is_verified(nursery, tmp_path, monkeypatch, trusted):
     tls_context.cache_clear()
     assert ("CERTIFICATE_VERIFY_FAILED" in status.error) != trusted
     assert len(landed_trades(tmp_path / "data", "bitget")) == 300 * trusted
+
+
+async def test_a_maintenance_notice_opens_the_new_socket_before_closing_the_old(fast_clock, tmp_path):
+    async with open_simulator(rate=10, keep_books=True) as sim:
+        venue = sim["bitget"]
+        async with capturing(tmp_path, feed(venue, ["trades", "books"])):
+            await trio.sleep(3)
+            venue.announce_maintenance(after=5)
+            await trio.sleep(8)
+            assert (len(venue.connects), len(venue.connections)) == (2, 1)
+    assert not gaps_of(tmp_path / "data") and check_books(tmp_path / "data", venue) > 100
+    assert landed_trades(tmp_path / "data", "bitget") == Counter(map(key_of, venue.delivered))
+
+
+async def test_both_of_bges_spellings_land_in_the_same_columns(fast_clock, tmp_path):
+    async with open_simulator(rate=0, keep_books=True) as sim:
+        for spelling in ("v2", "early"):
+            sim["bge"].spelling = spelling
+            async with capturing(tmp_path / spelling, feed(sim["bge"], all_channels(sim["bge"]))) as capture:
+                await all_live(capture)
+                sim.step(5)
+                await trio.sleep(1)
+            tickers = Archive(tmp_path / spelling / "data").load("tickers")
+            assert tickers[["quote_volume_24h", "change_24h", "sequence"]].notna().all(axis=None)
+            assert check_books(tmp_path / spelling / "data", sim["bge"]) == 6

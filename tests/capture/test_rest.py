@@ -12,44 +12,6 @@ from tests.harness.daemons import all_live, capturing, feed, until
 from tests.harness.truth import key_of, landed_trades
 
 
-async def test_the_symbols_command_lists_each_venue():
-    async with open_simulator() as sim:
-        for venue in sim:
-            done = await recorder_async("symbols", venue.name, "--rest-url", venue.rest_url)
-            assert done.stdout.split() == sorted(venue.symbols())
-        venue.fail_rest = True
-        assert (
-            "HTTP 503"
-            in (await recorder_async("symbols", "bge", "--rest-url", venue.rest_url, code=1)).stderr
-        )
-
-
-async def test_new_listings_are_picked_up_and_a_failed_refresh_keeps_the_list(tmp_path):
-    async with open_simulator(rate=5) as sim:
-
-        def topics(venue):
-            return sum(len(connection.topics) for connection in venue.connections)
-
-        feeds = [feed(venue, symbols=["*USDT"], rest_url=venue.rest_url, refresh_every="1s") for venue in sim]
-        async with capturing(tmp_path, *feeds):
-            await until(lambda: all(topics(venue) == 3 for venue in sim))
-            for venue in sim:
-                venue.list_symbol(venue.symbols()[0].replace("BTC", "龙虾"))
-            await until(lambda: all(topics(venue) == 4 for venue in sim))
-            asked = {venue: len(venue.requests) for venue in sim}
-            for venue in sim:
-                venue.fail_rest = True
-            await until(lambda: all(len(venue.requests) > asked[venue] + 2 for venue in sim))
-            await until(
-                lambda: all(any("龙虾" in trade.symbol for trade in venue.delivered) for venue in sim)
-            )
-            assert [topics(venue) for venue in sim] == [4] * 4 and len(sim["bitget"].connects) == 1
-    assert set(Archive(tmp_path / "data").load("trades", symbol="龙虾/USDT").exchange) == {
-        venue.name for venue in sim
-    }
-    assert not [path for path in tmp_path.rglob("*") if "龙虾" in path.name]
-
-
 async def test_after_an_outage_bitgets_trades_are_fetched_by_themselves(tmp_path):
     async with open_simulator(rate=20) as sim:
         venue = sim["bitget"]

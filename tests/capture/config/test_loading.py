@@ -78,3 +78,47 @@ def test_check_refuses_more_than_the_venues_caps_hold(tmp_path):
         in recorder("check", "-c", tmp_path / "c.toml", code=2).stderr
     )
     recorder("check", "-c", tmp_path / "c.toml", "--shard", "1/2")
+
+
+@pytest.mark.parametrize(
+    ("exchange", "written", "market", "symbol"),
+    [
+        *(
+            ("bitget", name, "usdt-futures", "BTCUSDT")
+            for name in ("BTC/USDT:USDT", "btcusdt.p", "BTC-USDT-SWAP")
+        ),
+        ("bitget", "BTC/USDC:USDC", "usdc-futures", "BTCPERP"),
+        ("bingx", "BTC/USDT:USDT", "swap", "BTC-USDT"),
+        ("bingx", "BTC/USD:BTC", "coin-m", "BTC-USD"),
+    ],
+)
+def test_a_perpetuals_name_chooses_its_market(tmp_path, exchange, written, market, symbol):
+    feeds = load(tmp_path, f'[[feed]]\nexchange = "{exchange}"\nsymbols = ["{written}"]').feeds
+    assert [(feed.endpoint.market, feed.symbols) for feed in feeds] == [(market, (symbol,))]
+
+
+def test_a_pair_and_its_perpetual_in_one_table_make_two_feeds(tmp_path):
+    feeds = load(tmp_path, '[[feed]]\nexchange = "bitget"\nsymbols = "BTC/USDT, BTC/USDT:USDT"').feeds
+    assert [(feed.name, feed.symbols) for feed in feeds] == [
+        ("bitget-spot", ("BTCUSDT",)),
+        ("bitget-usdt-futures", ("BTCUSDT",)),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (
+            'exchange = "bitget"\nmarket = "spot"\nsymbols = "BTC/USDT:USDT"',
+            "of the market usdt-futures, not of spot",
+        ),
+        ('exchange = "bitopro"\nsymbols = "BTCUSDT.P"', "bitopro has none of that kind"),
+        (
+            'exchange = "bitget"\nmarket = "margin"\nprivate = true\nchannels = "orders-crossed"',
+            "by symbol only",
+        ),
+    ],
+)
+def test_what_the_venue_does_not_have_is_refused(tmp_path, table, message):
+    with pytest.raises(UsageError, match=message):
+        load(tmp_path, f"[[feed]]\n{table}")

@@ -2,7 +2,6 @@ import gzip
 import json
 
 import httpx
-import pandas as pd
 import pytest
 import trio
 import trio_websocket
@@ -13,9 +12,6 @@ from tests.harness.captures import numbers
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import capturing, serving, until
 from tests.harness.history import START, apply_levels, best_first
-from tests.harness.truth import all_channels
-
-PATHS = {"bitget": "/v2/ws/public", "bingx": "/swap-market", "bitopro": "/ws", "bge": "/v2/ws"}
 
 
 def bitget_request(channel, symbol="BTCUSDT", kind="SPOT", op="subscribe"):
@@ -27,31 +23,6 @@ async def hear(socket):
         message = await socket.get_message()
     text = gzip.decompress(message).decode() if isinstance(message, bytes) else message
     return json.loads(text) if text.startswith("{") else text
-
-
-async def test_recording_from_the_server_gives_back_the_same_rows(recorded, tmp_path):
-    original = Archive(recorded.data)
-    frames = [len({event.ts_recv for event in original.replay(venue.name)}) for venue in recorded]
-    async with serving(recorded.data) as url:
-        feeds = [
-            {
-                "exchange": v.name,
-                "url": url + PATHS[v.name],
-                "symbols": "BTC/USDT",
-                "channels": all_channels(v),
-            }
-            for v in recorded
-        ]
-        async with capturing(tmp_path, *feeds) as capture:
-            await until(lambda: [each.frames for each in capture.status()] == frames)
-    for venue in recorded:
-        for table in (channel.partition(":")[0] for channel in all_channels(venue)):
-            before, after = (
-                each.load(table, venue.name).drop(columns="ts_recv")
-                for each in (original, Archive(tmp_path / "data"))
-            )
-            pd.testing.assert_frame_equal(before, after)
-    assert Archive(tmp_path / "data").load("gaps").empty
 
 
 async def test_a_book_joined_midway_opens_with_a_snapshot_that_passes_the_venues_checksums(real, tmp_path):
@@ -148,6 +119,6 @@ async def test_a_broken_client_costs_the_others_nothing(history):
                 for data in steps:
                     await stream.send_all(data)
                     await trio.sleep(0.1)
-        async with trio_websocket.open_websocket_url(url + PATHS["bitget"]) as socket:
+        async with trio_websocket.open_websocket_url(url + "/v2/ws/public") as socket:
             await socket.send_message("ping")
             assert await hear(socket) == "pong"

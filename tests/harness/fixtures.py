@@ -1,0 +1,41 @@
+"""Fixtures that tests of capture, the venues and the replay server share."""
+
+import pytest
+import trio
+import trio.testing
+
+from recorder.venues.simulator import open_simulator
+from tests.harness.daemons import all_live, capturing, feed
+from tests.harness.journals import roll
+from tests.harness.truth import all_channels
+
+
+@pytest.fixture(scope="session")
+def recorded(tmp_path_factory):
+    """Every venue over two connections each, with one of BingX's book updates out of order."""
+    folder = tmp_path_factory.mktemp("recorded")
+
+    async def record():
+        async with open_simulator(rate=0, keep_books=True) as sim:
+            async with capturing(
+                folder, *(feed(venue, all_channels(venue), redundancy=2) for venue in sim)
+            ) as capture:
+                await all_live(capture)
+                await trio.sleep(2)
+                for step in range(40):
+                    if step == 10:
+                        sim["bingx"].swap_book_updates("BTC-USDT")
+                    sim.step()
+                    await trio.sleep(0.1)
+            return sim
+
+    sim = trio.run(record, clock=trio.testing.MockClock(autojump_threshold=0.003))
+    roll(folder / "data")
+    sim.data = folder / "data"
+    return sim
+
+
+@pytest.fixture
+def fast_clock():
+    """Skips every wait. The threshold leaves real sockets and threads a moment to deliver."""
+    return trio.testing.MockClock(autojump_threshold=0.003)
