@@ -271,7 +271,7 @@ def test_its_raw_frames_import_to_the_same_trades(recorded, tmp_path, exchange):
     once = {line["payload"]: line["ts_recv"] for line in reversed(lines)}  # it was recorded twice over
     (tmp_path / "raw.txt").write_text(
         "".join(
-            f"{datetime.fromtimestamp(ts / 1e9, UTC):%Y-%m-%dT%H:%M:%S.%f}Z {payload}\n"
+            f"{datetime.fromtimestamp(ts / 1e9, UTC):%Y-%m-%dT%H:%M:%S.%f}0Z {payload}\n"
             for payload, ts in sorted(once.items(), key=lambda item: item[1])
             if payload.startswith("{") and json.loads(payload)
         )
