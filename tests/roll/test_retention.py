@@ -1,10 +1,11 @@
 import pytest
 
 from recorder import Archive
-from recorder.base.retention import Retention
+from recorder.base.errors import UsageError
+from recorder.base.retention import Retention, parse_age
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY
-from recorder.roll.retention import apply_retention
+from recorder.roll.retention import apply_retention, describe_retention
 from tests.harness.frames import bitget_trades
 from tests.harness.journals import NOON, Script, roll, table
 
@@ -53,3 +54,36 @@ def test_expired_parquet_is_not_rolled_again_and_is_still_read_from_the_journal(
     roll(data)
     assert list(table(data, "bitget", "trades").trade_id) == ["3"]
     assert list(Archive(data).load("trades").trade_id) == ["1", "2", "3"]
+
+
+@pytest.mark.parametrize(
+    ("text", "days"),
+    [("90d", 90), ("2w", 14), ("6mo", 186), ("6 Months", 186), ("1y", 366), ("1y 2d", 368), ("48H", 2)],
+)
+def test_ages(text, days):
+    assert parse_age(text) == days * DAY
+
+
+@pytest.mark.parametrize(
+    ("value", "said"),
+    [
+        ("6M", "6 minutes or 6 months"),
+        ("1y6M", "6 minutes or 6 months"),
+        (90, "90 seconds or 90 days"),
+        ("90", "90 seconds or 90 days"),
+        *((bad, "not an age") for bad in ("", "0d", "-1y", "1y 6", "soon", True, -5)),
+    ],
+)
+def test_an_age_is_never_guessed(value, said):
+    with pytest.raises(UsageError, match=said):
+        parse_age(value)
+
+
+def test_each_rule_says_what_it_would_delete(data):
+    rules = Retention(journal_age=2 * DAY, parquet_size=10**9)
+    age, size = describe_retention(LocalFolder(data), rules, now=NOON + 4 * DAY)
+    assert age.startswith(
+        "journal_age keeps 2d; it would now delete 2 days, 2026-03-02 to 2026-03-03, of bit"
+    )
+    assert size.startswith("parquet_size keeps") and size.endswith("nothing now")
+    assert retain(data, journal_age=2 * DAY) == ["4"]
