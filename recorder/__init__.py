@@ -1,14 +1,14 @@
-"""Records BitoPro, Bitget, BingX and BGE market data, archives it as Parquet, and replays it."""
+"""Records crypto exchanges' market data, archives it as Parquet, and replays it."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from recorder.base.errors import BookUnknown, RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.read.archive import Archive
-    from recorder.read.present.books import OrderBook
     from recorder.read.present.events import Book, Candle, Event, Gap, Ticker, Trade
+    from recorder.read.present.order_book import OrderBook
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,11 +26,11 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """Imported on first use, so that the command starts without pyarrow."""
     if name not in __all__:
         raise AttributeError(f"module 'recorder' has no attribute {name!r}")
-    module = {"Archive": "archive", "OrderBook": "present.books"}.get(name, "present.events")
+    module = {"Archive": "archive", "OrderBook": "present.order_book"}.get(name, "present.events")
     globals()[name] = getattr(import_module(f"recorder.read.{module}"), name)
     return globals()[name]
 

@@ -2,7 +2,6 @@
 
 import ctypes
 import errno
-import fcntl
 import os
 import sys
 import time
@@ -71,6 +70,8 @@ def exchange_folders(first: Path, second: Path) -> None:
 
 
 def try_lock(descriptor: int, *, shared: bool = False) -> bool:
+    import fcntl  # not at the top, since reading an archive must work without it
+
     try:
         fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -79,11 +80,11 @@ def try_lock(descriptor: int, *, shared: bool = False) -> bool:
 
 
 def is_locked(path: Path) -> bool:
-    """Whether a living process holds the file's exclusive lock."""
+    """Whether a living process holds the file's exclusive lock. Where locks do not exist, none does."""
     try:
         with path.open("rb") as file:
             return not try_lock(file.fileno(), shared=True)
-    except FileNotFoundError:
+    except (FileNotFoundError, ImportError):
         return False
 
 
@@ -93,6 +94,8 @@ def locked(path: Path, *, patience: float | None = None) -> Iterator[None]:
 
     Raises BlockingIOError if it is still taken after `patience` seconds.
     """
+    import fcntl
+
     make_folder(path.parent)
     with path.open("ab") as file:
         if patience is None:

@@ -1,36 +1,64 @@
 """`recorder.Archive`: the Python interface."""
 
 import os
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from datetime import timedelta
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict, Unpack, overload
 
+import pyarrow as pa
+
+from recorder.base.errors import UsageError, choose
 from recorder.base.storage.locations import open_folder
-from recorder.base.times import TimeLike, parse_duration, parse_time
-from recorder.read.present import bars, books
+from recorder.base.times import FOREVER, DurationLike, TimeLike, parse_interval, parse_time
+from recorder.read.order.time_merge import Slice
+from recorder.read.present import bars, books, instruments, quotes
 from recorder.read.present.coverage import coverage
 from recorder.read.present.event_builder import events_of
 from recorder.read.present.events import Event
+from recorder.read.present.order_book import OrderBook
+from recorder.read.present.outliers import outlier_warning
 from recorder.read.present.replay import replay_slices
 from recorder.read.present.speed import paced, parse_speed
 from recorder.read.present.tables import conformed, load_table, to_pandas
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.select import Names, Selection, choose_tables, listed
+from recorder.read.scan.parts import Columns
+from recorder.read.scan.unmatched import no_match, only_gaps, unmatched_words
+from recorder.read.select import Names, Selection, choose_tables, listed, stream_tables
+from recorder.venues.instruments import INSTRUMENTS
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow.dataset as ds
 
-Time = TimeLike | None
-Duration = str | float | timedelta
+Time: TypeAlias = TimeLike | None
+Rows: TypeAlias = "pd.DataFrame | pa.Table"
+
+
+class _Market(TypedDict, total=False):
+    market: Names
+
+
+class _LoadOptions(_Market, total=False):
+    channel: Names
+    columns: Sequence[str] | None
+    normalize: bool
+
+
+class _InstrumentOptions(_Market, total=False):
+    symbol: Names
+    start: Time
+    end: Time
+    history: bool
 
 
 class Archive:
     """A data directory or an `s3://` store, including what is recorded and not yet rolled.
 
     `exchange`, `symbol`, `market` and `channel` each take a name or a list. Symbols ignore case and
-    separators. `start` is inclusive and `end` exclusive; a time without a zone is UTC.
+    separators; `BTC*` is a pattern, and `BTC/USDT:USDT` the perpetual. Channels may be the config's words.
+    `start` is inclusive and `end` exclusive; a time without a zone is UTC. A name that matches nothing warns.
     """
 
     def __init__(self, data: str | os.PathLike[str] = "data") -> None:
@@ -40,29 +68,53 @@ class Archive:
     def __repr__(self) -> str:
         return f"Archive({self._index.folder.location!r})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Archive"], tuple[str | os.PathLike[str]]]:
         return Archive, (self._data,)
 
+    @overload
     def load(
-        self,
-        table: str,
-        exchange: Names = None,
-        symbol: Names = None,
-        start: Time = None,
-        end: Time = None,
-        *,
-        market: Names = None,
-        channel: Names = None,
-        columns: Sequence[str] | None = None,
-        arrow: bool = False,
-    ) -> Any:
-        """A table's rows in order of `ts_recv`, as a DataFrame or, with `arrow`, a `pyarrow.Table`."""
+        self, table: str, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, arrow: Literal[False] = False, **options: Unpack[_LoadOptions],
+    ) -> "pd.DataFrame": ...  # fmt: skip
+    @overload
+    def load(
+        self, table: str, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, arrow: Literal[True], **options: Unpack[_LoadOptions],
+    ) -> pa.Table: ...  # fmt: skip
+    @overload
+    def load(
+        self, table: str, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, arrow: bool, **options: Unpack[_LoadOptions],
+    ) -> Rows: ...  # fmt: skip
+    def load(
+        self, table: str, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, market: Names = None, channel: Names = None, columns: Sequence[str] | None = None,
+        normalize: bool = False, arrow: bool = False,
+    ) -> Rows:  # fmt: skip
+        """A table's rows in order of `ts_recv`, as a DataFrame or, with `arrow`, a `pyarrow.Table`.
+
+        `normalize` adds `base_size` and `quote_size`, which are null where the contract is unknown.
+        """
         selection, (name,) = (
             Selection.parse(exchange, symbol, start, end, market, channel),
             choose_tables(table),
         )
-        rows = self._explained(load_table(self._index, name, selection, listed(columns)), name, selection)
-        return rows if arrow else to_pandas(rows)
+        load = instruments.load_normalized if normalize else load_table
+        return self._answer(load(self._index, name, selection, listed(columns)), [name], selection, arrow)
+
+    def scan(
+        self, table: str, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, market: Names = None, channel: Names = None,
+    ) -> "ds.Dataset":  # fmt: skip
+        """The rows of `load` as a lazy dataset for Polars or DuckDB, in no particular order."""
+        from recorder.read.scan.dataset import selected_dataset
+
+        selection, (name,) = (
+            Selection.parse(exchange, symbol, start, end, market, channel),
+            choose_tables(table),
+        )
+        _warn(unmatched_words(self._index, [name], selection))
+        return self._index.retrying(lambda: selected_dataset(self._index, name, selection))
 
     def replay(
         self,
@@ -82,7 +134,7 @@ class Archive:
         `speed=1` is real time, and the default is flat out. `follow` waits for a running daemon's data.
         """
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
-        pieces = replay_slices(self._index, choose_tables(table), selection, follow=follow)
+        pieces = self._replay(choose_tables(table), selection, None, follow)
         return chain.from_iterable(
             paced(chain.from_iterable(map(events_of, pieces)), parse_speed(speed or 0))
         )
@@ -97,24 +149,32 @@ class Archive:
         table: Names = None,
         market: Names = None,
         channel: Names = None,
+        columns: Sequence[str] | None = None,
         follow: bool = False,
-    ) -> Iterator[dict[str, Any]]:
+    ) -> Iterator[dict[str, pa.Table]]:
         """The same replay as successive spans of time: for each, a `pyarrow.Table` per table that has rows.
 
-        Exchange, market, symbol, channel and side are dictionary-encoded.
+        Exchange, market, symbol, channel and side are dictionary-encoded. Each table has those of `columns`
+        that it knows, and is left out if it knows none.
         """
         selection, tables = (
             Selection.parse(exchange, symbol, start, end, market, channel),
             choose_tables(table),
         )
         schemas = {name: self._index.schema(name, selection, coded=True) for name in tables}
-        return (
-            {
-                name: conformed((rows for key, rows in piece.tables.items() if key[1] == name), schemas[name])
-                for name in dict.fromkeys(name for _, name in piece.tables)
-            }
-            for piece in replay_slices(self._index, tables, selection, follow=follow)
-        )
+        shown = {name: schema.names for name, schema in schemas.items()}
+        if (wanted := listed(columns)) is not None:
+            wanted = [choose("column", word, chain.from_iterable(shown.values())) for word in wanted]
+            shown = {name: own for name in tables if (own := [c for c in wanted if c in shown[name]])}
+            schemas = {n: pa.schema(f for f in schemas[n] if f.name in ("ts_recv", *shown[n])) for n in shown}
+
+        def batch(piece: Slice) -> dict[str, pa.Table]:
+            found: dict[str, list[pa.Table]] = {}
+            for (_, name), rows in piece.tables.items():
+                found.setdefault(name, []).append(rows)
+            return {name: conformed(own, schemas[name]).select(shown[name]) for name, own in found.items()}
+
+        return map(batch, self._replay(list(shown), selection, wanted, follow))
 
     def book_at(
         self,
@@ -124,7 +184,7 @@ class Archive:
         market: str | None = None,
         *,
         channel: str | None = None,
-    ) -> books.OrderBook:
+    ) -> OrderBook:
         """The book after every frame received up to and including `time`.
 
         Raises `BookUnknown` inside a gap, and until the next snapshot. Of several book channels, the
@@ -140,14 +200,14 @@ class Archive:
         start: Time = None,
         end: Time = None,
         *,
-        every: Duration = "1s",
+        every: DurationLike = "1s",
         depth: int = 10,
         market: str | None = None,
         channel: str | None = None,
     ) -> "pd.DataFrame":
         """The best `depth` levels at each step, indexed by time. Where `is_known` is false they are null."""
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
-        return to_pandas(books.sample_books(self._index, selection, parse_duration(every), depth)).set_index(
+        return to_pandas(books.sample_books(self._index, selection, parse_interval(every), depth)).set_index(
             "ts"
         )
 
@@ -163,9 +223,7 @@ class Archive:
     ) -> "pd.DataFrame":
         """The last update of each of the venue's bars that opens from `start` to `end`."""
         selection = Selection.parse(exchange, symbol, start, end, market)
-        return to_pandas(
-            self._explained(bars.final_candles(self._index, selection, interval), "candles", selection)
-        )
+        return self._frame(bars.final_candles(self._index, selection, interval), ["candles"], selection)
 
     def bars(
         self,
@@ -174,19 +232,102 @@ class Archive:
         start: Time = None,
         end: Time = None,
         *,
-        every: Duration | None = None,
+        every: DurationLike | None = None,
         ticks: int | None = None,
         volume: float | None = None,
         market: Names = None,
     ) -> "pd.DataFrame":
-        """Time, tick or volume bars from trades, by `ts_event`. `has_gap` marks those that may lack some."""
+        """Time, tick or volume bars from trades, by `ts_event`. `has_gap` marks those that may lack some.
+
+        `every="1M"` is a calendar month, and `"1m"` a minute.
+        """
         selection = Selection.parse(exchange, symbol, start, end, market)
-        length = None if every is None else parse_duration(every)
-        return to_pandas(
-            self._explained(
-                bars.trade_bars(self._index, selection, length, ticks, volume), "trades", selection
-            )
+        rows, outliers = bars.trade_bars(self._index, selection, every, ticks, volume)
+        _warn(outlier_warning(outliers) if outliers else "")
+        return self._frame(rows, ["trades"], selection)
+
+    @overload
+    def quotes(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, arrow: Literal[False] = False, **options: Unpack[_Market],
+    ) -> "pd.DataFrame": ...  # fmt: skip
+    @overload
+    def quotes(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, arrow: Literal[True], **options: Unpack[_Market],
+    ) -> pa.Table: ...  # fmt: skip
+    def quotes(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, market: Names = None, arrow: bool = False,
+    ) -> Rows:  # fmt: skip
+        """The best bid and ask at each change. A row of nulls marks the start of a gap."""
+        selection = Selection.parse(exchange, symbol, start, end, market)
+        return self._answer(quotes.quotes(self._index, selection), ["books", "tickers"], selection, arrow)
+
+    @overload
+    def trades_with_quotes(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, arrow: Literal[False] = False, **options: Unpack[_Market],
+    ) -> "pd.DataFrame": ...  # fmt: skip
+    @overload
+    def trades_with_quotes(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, arrow: Literal[True], **options: Unpack[_Market],
+    ) -> pa.Table: ...  # fmt: skip
+    def trades_with_quotes(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, market: Names = None, arrow: bool = False,
+    ) -> Rows:  # fmt: skip
+        """Each trade with the last quote received before it; null in a gap, and for `is_history` trades."""
+        selection = Selection.parse(exchange, symbol, start, end, market)
+        return self._answer(quotes.trades_with_quotes(self._index, selection), ["trades"], selection, arrow)
+
+    @overload
+    def funding(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, arrow: Literal[False] = False, **options: Unpack[_Market],
+    ) -> "pd.DataFrame": ...  # fmt: skip
+    @overload
+    def funding(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, arrow: Literal[True], **options: Unpack[_Market],
+    ) -> pa.Table: ...  # fmt: skip
+    def funding(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, market: Names = None, arrow: bool = False,
+    ) -> Rows:  # fmt: skip
+        """The first funding rate of each contract in the span, and each change of it."""
+        selection = Selection.parse(exchange, symbol, start, end, market)
+        return self._answer(quotes.funding(self._index, selection), ["tickers"], selection, arrow)
+
+    @overload
+    def instruments(
+        self, exchange: Names = None, at: Time = None,
+        *, arrow: Literal[False] = False, **options: Unpack[_InstrumentOptions],
+    ) -> "pd.DataFrame": ...  # fmt: skip
+    @overload
+    def instruments(
+        self, exchange: Names = None, at: Time = None,
+        *, arrow: Literal[True], **options: Unpack[_InstrumentOptions],
+    ) -> pa.Table: ...  # fmt: skip
+    def instruments(
+        self, exchange: Names = None, at: Time = None,
+        *, symbol: Names = None, market: Names = None, start: Time = None, end: Time = None,
+        history: bool = False, arrow: bool = False,
+    ) -> Rows:  # fmt: skip
+        """Each instrument ever listed, as it stood at `at` or last. `ts_recv` is when it last changed.
+
+        With `history`, `start` or `end`, a row for each listing, change and delisting instead.
+        """
+        if at is not None and end is not None:
+            raise UsageError("give either `at` or `end`")
+        selection = Selection.parse(
+            exchange, symbol, start, end if at is None else parse_time(at) + 1, market
         )
+        rows = instruments.instrument_changes(self._index, selection)
+        if not history and start is None and end is None:
+            rows = instruments.latest_rows(rows)
+        return self._answer(rows, [INSTRUMENTS], selection.during(0, selection.end), arrow)
 
     def coverage(
         self,
@@ -200,9 +341,42 @@ class Archive:
     ) -> "pd.DataFrame":
         """Per public stream: its rows, first and last time, gaps, and the share of time without a gap."""
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
-        return to_pandas(self._explained(coverage(self._index, selection), "", selection))
+        return self._frame(coverage(self._index, selection), stream_tables(), selection)
 
-    def _explained(self, rows: Any, table: str, selection: Selection) -> Any:
-        if not rows.num_rows and "gaps" not in table:
-            warnings.warn(self._index.hint([table], selection), stacklevel=3)
-        return rows
+    def _replay(
+        self, tables: list[str], selection: Selection, columns: Columns, follow: bool
+    ) -> Iterator[Slice]:
+        unmatched = unmatched_words(
+            self._index, tables, selection.during(0, FOREVER) if follow else selection
+        )
+        _warn(unmatched)
+
+        def pieces() -> Iterator[Slice]:
+            piece = None
+            for piece in replay_slices(self._index, tables, selection, columns, follow=follow):
+                yield piece
+            if piece is None and not unmatched and not only_gaps(tables):
+                _warn(no_match(self._index, tables, selection))
+
+        return pieces()
+
+    def _answer(self, rows: pa.Table, tables: Sequence[str], selection: Selection, arrow: bool) -> Rows:
+        self._check(rows, tables, selection)
+        return rows if arrow else to_pandas(rows)
+
+    def _frame(self, rows: pa.Table, tables: Sequence[str], selection: Selection) -> "pd.DataFrame":
+        self._check(rows, tables, selection)
+        return to_pandas(rows)
+
+    def _check(self, rows: pa.Table, tables: Sequence[str], selection: Selection) -> None:
+        explain = unmatched_words if len(rows) or only_gaps(tables) else no_match
+        _warn(explain(self._index, tables, selection))
+
+
+def _warn(message: str) -> None:
+    """Points at the caller's own line, since Python shows a warning once for each place."""
+    if message:
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("recorder."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, stacklevel=level)

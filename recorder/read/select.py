@@ -1,22 +1,103 @@
-"""Which exchanges, streams and times a query is about."""
+"""Step 1: which tables, exchanges, streams and times a query is about."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import product
 from typing import TypeAlias
 
 from recorder.base.errors import UsageError, choose
 from recorder.base.streams import Stream, fold_symbol
+from recorder.base.symbols import parse_perpetual
 from recorder.base.times import FOREVER, TimeLike, parse_time, show_time
-from recorder.roll.catalog.row_groups import Where
 from recorder.venues import EXCHANGES, decoder_of, venue_of
+from recorder.venues.instruments import INSTRUMENTS
+from recorder.venues.protocol import Endpoint, Venue, choose_channel
 
 Names: TypeAlias = str | Iterable[str] | None
+Spelling: TypeAlias = tuple[str, str]  # a market, empty for any, and a name in it
 MARKET_TABLES = ("gaps", "trades", "books", "tickers", "candles")
 
 
 def listed(names: Names) -> list[str] | None:
     return None if names is None else [names] if isinstance(names, str) else list(names)
+
+
+@cache
+def all_tables() -> tuple[str, ...]:
+    """In the order in which rows of the same instant are replayed: a gap ends before data resumes."""
+    return tuple(dict.fromkeys([*MARKET_TABLES, *(name for e in EXCHANGES for name in decoder_of(e).tables)]))
+
+
+@cache
+def stream_tables() -> tuple[str, ...]:
+    """Those that public streams fill."""
+    private = {table.name for e in EXCHANGES for table in decoder_of(e).tables.values() if table.private}
+    return tuple(name for name in all_tables() if name not in {"gaps", INSTRUMENTS, *private})
+
+
+def choose_tables(names: Names) -> list[str]:
+    """Singular or plural. None is the market's tables and `gaps`."""
+    words = listed(names)
+    if words is None:
+        return list(MARKET_TABLES)
+    valid = all_tables()
+    chosen = {choose("table", word + "s" * (f"{word.lower()}s" in valid), valid) for word in words}
+    return [name for name in valid if name in chosen]
+
+
+class NameFilter:
+    """Words for symbols or channels as they were typed, each with the spellings that it stands for."""
+
+    def __init__(self, fold: Callable[[str], str], spellings: dict[str, list[Spelling]]) -> None:
+        self.words, self._fold = list(spellings), fold
+        self._exact: dict[Spelling, list[str]] = {}
+        self._patterns: list[tuple[str, re.Pattern[str], str]] = []
+        for word, own in spellings.items():
+            for market, name in own:
+                if "*" in word:
+                    pattern = re.escape(fold(name)).replace(r"\*", ".*")
+                    self._patterns.append((market, re.compile(pattern), word))
+                else:
+                    self._exact.setdefault((market, fold(name)), []).append(word)
+
+    def words_for(self, market: str, name: str) -> list[str]:
+        name = self._fold(name)
+        words = self._exact.get(("", name)) or []
+        words = words + self._exact.get((market, name), [])
+        for only, pattern, word in self._patterns:
+            if name and only in ("", market) and pattern.fullmatch(name):
+                words.append(word)
+        return words
+
+
+def _symbol_spellings(word: str, venues: list[Venue]) -> list[Spelling]:
+    """A perpetual's name, such as `BTC/USDT:USDT`, stands for its market alone."""
+    spellings = [("", word)]
+    for venue in venues:
+        if parse_perpetual(word):
+            with suppress(UsageError):
+                spellings += filter(None, [venue.locate(word, None)])
+        elif "*" not in word:
+            for market in venue.markets:
+                with suppress(UsageError):
+                    spellings.append((market, venue.symbol(word, market)))
+    return spellings
+
+
+def _channel_spellings(word: str, venues: list[Venue]) -> Iterator[Spelling]:
+    """A config's word, such as `trades`, stands for the channel that it would record in each market."""
+    yield "", word
+    for venue in venues:
+        for market, api, private in product(venue.markets, venue.apis, {False, venue.has_private}):
+            endpoint = Endpoint(market, api, private)
+            words = venue.channels(endpoint) | venue.candle_words(endpoint) | venue.history_channels(endpoint)
+            if word.strip().lower() == "candles":
+                yield from ((market, name) for name in words.values() if venue.table(name) == "candles")
+            with suppress(UsageError):
+                yield market, choose_channel(word, words, venue.name)
 
 
 def _fold_channel(channel: str) -> str:
@@ -27,12 +108,12 @@ def _fold_channel(channel: str) -> str:
 
 @dataclass(frozen=True)
 class Selection:
-    """None selects all. Symbols and channels are folded. The span is [start, end) of `ts_recv`."""
+    """None selects all. The span is [start, end) of `ts_recv`."""
 
     exchanges: tuple[str, ...] = EXCHANGES
     markets: frozenset[str] | None = None
-    symbols: frozenset[str] | None = None
-    channels: frozenset[str] | None = None
+    symbols: NameFilter | None = None
+    channels: NameFilter | None = None
     start: int = 0
     end: int = FOREVER
 
@@ -48,27 +129,32 @@ class Selection:
     ) -> "Selection":
         exchanges, markets, symbols, channels = map(listed, (exchange, market, symbol, channel))
         named = EXCHANGES if exchanges is None else [venue_of(name).name for name in exchanges]
-        valid = [market for name in EXCHANGES for market in venue_of(name).markets] + ["uta"]
+        venues = [venue_of(name) for name in EXCHANGES if name in named]
         first, last = 0 if start is None else parse_time(start), FOREVER if end is None else parse_time(end)
         if first > last:
             raise UsageError(f"the start, {show_time(first)}, is after the end, {show_time(last)}")
-        return cls(
-            tuple(name for name in EXCHANGES if name in named),
-            None if markets is None else frozenset(choose("market", word, valid) for word in markets),
-            # ccxt writes a future as BTC/USDT:USDT.
-            None if symbols is None else frozenset(fold_symbol(s.partition(":")[0]) for s in symbols)
-            | frozenset(map(fold_symbol, symbols)),
-            None if channels is None else frozenset(map(_fold_channel, channels)),
-            first,
-            last,
-        )  # fmt: skip
+        selection = cls(tuple(venue.name for venue in venues), start=first, end=last)
+        if markets is not None:
+            valid = [market for name in EXCHANGES for market in venue_of(name).markets] + ["uta"]
+            selection = replace(selection, markets=frozenset(choose("market", m, valid) for m in markets))
+        if symbols is not None:
+            spellings = {word: _symbol_spellings(word, venues) for word in symbols}
+            selection = replace(selection, symbols=NameFilter(fold_symbol, spellings))
+        if channels is not None:
+            spellings = {word: list(_channel_spellings(word, venues)) for word in channels}
+            selection = replace(selection, channels=NameFilter(_fold_channel, spellings))
+        return selection
 
     @classmethod
     def of(cls, exchange: str, streams: Iterable[Stream]) -> "Selection":
         """Covers the streams, and may cover others that share their names."""
         markets, symbols, channels = zip(*streams, strict=True)
-        folded = frozenset(map(fold_symbol, symbols)), frozenset(map(_fold_channel, channels))
-        return cls((exchange,), frozenset(markets), *folded)
+        return cls(
+            (exchange,),
+            frozenset(markets),
+            NameFilter(fold_symbol, {"": list(set(zip(markets, symbols, strict=True)))}),
+            NameFilter(_fold_channel, {"": list(set(zip(markets, channels, strict=True)))}),
+        )
 
     def only(self, exchange: str) -> "Selection":
         return replace(self, exchanges=(exchange,))
@@ -78,35 +164,12 @@ class Selection:
 
     def matches(self, stream: Stream) -> bool:
         return (
-            (self.symbols is None or fold_symbol(stream.symbol) in self.symbols)
+            (self.symbols is None or bool(self.symbols.words_for(stream.market, stream.symbol)))
             and (self.markets is None or stream.market in self.markets)
-            and (self.channels is None or _fold_channel(stream.channel) in self.channels)
+            and (self.channels is None or bool(self.channels.words_for(stream.market, stream.channel)))
         )
 
     def may_concern(self, stream: Stream) -> bool:
         """As `matches`, but a gap that names no stream may be a hole in any."""
         nameless = not stream.symbol and (not stream.market or stream.market in (self.markets or stream))
         return nameless or self.matches(stream)
-
-    def where(self, streams: Iterable[Stream]) -> Where:
-        """The same in the exact spellings of the streams that it matched."""
-        filters = self.markets, self.symbols, self.channels
-        spellings = map(set, zip(*streams, strict=True))
-        markets, symbols, channels = (given and own for given, own in zip(filters, spellings, strict=True))
-        return Where(markets, symbols, channels, self.start, self.end)
-
-
-@cache
-def all_tables() -> tuple[str, ...]:
-    """In the order in which rows of the same instant are replayed: a gap ends before data resumes."""
-    return tuple(dict.fromkeys([*MARKET_TABLES, *(name for e in EXCHANGES for name in decoder_of(e).tables)]))
-
-
-def choose_tables(names: Names) -> list[str]:
-    """Singular or plural. None is the market's tables and `gaps`."""
-    words = listed(names)
-    if words is None:
-        return list(MARKET_TABLES)
-    valid = all_tables()
-    chosen = {choose("table", word + "s" * (f"{word.lower()}s" in valid), valid) for word in words}
-    return [name for name in valid if name in chosen]

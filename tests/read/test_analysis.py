@@ -119,3 +119,27 @@ def test_coverage_adds_up_each_streams_rows_and_gaps(archive, history):
     assert row.coverage == pytest.approx(1 - row.gap_seconds * 1e9 / (history.end - START), abs=1e-4)
     span = {"start": START + MINUTE, "end": START + 9 * MINUTE}
     assert archive.coverage(channel="trade", **span).rows.sum() == len(archive.load("trades", **span))
+
+
+def test_a_bar_that_the_span_cuts_is_marked(archive):
+    whole = archive.bars(symbol="BTCUSDT", every="5m")
+    bar = whole[~whole.has_gap].iloc[0]
+    middle = bar.ts_open + pd.Timedelta("150s")
+    for start, end, is_cut in (
+        (bar.ts_open, bar.ts_close, False),
+        (middle, bar.ts_close, True),
+        (bar.ts_open, middle, True),
+    ):
+        assert list(archive.bars(symbol="BTCUSDT", start=start, end=end, every="5m").has_gap) == [is_cut]
+    counted = archive.bars(symbol="BTCUSDT", start=bar.ts_open, end=bar.ts_close, ticks=bar.trades - 1)
+    assert list(counted.has_gap) == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("every", "opens", "closes"),
+    [("1M", "2026-03", "2026-04"), ("3mo", "2026-01", "2026-04"), ("1y", "2026-01", "2027-01")],
+)
+def test_bars_of_months_follow_the_calendar(archive, trades, every, opens, closes):
+    (bar,) = archive.bars(symbol="BTCUSDT", every=every).itertuples()
+    assert (bar.ts_open, bar.ts_close) == (pd.Timestamp(opens, tz="UTC"), pd.Timestamp(closes, tz="UTC"))
+    assert bar.trades == len(trades)

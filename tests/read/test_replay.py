@@ -28,6 +28,7 @@ MOMENT = st.integers(START, START + 170 * MINUTE) | st.sampled_from(
 )
 
 
+@pytest.mark.filterwarnings("ignore:nothing matches")
 @settings(max_examples=40)
 @given(start=MOMENT, length=st.integers(1, 2 * HOUR))
 def test_a_replay_started_anywhere_reaches_the_true_books(history, start, length):

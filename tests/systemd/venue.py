@@ -2,7 +2,7 @@
 
 import trio
 
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 
 
 async def main():

@@ -17,7 +17,7 @@ from recorder.base.ownership import become_owner
 _MODULES = {
     "demo": "demo",
     "init": "setup",
-    "check": "setup",
+    "check": "check",
     "symbols": "setup",
     "run": "run",
     "status": "status",
@@ -28,32 +28,46 @@ _MODULES = {
     "compact": "roll",
     "upload": "upload",
     "verify": "verify",
+    "ls": "ls",
     "replay": "replay",
     "export": "export",
     "report": "report",
     "schemas": "schemas",
 }
-_WRITING = ("demo", "run", "backfill", "import", "merge", "roll", "compact", "upload")
+_WRITING = ("run", "backfill", "import", "merge", "roll", "compact", "upload")
 
 
-def _as_owner(command: click.Command) -> click.Command:
-    """The command, run as the owner of the archive that its options name."""
+def _prepared(command: click.Command) -> click.Command:
+    """The command with `~` expanded in its paths and, if it writes, run as the archive's owner."""
 
-    def callback(**options: str | None) -> None:
-        data, config = options.get("data"), options.get("path")
-        if not data and command.name in ("run", "backfill"):
-            from recorder.capture.config.file import load_data_dir
-
-            config = config or (None if options.get("exchange") else "recorder.toml")
-            data = str(load_data_dir(Path(config))) if config and Path(config).is_file() else "data"
-        if data:
-            become_owner(Path(data).expanduser())
+    def callback(**options: object) -> None:
+        options = {name: _expanded(value) for name, value in options.items()}
+        if command.name in _WRITING:
+            if sys.platform == "win32":
+                raise RecorderError(f"`{command.name}` writes to the archive, which needs Linux")
+            become_owner(_data_directory(str(command.name), options).expanduser())
         assert command.callback is not None
         command.callback(**options)
 
-    wrapped = copy(command)
-    wrapped.callback = callback
-    return wrapped
+    prepared = copy(command)
+    prepared.callback = callback
+    return prepared
+
+
+def _expanded(value: object) -> object:
+    if isinstance(value, tuple):
+        return tuple(map(_expanded, value))
+    return value.expanduser() if isinstance(value, Path) else value
+
+
+def _data_directory(command: str, options: dict[str, object]) -> Path:
+    config = Path(str(options.get("path") or "recorder.toml"))
+    uses_config = options.get("path") or (command == "run" and not options.get("exchange"))
+    if uses_config and not options.get("data") and config.is_file():
+        from recorder.capture.config.file import load_data_dir
+
+        return load_data_dir(config)
+    return Path(str(options.get("data") or "data"))
 
 
 class _Commands(click.Group):
@@ -64,7 +78,7 @@ class _Commands(click.Group):
         if name not in _MODULES:
             raise unknown("command", name, _MODULES)
         command: click.Command = getattr(import_module(f"{__name__}.{_MODULES[name]}"), f"{name}_command")
-        return _as_owner(command) if name in _WRITING else command
+        return _prepared(command)
 
     def invoke(self, ctx: click.Context) -> object:
         try:
@@ -87,7 +101,7 @@ class _Commands(click.Group):
 )
 @click.version_option(__version__, prog_name="recorder")
 def cli() -> None:
-    """Record tick data from BitoPro, Bitget, BingX and BGE; archive it as Parquet; replay it.
+    """Record tick data from crypto exchanges; archive it as Parquet; replay it.
 
     Start with `recorder demo`.
     """

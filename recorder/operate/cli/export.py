@@ -1,16 +1,21 @@
 """`export`: the archive in other tools' formats."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
-from recorder.operate.cli.options import data_option, filter_options, one_of, split_commas
-from recorder.operate.cli.output import progress_bar
+from recorder.operate.cli.options import Filters, data_option, filter_options, one_of, split_commas
+from recorder.operate.cli.output import progress_bar, warn
 
 
 @click.command("export")
 @data_option
-@click.option("--format", "layout", default="csv", type=one_of("format", "csv", "tardis", "hftbacktest"))
+@click.option(
+    "--format",
+    "layout",
+    type=one_of("format", "csv", "parquet", "tardis", "hftbacktest", "nautilus"),
+    help="[default: by the ending of --out, else csv]",
+)
 @click.option(
     "--table",
     "--type",
@@ -21,23 +26,30 @@ from recorder.operate.cli.output import progress_bar
 )
 @click.option("-o", "--out", metavar="PATH", help="A folder; for one file, its name [default: stdout].")
 @filter_options
-def export_command(data: str, layout: str, words: list[str] | None, out: str | None, **filters: Any) -> None:
-    """Write CSV, Tardis CSV or hftbacktest arrays. The last two have a file per symbol and day."""
+def export_command(
+    data: str, layout: str | None, words: list[str] | None, out: str | None, **filters: Unpack[Filters]
+) -> None:
+    """Write tables as CSV or Parquet, or write Tardis CSV, hftbacktest arrays or a NautilusTrader catalog."""
     from recorder.base.errors import RecorderError
     from recorder.base.storage.locations import open_folder
-    from recorder.read.export.plan import destinations, plan_export
+    from recorder.read.export.plan import Export
     from recorder.read.scan.archive_index import ArchiveIndex
+    from recorder.read.scan.unmatched import no_match, unmatched_words
     from recorder.read.select import Selection
 
     selection, index = Selection.parse(**filters), ArchiveIndex(open_folder(data))
-    jobs = plan_export(index, layout, words, selection)
-    counts = []
-    with progress_bar("exporting", lambda: len(jobs) if len(jobs) > 1 else None) as advance:
-        for job, path in zip(jobs, destinations(jobs, out), strict=True):
-            counts.append(job.write(path))
+    export = Export(index, selection, layout, out)
+    tables, steps, counts = export.tables(words), export.steps(words), []
+    with progress_bar("exporting", lambda: len(steps) if len(steps) > 1 else None) as advance:
+        for step in steps:
+            counts.append(step())
             advance(1)
-    if not any(counts) and words != ["gaps"]:
-        raise RecorderError(index.hint([], selection))
+    unmatched = unmatched_words(index, tables, selection)
+    warn(*export.warnings())
+    if not any(counts) and tables != ["gaps"]:
+        raise RecorderError("nothing was written" if export.warnings() else no_match(index, [], selection))
+    warn(unmatched)
     if out not in (None, "-"):
-        files = sum(map(bool, counts))
-        click.echo(f"wrote {sum(counts):,} rows to {out}" + f", in {files:,} files" * (files > 1), err=True)
+        parts = sum(map(bool, counts))
+        several = f", for {parts:,} instruments" if layout == "nautilus" else f", in {parts:,} files"
+        click.echo(f"wrote {sum(counts):,} rows to {out}" + several * (parts > 1), err=True)

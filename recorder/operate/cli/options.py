@@ -1,7 +1,7 @@
 """Options that several commands take."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypedDict, TypeVar
 
 import click
 
@@ -9,14 +9,16 @@ from recorder.base.errors import UsageError, choose
 from recorder.base.storage.folder import LocalFolder, is_url
 from recorder.base.times import parse_duration, parse_time
 
+Command = TypeVar("Command", bound=Callable[..., None])
+
 
 class Parsed(click.ParamType):  # type: ignore[type-arg]
     """A value read by one of our parsers, whose message click then shows."""
 
-    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
         self.name, self._parse = name, parse
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> object:
         try:
             return self._parse(value) if isinstance(value, str) else value
         except UsageError as error:
@@ -39,11 +41,22 @@ from_option = click.option(
 to_option = click.option("--to", "end", type=TIME, help="Exclusive. A time without a zone is UTC.")
 
 
-def filter_options(command: Callable[..., Any]) -> Callable[..., Any]:
+class Filters(TypedDict):
+    """What `filter_options` gives a command."""
+
+    exchange: list[str] | None
+    market: list[str] | None
+    symbol: list[str] | None
+    channel: list[str] | None
+    start: int | None
+    end: int | None
+
+
+def filter_options(command: Command) -> Command:
     """Each may be repeated, or hold several values with commas between."""
     for name, meaning in (
-        ("channel", "Only this channel, in the venue's spelling."),
-        ("symbol", "Only this symbol; case and separators do not matter."),
+        ("channel", "Only this channel, in the config's words or the venue's."),
+        ("symbol", "Only this symbol: BTC/USDT, btcusdt, BTC* or, for a perpetual, BTC/USDT:USDT."),
         ("market", "Only this market."),
         ("exchange", "Only this exchange."),
     ):

@@ -10,6 +10,12 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else "?" for c in text)
 
 
+def warn(*messages: str) -> None:
+    """Empty ones are left out."""
+    for message in filter(None, messages):
+        print(f"warning: {printable(message)}", file=sys.stderr)
+
+
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Integers are right-aligned. Nothing is cut off or wrapped when the output is piped."""
     from rich import box

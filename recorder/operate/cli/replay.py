@@ -1,13 +1,15 @@
 """`replay`: the archive as JSON Lines, or as a WebSocket server."""
 
 import sys
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Unpack
 
 import click
 
 from recorder.base.errors import UsageError
-from recorder.operate.cli.options import data_option, filter_options, split_commas
+from recorder.base.times import FOREVER
+from recorder.operate.cli.options import Filters, data_option, filter_options, split_commas
+from recorder.operate.cli.output import warn
 
 
 @click.command("replay")
@@ -29,7 +31,7 @@ def replay_command(
     raw: bool,
     serve: str | None,
     shared_clock: bool,
-    **filters: Any,
+    **filters: Unpack[Filters],
 ) -> None:
     """Print the archive as JSON Lines, in the order in which it was received."""
     from itertools import chain
@@ -39,10 +41,12 @@ def replay_command(
     from recorder.base.logs import start_logging
     from recorder.base.storage.locations import open_folder
     from recorder.read.present.event_builder import events_of
-    from recorder.read.present.raw_frames import raw_frames
+    from recorder.read.present.events import Event
+    from recorder.read.present.raw_frames import RawFrame, raw_frames
     from recorder.read.present.replay import replay_slices
     from recorder.read.present.speed import paced, parse_speed
     from recorder.read.scan.archive_index import ArchiveIndex
+    from recorder.read.scan.unmatched import no_match, unmatched_words
     from recorder.read.select import Selection, choose_tables
 
     if (serve and follow) or (shared_clock and not serve):
@@ -50,13 +54,15 @@ def replay_command(
     selection, tables, pace = Selection.parse(**filters), choose_tables(table), parse_speed(speed)
     index = ArchiveIndex(open_folder(data))
     start_logging()
+    if not raw:
+        warn(unmatched_words(index, tables, selection.during(0, FOREVER) if follow else selection))
     if serve:
         from recorder.operate.serve.server import serve_archive
 
         serve_archive(serve, index, table and tables, selection, pace, shared_clock=shared_clock)
         return
 
-    batches: Iterable[list[Any]]
+    batches: Iterable[Sequence[Event | RawFrame]]
     if raw:
         batches = raw_frames(index.folder, selection, table and tables, follow=follow)
     else:
@@ -69,5 +75,6 @@ def replay_command(
     if not printed and tables != ["gaps"]:
         gone = raw and not index.folder.names("journal")
         click.echo(
-            "there is no journal to take frames from" if gone else index.hint(tables, selection), err=True
+            "there is no journal to take frames from" if gone else no_match(index, tables, selection),
+            err=True,
         )

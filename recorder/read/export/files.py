@@ -7,9 +7,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO, cast
 
-import pyarrow as pa
+import zstandard
 
 
 def safe_name(text: str) -> str:
@@ -30,16 +30,17 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def open_output(path: Path | None) -> Iterator[Any]:
+def open_output(path: Path | None) -> Iterator[BinaryIO]:
     """Standard output for None. A name that ends in .gz or .zst is compressed."""
     if path is None:
         yield sys.stdout.buffer
         return
-    compression = {".gz": "gzip", ".zst": "zstd"}.get(path.suffix)
     with replacing(path) as temporary, temporary.open("wb") as file:
-        if compression == "gzip":  # Arrow's gzip is level 9, which takes several times as long
+        if path.suffix.lower() == ".gz":  # Arrow's gzip is level 9, which takes several times as long
             with gzip.GzipFile("", "wb", 6, file, mtime=0) as stream:
-                yield stream
+                yield cast(BinaryIO, stream)
+        elif path.suffix.lower() == ".zst":
+            with zstandard.ZstdCompressor(level=1).stream_writer(file, closefd=False) as writer:
+                yield writer
         else:
-            with pa.output_stream(file, compression=compression) as stream:
-                yield stream
+            yield file

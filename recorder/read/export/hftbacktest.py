@@ -4,14 +4,16 @@ import tempfile
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 
 from recorder.read.export.files import replacing, safe_name
-from recorder.read.export.symbol_days import SymbolDay, as_differences
-from recorder.read.scan.columns import is_word
+from recorder.read.present.symbol_days import SymbolDay, as_differences
+from recorder.read.scan.columns import Floats, is_word
 from recorder.roll.stitch.groups import floats, integers
+from recorder.venues.levels import Indices
 
 EVENT = np.dtype(
     [
@@ -24,20 +26,24 @@ DEPTH, TRADE, CLEAR, SNAPSHOT = 1, 2, 3, 4
 EXCHANGE, LOCAL, BUY, SELL = 0x80000000, 0x40000000, 0x20000000, 0x10000000
 _BLOCK = 2**16
 
+Events: TypeAlias = npt.NDArray[np.void]
+
 
 def file_path(symbol_day: SymbolDay) -> Path:
     name = f"{safe_name(symbol_day.symbol)}_{symbol_day.day.replace('-', '')}.npz"
     return Path(symbol_day.exchange, safe_name(symbol_day.market), name)
 
 
-def _events(kinds: Any, exchange_ts: Any, local_ts: Any, price: Any, size: Any) -> Any:
+def _events(
+    kinds: Indices, exchange_ts: Indices, local_ts: Indices, price: Floats | float, size: Floats | float
+) -> Events:
     events = np.zeros(len(kinds), EVENT)
     events["ev"], events["local_ts"], events["px"], events["qty"] = kinds, local_ts, price, size
     events["exch_ts"] = np.where(exchange_ts > 0, exchange_ts, local_ts)
     return events
 
 
-def _trades(symbol_day: SymbolDay) -> Iterator[Any]:
+def _trades(symbol_day: SymbolDay) -> Iterator[Events]:
     for table in symbol_day.rows("trades", ["ts_event", "price", "size", "side", "is_history"]):
         kinds = TRADE | np.where(is_word(table["side"], "buy"), BUY, SELL)
         times = integers(table, "ts_event"), integers(table, "ts_recv")
@@ -46,7 +52,7 @@ def _trades(symbol_day: SymbolDay) -> Iterator[Any]:
         ]
 
 
-def _books(symbol_day: SymbolDay) -> Iterator[Any]:
+def _books(symbol_day: SymbolDay) -> Iterator[Events]:
     for changes in as_differences(symbol_day):
         counts, keys = np.diff(changes.bounds), changes.levels[:, 0]
         kinds = np.repeat(np.where(changes.is_snapshot, SNAPSHOT, DEPTH), counts) | np.where(
@@ -63,7 +69,7 @@ def _books(symbol_day: SymbolDay) -> Iterator[Any]:
         yield events[(events["qty"] > 0) | (events["ev"] & 0xFF != SNAPSHOT)]
 
 
-def _spooled(blocks: Iterator[Any], file: Any) -> tuple[int, int]:
+def _spooled(blocks: Iterator[Events], file: IO[bytes]) -> tuple[int, int]:
     """Writes a source's events. Returns how many, and how far the venue's clock was ahead of ours at most."""
     count = lead = reached = 0
     for events in (events for events in blocks if len(events)):
@@ -75,14 +81,14 @@ def _spooled(blocks: Iterator[Any], file: Any) -> tuple[int, int]:
     return count, lead
 
 
-def _read(file: Any, at: int, lead: int) -> Any:
+def _read(file: IO[bytes], at: int, lead: int) -> Events:
     file.seek(at * EVENT.itemsize)
     events = np.frombuffer(file.read(_BLOCK * EVENT.itemsize), EVENT).copy()
     events["local_ts"] += lead
     return events
 
 
-def _interleaved(files: list[Any], lead: int) -> Iterator[Any]:
+def _interleaved(files: list[IO[bytes]], lead: int) -> Iterator[Events]:
     """Each event as the exchange sees it and as the strategy does, merged by those two times.
 
     On equal times the exchange goes first, and a trade goes before the change of the book that it caused.

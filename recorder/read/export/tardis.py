@@ -1,10 +1,11 @@
 """Tardis's CSV data types."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +13,12 @@ import pyarrow.compute as pc
 
 from recorder.base.errors import choose
 from recorder.read.export.files import safe_name
-from recorder.read.export.symbol_days import SymbolDay, as_differences, book_changes
 from recorder.read.present.books import level_columns, top_levels
+from recorder.read.present.symbol_days import SymbolDay, as_differences, book_changes
+from recorder.read.scan.columns import Array, Column, Floats, differs, whole
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.groups import integers
+from recorder.venues import venue_of
 from recorder.venues.levels import Indices
 
 TYPES = (
@@ -38,6 +41,10 @@ _TICKER = {
 _SIDES = pa.array(["ask", "bid"])
 _FRAMES_AT_ONCE = 2**13
 
+Rows: TypeAlias = tuple[
+    Indices, Indices, Mapping[str, Column]
+]  # venue time in ns, local time in µs, the rest
+
 
 def choose_type(word: str) -> str:
     sized = re.fullmatch(r"book_snapshot_[1-9]\d{0,2}", word.strip().lower())
@@ -49,18 +56,22 @@ def source_table(kind: str) -> str:
 
 
 def _exchange_id(symbol_day: SymbolDay) -> str:
-    return symbol_day.exchange + ("" if symbol_day.market == "spot" else "-futures")
+    usual = symbol_day.exchange + ("" if symbol_day.market == "spot" else "-futures")
+    return venue_of(symbol_day.exchange).tardis_ids.get(symbol_day.market, usual)
 
 
 def file_path(symbol_day: SymbolDay, kind: str) -> Path:
-    """Tardis's layout. It has one id for all futures, so the rarer markets add their name to the file's."""
-    usual = symbol_day.market in ("spot", "usdt-futures", "swap")
+    """Tardis's layout. Of the markets that share an id, all but the first add their name to the file's."""
+    own, markets = _exchange_id(symbol_day), venue_of(symbol_day.exchange).markets
+    usual = symbol_day.market == next(
+        (m for m in markets if _exchange_id(replace(symbol_day, market=m)) == own), None
+    )
     name = safe_name(symbol_day.symbol.upper()) + ("" if usual else f".{safe_name(symbol_day.market)}")
     return Path(_exchange_id(symbol_day), kind, *symbol_day.day.split("-"), f"{name}.csv.gz")
 
 
-def tardis_rows(symbol_day: SymbolDay, kind: str) -> Iterator[Any]:
-    makers: dict[str, Callable[[SymbolDay], Iterator[tuple[Indices, Indices, dict[str, Any]]]]] = {
+def tardis_rows(symbol_day: SymbolDay, kind: str) -> Iterator[pa.Table]:
+    makers: dict[str, Callable[[SymbolDay], Iterator[Rows]]] = {
         "trades": _trades,
         "incremental_book_L2": _increments,
         "quotes": _quotes,
@@ -71,9 +82,14 @@ def tardis_rows(symbol_day: SymbolDay, kind: str) -> Iterator[Any]:
         if len(local):
             names = {"exchange": _exchange_id(symbol_day), "symbol": symbol_day.symbol.upper()}
             zeros = np.zeros(len(local), np.int32)
-            common = {key: pa.DictionaryArray.from_arrays(zeros, [word]) for key, word in names.items()}
+            common = {
+                key: pa.DictionaryArray.from_arrays(zeros, pa.array([word])) for key, word in names.items()
+            }
             times = {"timestamp": np.where(event > 0, event // 1000, local), "local_timestamp": local}
-            yield pa.table(common | times | columns)
+            yield pa.table(
+                [*common.values(), *map(pa.array, times.values()), *columns.values()],
+                [*common, *times, *columns],
+            )
 
 
 def _distinct_micros(ts: Indices, after: int) -> Indices:
@@ -83,7 +99,7 @@ def _distinct_micros(ts: Indices, after: int) -> Indices:
     return micros
 
 
-def _trades(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+def _trades(symbol_day: SymbolDay) -> Iterator[Rows]:
     for table in symbol_day.rows("trades"):
         live = table.filter(pc.invert(table["is_history"]))  # Tardis has only what came as it happened
         columns = {
@@ -95,13 +111,13 @@ def _trades(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str,
         yield integers(live, "ts_event"), integers(live, "ts_recv") // 1000, columns
 
 
-def _increments(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+def _increments(symbol_day: SymbolDay) -> Iterator[Rows]:
     last = 0
     for changes in as_differences(symbol_day):
         micros, counts = _distinct_micros(changes.ts, last), np.diff(changes.bounds)
         price, amount = depth.from_depth(changes.levels)
-        columns = {
-            "is_snapshot": np.repeat(changes.is_snapshot, counts),
+        columns: dict[str, Column] = {
+            "is_snapshot": pa.array(np.repeat(changes.is_snapshot, counts)),
             "side": pa.DictionaryArray.from_arrays(np.signbit(changes.levels[:, 0]).astype(np.int32), _SIDES),
             "price": price,
             "amount": amount,
@@ -110,7 +126,7 @@ def _increments(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[
         yield np.repeat(changes.event, counts), np.repeat(micros, counts), columns
 
 
-def _tops(symbol_day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices, Any]]:
+def _tops(symbol_day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices, Floats]]:
     """The best levels after each frame that changed them."""
     last, shown, book = 0, b"", np.empty(0)
     for changes in book_changes(symbol_day):
@@ -129,7 +145,7 @@ def _tops(symbol_day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices,
             yield changes.event[changed], micros[changed], tops[np.array(changed, np.int64) - first]
 
 
-def _snapshots(symbol_day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+def _snapshots(symbol_day: SymbolDay, count: int) -> Iterator[Rows]:
     for event, micros, tops in _tops(symbol_day, count):
         columns = {}
         for rank in range(count):
@@ -140,7 +156,7 @@ def _snapshots(symbol_day: SymbolDay, count: int) -> Iterator[tuple[Indices, Ind
         yield event, micros, columns
 
 
-def _quotes(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+def _quotes(symbol_day: SymbolDay) -> Iterator[Rows]:
     for event, micros, tops in _tops(symbol_day, 1):
         (bid, bid_size), (ask, ask_size) = level_columns(tops, 0, 0), level_columns(tops, 1, 0)
         yield (
@@ -150,24 +166,22 @@ def _quotes(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str,
         )
 
 
-def _tickers(symbol_day: SymbolDay) -> Iterator[tuple[Indices, Indices, dict[str, Any]]]:
+def _tickers(symbol_day: SymbolDay) -> Iterator[Rows]:
     """One running state of all the symbol's ticker channels, with a row whenever it changes."""
-    state: dict[str, Any] = {}
+    state: dict[str, Array] = {}
     for table in symbol_day.rows("tickers"):
-        columns, changed = {}, np.zeros(table.num_rows, bool)
+        filled: dict[str, Array] = {}
         for name, source in _TICKER.items():
             values = (
-                table[source].combine_chunks()
-                if source in table.column_names
-                else pa.nulls(len(table), "int64")
+                whole(table[source]) if source in table.column_names else pa.nulls(len(table), pa.int64())
             )
             if pa.types.is_timestamp(values.type):
-                values = pc.divide(values.cast(pa.int64()), 1000)
-            filled = pc.fill_null_forward(
+                micros = integers(table, source) // 1000
+                values = pa.array(micros, mask=micros == 0)
+            filled[name] = pc.fill_null_forward(
                 pa.concat_arrays([state.get(name, pa.nulls(1, values.type)), values])
             )
-            columns[name], state[name] = filled[1:], filled[-1:]
-            differs = pc.not_equal(filled[1:], filled[:-1])
-            changed |= pc.coalesce(differs, filled[1:].is_valid()).to_numpy(zero_copy_only=False)
-        kept = {name: column.filter(changed) for name, column in columns.items()}
+            state[name] = filled[name][-1:]
+        changed = differs(pa.table(filled), filled)[1:]
+        kept = {name: column[1:].filter(changed) for name, column in filled.items()}
         yield integers(table, "ts_event")[changed], integers(table, "ts_recv")[changed] // 1000, kept

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -39,7 +39,7 @@ class Slice(NamedTuple):
     """Every selected row after the slice before and earlier than `end`. Each table is in time order."""
 
     end: int
-    tables: dict[Key, Any]
+    tables: dict[Key, pa.Table]
 
 
 def slices(
@@ -61,7 +61,7 @@ def slices(
             index.forget()
 
 
-def by_time(table: Any) -> tuple[Indices, Any]:
+def by_time(table: pa.Table) -> tuple[Indices, pa.Table]:
     ts = integers(table, "ts_recv")
     if (ts[1:] < ts[:-1]).any():
         order = np.argsort(ts, kind="stable")
@@ -77,7 +77,7 @@ class _Merge:
         self._heap: list[tuple[int, int, Callable[[], None]]] = []
         self._serial = count()
         # Per chunk: its serial, which keeps a frame's rows in order across chunks; times; rows.
-        self._pool: dict[Key, list[tuple[int, Indices, Any]]] = defaultdict(list)
+        self._pool: dict[Key, list[tuple[int, Indices, pa.Table]]] = defaultdict(list)
         self._fresh = 0  # bytes read since the last slice
 
     def run(self) -> Iterator[Slice]:
@@ -124,7 +124,7 @@ class _Merge:
             self._pool[key].append((serial, ts, table))
             self._fresh += table.num_rows * table.num_columns * 8
 
-    def _cut(self, end: int) -> dict[Key, Any]:
+    def _cut(self, end: int) -> dict[Key, pa.Table]:
         tables = {}
         for key in sorted(self._pool, key=lambda key: (all_tables().index(key[1]), key[0])):
             heads, rest = [], []
@@ -138,7 +138,7 @@ class _Merge:
         return tables
 
 
-def _spill(table: Any, spool: Spool, rows: int) -> list[Chunk]:
+def _spill(table: pa.Table, spool: Spool, rows: int) -> list[Chunk]:
     ts, table = by_time(table)
     blocks = {at: table.slice(at, rows) for at in range(0, len(ts), rows)}
     return [

@@ -1,97 +1,122 @@
 """Final candles, and bars made from trades."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from recorder.base.errors import UsageError
 from recorder.base.streams import Reason
-from recorder.base.times import DAY, FOREVER
+from recorder.base.times import DAY, FOREVER, MINUTE, DurationLike, parse_interval, whole_months
 from recorder.read.present.gaps import GapSpan, find_gaps, overlaps
-from recorder.read.present.tables import load_table
+from recorder.read.present.outliers import without_outliers
+from recorder.read.present.tables import conformed, load_table, schema_of
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.columns import INSTRUMENT, Flags, Floats, by_instrument, differs, is_word
 from recorder.read.select import Selection
-from recorder.roll.stitch.groups import floats, integers, runs
+from recorder.roll.stitch.groups import floats, integers
 from recorder.venues import venue_of
+from recorder.venues.instruments import INSTRUMENTS
 from recorder.venues.intervals import standard_interval
 from recorder.venues.levels import Indices
 from recorder.venues.schema import TIMESTAMP
 
-_INSTRUMENT = ["exchange", "market", "symbol"]
-_BARS = pa.schema(
-    [
-        *((name, pa.string()) for name in _INSTRUMENT),
-        *((name, TIMESTAMP) for name in ("ts_open", "ts_close")),
-        *((name, pa.float64()) for name in ("open", "high", "low", "close", "volume", "buy_volume", "vwap")),
-        ("trades", pa.int64()),
-        ("has_gap", pa.bool_()),
-    ]
+_BARS = schema_of(
+    (pa.string(), INSTRUMENT),
+    (TIMESTAMP, ["ts_open", "ts_close"]),
+    (pa.float64(), ["open", "high", "low", "close", "volume", "buy_volume", "vwap"]),
+    (pa.int64(), ["trades"]),
+    (pa.bool_(), ["has_gap"]),
 )
 _MONDAY = 4 * DAY  # the epoch is a Thursday
+_NEARLY = 1 - 1e-12  # sums of floats fall short of a round volume
 
 
-def _sorted_runs(table: Any, keys: list[str], then: list[str]) -> tuple[Any, list[tuple[int, int]]]:
-    table = table.sort_by([(name, "ascending") for name in keys + then]).combine_chunks()
-    return table, runs(*(table[name].to_numpy(zero_copy_only=False) for name in keys))
-
-
-def final_candles(index: ArchiveIndex, selection: Selection, interval: str | None) -> Any:
+def final_candles(index: ArchiveIndex, selection: Selection, interval: str | None) -> pa.Table:
     table = load_table(index, "candles", selection, time="ts_open")
     if interval is not None:
         if (standard := standard_interval(interval.strip())) is None:
             raise UsageError(f"{interval!r} is not an interval; write it like 1m, 4h, 1d or 1M")
-        table = table.filter(pc.equal(table["interval"], standard))
-    table, bars = _sorted_runs(table, [*_INSTRUMENT, "interval", "ts_open"], ["ts_recv"])
-    return table.take(pa.array([end - 1 for _, end in bars], pa.int64()))
+        table = table.filter(is_word(table["interval"], standard))
+    bar = [*INSTRUMENT, "interval", "ts_open"]
+    table = table.sort_by([(name, "ascending") for name in (*bar, "ts_recv")])
+    return table.filter(np.roll(differs(table, bar), -1))
 
 
 def trade_bars(
-    index: ArchiveIndex, selection: Selection, every: int | None, ticks: int | None, volume: float | None
-) -> Any:
-    given = [size for size in (every, ticks, volume) if size is not None]
+    index: ArchiveIndex,
+    selection: Selection,
+    every: DurationLike | None,
+    ticks: int | None,
+    volume: float | None,
+) -> tuple[pa.Table, int]:
+    """The bars, and the number of trades whose venue time was an outlier."""
+    length = None if every is None else parse_interval(every)
+    given = [size for size in (length, ticks, volume) if size is not None]
     if len(given) != 1 or not given[0] > 0:
         raise UsageError("give exactly one of every='1m', ticks=100 and volume=2.5, and make it more than 0")
-    columns = [*_INSTRUMENT, "ts_recv", "ts_event", "price", "size", "side"]
-    table, instruments = _sorted_runs(
-        load_table(index, "trades", selection, columns, "ts_event"), _INSTRUMENT, ["ts_event"]
-    )
-    holes = _holes(index, selection) if instruments else {}
-    parts = []
-    for start, end in instruments:
-        trades = table.slice(start, end - start)
+    table, outliers = _trades_by_venue_time(index, selection)
+    holes = _holes(index, selection) if len(table) else {}
+    parts = [_BARS.empty_table()]
+    for name, rows in sorted(by_instrument(table), key=lambda each: each[0]):
+        trades = table.take(rows)
         ts, price, size = integers(trades, "ts_event"), floats(trades, "price"), floats(trades, "size")
-        if every:
-            opens = ts - (ts - _MONDAY * (every % (7 * DAY) == 0)) % every
-            starts = np.array([first for first, _ in runs(opens)])
+        if every is not None and length:
+            opens, closes = _intervals(ts, length, whole_months(every))
+            starts = np.flatnonzero(np.diff(opens, prepend=-1))
         else:
             starts = np.arange(0, len(ts), ticks) if ticks else _volume_starts(size, volume or 0)
-        ends = np.append(starts[1:], len(ts))
-        opened, closed = (opens[starts], opens[starts] + every) if every else (ts[starts], ts[ends - 1])
-        # Trades lost between two counted bars belonged in the later one.
-        span = (opened, closed - 1) if every else (np.append(opened[0], closed[:-1]), closed)
-        name = tuple(trades[column][0].as_py() for column in _INSTRUMENT)
-        total = np.add.reduceat(size, starts)
+        ends, total = np.append(starts[1:], len(ts)), np.add.reduceat(size, starts)
+        if length:
+            opened, closed = opens[starts], closes[starts]
+            cut = (opened < selection.start) | (closed > selection.end)
+            has_gap = cut | overlaps(holes.get(name, []), opened, closed - 1)
+        else:
+            opened, closed = ts[starts], ts[ends - 1]
+            # Trades lost between two counted bars belonged in the later one.
+            has_gap = overlaps(holes.get(name, []), np.append(opened[0], closed[:-1]), closed)
+            has_gap[-1] |= (ends[-1] - starts[-1] if ticks else total[-1]) < given[0] * _NEARLY
         with np.errstate(invalid="ignore"):
             vwap = np.add.reduceat(size * price, starts) / total
-        values = [
-            *([word] * len(starts) for word in name),
+        values: list[Floats | Indices | Flags] = [
+            *(np.full(len(starts), word) for word in name),
             *(opened, closed, price[starts]),
             *(np.maximum.reduceat(price, starts), np.minimum.reduceat(price, starts), price[ends - 1], total),
-            np.add.reduceat(size * pc.equal(trades["side"], "buy").to_numpy(), starts),
-            *(vwap, ends - starts, overlaps(holes.get(name, []), *span)),
+            np.add.reduceat(size * is_word(trades["side"], "buy"), starts),
+            *(vwap, ends - starts, has_gap),
         ]
-        parts.append(pa.table(values, schema=_BARS))
-    return pa.concat_tables(parts) if parts else _BARS.empty_table()
+        parts.append(pa.table([pa.array(each) for each in values], _BARS.names).cast(_BARS))
+    return pa.concat_tables(parts), outliers
 
 
-def _volume_starts(size: Any, volume: float) -> Indices:
+def _trades_by_venue_time(index: ArchiveIndex, selection: Selection) -> tuple[pa.Table, int]:
+    def within(table: pa.Table) -> Flags:
+        times = integers(table, "ts_event")
+        return (selection.start <= times) & (times < selection.end)
+
+    columns = [*INSTRUMENT, "ts_recv", "ts_event", "price", "size", "side", "is_history"]
+    table = load_table(index, "trades", selection, columns, "ts_event")
+    if selection.start > 0 or selection.end < FOREVER:  # an outlier that came in the span is dated outside it
+        received = load_table(index, "trades", selection, columns)
+        table = conformed([table, received.filter(~within(received))], table.schema)
+    table, outliers = without_outliers(table, MINUTE)
+    return table.filter(within(table)).sort_by("ts_event"), outliers
+
+
+def _intervals(ts: Indices, length: int, months: int) -> tuple[Indices, Indices]:
+    """For each time, where its bar opens and closes."""
+    if not months:
+        opens = ts - (ts - _MONDAY * (length % (7 * DAY) == 0)) % length
+        return opens, opens + length
+    first = ts.astype("datetime64[ns]").astype("datetime64[M]").astype(np.int64) // months * months
+    opens, closes = (
+        np.stack((first, first + months)).astype("datetime64[M]").astype("datetime64[ns]").astype(np.int64)
+    )
+    return opens, closes
+
+
+def _volume_starts(size: Floats, volume: float) -> Indices:
     """A bar ends with the trade that fills it; no trade is split."""
     filled, starts, base = np.cumsum(size, dtype=np.longdouble), [0], np.longdouble(0)
-    while (last := max(int(np.searchsorted(filled, base + volume * (1 - 1e-12))), starts[-1])) < len(
-        size
-    ) - 1:
+    while (last := max(int(np.searchsorted(filled, base + volume * _NEARLY)), starts[-1])) < len(size) - 1:
         starts.append(last + 1)
         base = filled[last]
     return np.array(starts)
@@ -108,7 +133,9 @@ def _holes(index: ArchiveIndex, selection: Selection) -> dict[tuple[str, ...], l
         own[0] = own[0]._replace(end=min(own[0].end, extent.first))
         own.append(GapSpan(gaps.through, FOREVER, Reason.NOT_RUNNING, ""))
         for other in gaps.by_stream:
-            nameless = not other.symbol and other.market in ("", stream.market)
+            nameless = (
+                not other.symbol and other.market in ("", stream.market) and other.channel != INSTRUMENTS
+            )
             if nameless or (other[:2] == stream[:2] and venue_of(exchange).table(other.channel) == "trades"):
                 own += gaps.of(other)
     return holes

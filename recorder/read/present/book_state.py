@@ -1,10 +1,10 @@
-"""Rebuilds books from rows of the `books` table."""
+"""The state of books, rebuilt from rows of the `books` table."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, HOUR, MINUTE, SECOND
@@ -35,7 +35,7 @@ _LOOK_BACK = (5 * SECOND, 5 * MINUTE, DAY)
 class Frames:
     """One stream's book frames, in order."""
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: pa.Table) -> None:
         self.bounds = frame_bounds(table)
         self.heads = table.drop_columns(["side", "price", "size"]).take(self.bounds[:-1])
         self.ts, self.event = integers(self.heads, "ts_recv"), integers(self.heads, "ts_event")

@@ -1,8 +1,6 @@
 """One book at an instant, or on a grid of instants."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +10,10 @@ from recorder.base.streams import Stream
 from recorder.base.times import DAY, FOREVER, show_time
 from recorder.read.present.book_state import BookState, fullest, rebuild, stream_frames
 from recorder.read.present.gaps import find_gaps, overlaps
+from recorder.read.present.order_book import OrderBook
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.columns import Array, Floats
+from recorder.read.scan.unmatched import no_match
 from recorder.read.select import Selection
 from recorder.roll.catalog.checkpoint import Extent
 from recorder.roll.stitch import depth
@@ -22,27 +23,12 @@ from recorder.venues.schema import TIMESTAMP
 _MOST_CELLS = 2 * 10**8
 
 
-@dataclass(frozen=True)
-class OrderBook:
-    """Levels are (price, size), best first. The times are those of the last frame applied, in ns."""
-
-    exchange: str
-    market: str
-    symbol: str
-    channel: str
-    ts_recv: int
-    ts_event: int | None
-    sequence: int | None
-    bids: list[tuple[Any, Any]]
-    asks: list[tuple[Any, Any]]
-
-
 def choose_book(index: ArchiveIndex, selection: Selection) -> tuple[str, Extent]:
     """The one book that a selection means: of several channels, the fullest."""
     found = index.extents(selection, ["books"])
     found = found or index.extents(selection.during(0, FOREVER), ["books"])
     if not found:
-        raise BookUnknown(f"there is no such book: {index.hint(['books'], selection)}")
+        raise BookUnknown(f"there is no such book: {no_match(index, ['books'], selection)}")
     if len(names := sorted({f"{e} {x.stream.market} {x.stream.symbol}" for e, x in found})) > 1:
         raise UsageError(f"that names several books ({', '.join(names)}); choose one with `market`")
     exchange, extents = found[0][0], {extent.stream: extent for _, extent in found}
@@ -66,18 +52,18 @@ def book_at(index: ArchiveIndex, selection: Selection, at: int) -> OrderBook:
     levels = list(zip(*(column.to_pylist() for column in depth.from_depth(book.levels)), strict=True))
     bids = depth.bid_count(book.levels)
     return OrderBook(
-        exchange, *stream, book.ts, book.event or None, book.sequence, levels[:bids], levels[bids:]
+        exchange, *stream, book.ts, book.event or None, book.sequence, levels[:bids], levels[bids:], True
     )
 
 
-def top_levels(levels: depth.Depth, into: Any) -> None:
+def top_levels(levels: depth.Depth, into: Floats) -> None:
     """Copy the best levels into an array of shape (side, rank, width), bids first."""
     bids, count = depth.bid_count(levels), into.shape[1]
     for side, best in enumerate((levels[: min(bids, count)], levels[bids : bids + count])):
         into[side, : len(best)] = best
 
 
-def level_columns(tops: Any, side: int, rank: int) -> tuple[Any, Any]:
+def level_columns(tops: Floats, side: int, rank: int) -> tuple[Array, Array]:
     """Prices and sizes out of many results of `top_levels`; null where the book has no such level."""
     rows = tops[:, side, rank]
     price, size = depth.from_depth(rows)
@@ -85,7 +71,7 @@ def level_columns(tops: Any, side: int, rank: int) -> tuple[Any, Any]:
     return price.take(present), size.take(present)
 
 
-def sample_books(index: ArchiveIndex, selection: Selection, every: int, count: int) -> Any:
+def sample_books(index: ArchiveIndex, selection: Selection, every: int, count: int) -> pa.Table:
     if every <= 0 or count < 1:
         raise UsageError("the interval and the depth must be more than 0")
     exchange, extent = choose_book(index, selection)
@@ -106,7 +92,7 @@ def sample_books(index: ArchiveIndex, selection: Selection, every: int, count: i
     gaps = find_gaps(index, exchange, Selection.of(exchange, [extent.stream]).during(since, end))
     known = (snapshots > 0) & (times <= gaps.through) & ~overlaps(gaps.of(extent.stream), snapshots, times)
     tops[~known] = 0
-    columns = {"ts": pa.array(times, TIMESTAMP), "is_known": pa.array(known)}
+    columns: dict[str, Array] = {"ts": pa.array(times, TIMESTAMP), "is_known": pa.array(known)}
     for rank in range(count):
         for side, name in enumerate(("bid", "ask")):
             columns[f"{name}_price_{rank}"], columns[f"{name}_size_{rank}"] = level_columns(tops, side, rank)

@@ -1,7 +1,7 @@
 """How much of each stream there is, and how much is missing."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -9,30 +9,27 @@ from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, SECOND
 from recorder.read.order.time_merge import slices
 from recorder.read.present.gaps import Gaps, GapSpan, find_gaps, lost_time
+from recorder.read.present.tables import schema_of
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.select import Selection, all_tables
+from recorder.read.select import Selection, stream_tables
 from recorder.roll.catalog.bare_parquet import count_streams
 from recorder.roll.catalog.checkpoint import Extent
 from recorder.roll.stitch.extents import Extents
-from recorder.venues import decoder_of, venue_of
+from recorder.venues import venue_of
 from recorder.venues.schema import IDENTITY, TIMESTAMP
 
-_COVERAGE = pa.schema(
-    [
-        *((name, pa.string()) for name in (*IDENTITY, "table")),
-        ("rows", pa.int64()),
-        *((name, TIMESTAMP) for name in ("first", "last")),
-        ("gaps", pa.int64()),
-        *((name, pa.float64()) for name in ("gap_seconds", "coverage")),
-    ]
+_COVERAGE = schema_of(
+    (pa.string(), [*IDENTITY, "table"]),
+    (pa.int64(), ["rows"]),
+    (TIMESTAMP, ["first", "last"]),
+    (pa.int64(), ["gaps"]),
+    (pa.float64(), ["gap_seconds", "coverage"]),
 )
 
 
 def stream_extents(index: ArchiveIndex, exchange: str, selection: Selection) -> list[Extent]:
-    """Of the public tables but `gaps`, exactly within the selection's span."""
-    known = decoder_of(exchange).tables
-    tables = [name for name in all_tables() if name in known and not known[name].private and name != "gaps"]
-    selection = selection.only(exchange)
+    """Of the public streams, exactly within the selection's span."""
+    tables, selection = stream_tables(), selection.only(exchange)
     if selection.start == 0 and selection.end == FOREVER:
         return [extent for _, extent in index.extents(selection, tables)]
     pieces = slices(index, tables, selection, Stream._fields)
@@ -74,7 +71,7 @@ def stream_coverage(
             )
 
 
-def coverage(index: ArchiveIndex, selection: Selection) -> Any:
+def coverage(index: ArchiveIndex, selection: Selection) -> pa.Table:
     rows = [
         (exchange, *each.stream, each.table, *(each.extent[2:] if each.extent else (0, None, None)),
          len(each.gaps), each.lost / SECOND, each.share)

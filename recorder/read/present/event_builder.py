@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from itertools import chain, pairwise, repeat
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import pyarrow as pa
 
 from recorder.base.collector import collector_paused
 from recorder.read.order.time_merge import Slice
 from recorder.read.present.events import Event, event_class
-from recorder.read.scan.columns import codes, frame_bounds, is_word
+from recorder.read.scan.columns import Column, Flags, codes, flags, frame_bounds, is_word, whole
 from recorder.roll.stitch.groups import integers, taken
 from recorder.venues.levels import Indices
 
@@ -42,39 +42,42 @@ def events_of(piece: Slice) -> Iterator[list[Event]]:
 class _Column:
     """Python values for any stretch of an Arrow column."""
 
-    def __init__(self, column: Any) -> None:
-        array = column.combine_chunks()
-        self._values: Any = None
-        self._nulls: Any = None
-        self._words: Any = None
-        if array.null_count == len(array):
+    def __init__(self, column: Column) -> None:
+        self._array = array = whole(column)
+        self._values: npt.NDArray[np.generic] | None = None
+        self._nulls: Flags | None = None
+        self._words: npt.NDArray[np.object_] | None = None
+        self._is_null = array.null_count == len(array)
+        if self._is_null or pa.types.is_decimal(array.type) or pa.types.is_string(array.type):
             return
         if pa.types.is_dictionary(array.type):
-            self._values, words = codes(array)
+            self._codes, words = codes(array)
             self._words = np.array(words, object)
-        elif pa.types.is_decimal(array.type) or pa.types.is_string(array.type):
-            self._values = array
-        else:
-            array = array.cast(pa.int64()) if pa.types.is_timestamp(array.type) else array
-            if array.null_count:
-                self._nulls = array.is_null().to_numpy(zero_copy_only=False)
-                array = array.fill_null(False if array.type == pa.bool_() else 0)
-            self._values = array.to_numpy(zero_copy_only=False)
+            return
+        array = array.cast(pa.int64()) if pa.types.is_timestamp(array.type) else array
+        if array.null_count:
+            self._nulls = flags(array.is_null())
+            array = array.fill_null(pa.scalar(0).cast(array.type))
+        self._values = array.to_numpy(zero_copy_only=False)
 
-    def between(self, start: int, stop: int) -> Iterable[Any]:
-        if self._values is None:
+    def between(self, start: int, stop: int) -> Iterable[object]:
+        if self._is_null:
             return repeat(None, stop - start)
-        values = self._values[start:stop]
+        values: npt.NDArray[np.generic]
         if self._words is not None:
-            values = self._words.take(values)
+            values = self._words.take(self._codes[start:stop])
+        elif self._values is None:
+            array = self._array[start:stop]
+            if pa.types.is_decimal(array.type):
+                return [None if value is None else Decimal(plain(value)) for value in array.to_pylist()]
+            values = array.to_numpy(zero_copy_only=False)
         elif self._nulls is not None:
-            values = values.astype(object)
-            values[self._nulls[start:stop]] = None
-        elif isinstance(values, pa.Array):
-            if pa.types.is_decimal(values.type):
-                return [None if value is None else Decimal(plain(value)) for value in values.to_pylist()]
-            values = values.to_numpy(zero_copy_only=False)
-        objects: list[Any] = values.tolist()
+            values = np.where(
+                self._nulls[start:stop], np.array(None), self._values[start:stop].astype(object)
+            )
+        else:
+            values = self._values[start:stop]
+        objects: list[object] = values.tolist()
         return objects
 
 
@@ -86,7 +89,7 @@ def plain(number: Decimal) -> str:
 class _Source:
     """One table of a slice. An event is a row, or for books a frame."""
 
-    def __init__(self, exchange: str, name: str, table: Any) -> None:
+    def __init__(self, exchange: str, name: str, table: pa.Table) -> None:
         self._class = event_class(exchange, name)
         fields = self._class.__struct_fields__
         self.bounds: Indices = np.arange(table.num_rows + 1)

@@ -18,6 +18,11 @@ class Event(msgspec.Struct, gc=False, tag_field="type"):
     symbol: str
     channel: str
 
+    @property
+    def stream(self) -> tuple[str, str, str, str]:
+        """Exchange, market, symbol and channel: the key under which to keep a book."""
+        return self.exchange, self.market, self.symbol, self.channel
+
 
 class Trade(Event):
     type: ClassVar[str] = "trade"
@@ -92,13 +97,13 @@ _BASES = {
 
 
 @cache
-def event_class(exchange: str, table: str) -> Any:
+def event_class(exchange: str, table: str) -> type[Event]:
     from recorder.venues import decoder_of
 
     schema, base, kind = decoder_of(exchange).tables[table], _BASES.get(table, Event), table.removesuffix("s")
     names = [column.name for column in schema.columns if not column.per_level]
     names += ["bids", "asks"] * schema.has_levels
-    return msgspec.defstruct(
+    made = msgspec.defstruct(
         f"{exchange.title()}_{table}",
         [(name, Any) for name in names if name not in base.__struct_fields__],
         bases=(base,),
@@ -106,9 +111,11 @@ def event_class(exchange: str, table: str) -> Any:
         namespace={"type": kind},
         tag=kind,
     )
+    assert issubclass(made, Event)
+    return made
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type[Event]:
     """Lets pickle find the subclasses."""
     exchange, _, table = name.partition("_")
     try:

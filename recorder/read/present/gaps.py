@@ -1,13 +1,15 @@
 """The gaps that overlap a span of time. The `gaps` table alone will not do: a row is stamped at its end."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from recorder.base.streams import HARMLESS, Stream
 from recorder.base.times import FOREVER, MINUTE, day_of
 from recorder.read.scan.archive_index import ArchiveIndex, matching_parts
+from recorder.read.scan.columns import Flags
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.select import Selection
 from recorder.roll.stitch.groups import integers
@@ -51,8 +53,8 @@ def _find(journal: JournalIndex, selection: Selection) -> Gaps:
                 found += _rows(chunk.read())
         if day == days[-1]:
             through = contents.through
-            for gap in (gap for gap in contents.open_gaps if selection.matches(gap.stream)):
-                found.append((gap.stream, GapSpan(gap.start, FOREVER, gap.reason, gap.detail)))
+            for each in (each for each in contents.open_gaps if selection.matches(each.stream)):
+                found.append((each.stream, GapSpan(each.start, FOREVER, each.reason, each.detail)))
     by_stream: dict[Stream, list[GapSpan]] = {}
     for stream, gap in sorted(found):
         if gap.start < selection.end:
@@ -60,7 +62,7 @@ def _find(journal: JournalIndex, selection: Selection) -> Gaps:
     return Gaps(by_stream, through)
 
 
-def _rows(table: Any) -> Iterable[tuple[Stream, GapSpan]]:
+def _rows(table: pa.Table) -> Iterable[tuple[Stream, GapSpan]]:
     names = [
         [value or "" for value in table[name].to_pylist()] for name in (*Stream._fields, "reason", "detail")
     ]
@@ -68,12 +70,13 @@ def _rows(table: Any) -> Iterable[tuple[Stream, GapSpan]]:
     return zip(map(Stream, *names[:3]), map(GapSpan, *times, *names[3:]), strict=True)
 
 
-def overlaps(gaps: Iterable[GapSpan], after: Indices, until: Indices) -> Any:
-    """For each span (after, until], whether an gap falls in it."""
-    # An gap's start is the last sound moment, unless it has no length.
+def overlaps(gaps: Iterable[GapSpan], after: Indices, until: Indices) -> Flags:
+    """For each span (after, until], whether a gap falls in it."""
+    # A gap's start is the last sound moment, unless it has no length.
     spans = sorted((min(gap.start + 1, gap.end), gap.end) for gap in gaps)
     starts, ends = np.array([(0, 0), *spans], np.int64).T
-    return np.maximum.accumulate(ends)[np.searchsorted(starts, until, "right") - 1] > after
+    reached: Indices = np.maximum.accumulate(ends)[np.searchsorted(starts, until, "right") - 1]
+    return reached > after
 
 
 def lost_time(gaps: Iterable[GapSpan], start: int, end: int) -> int:

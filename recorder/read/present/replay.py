@@ -1,7 +1,6 @@
 """A replay as a run of slices: the books as they stood at its start, the past, and then the present."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,19 +11,27 @@ from recorder.read.order.follow import followed_slices
 from recorder.read.order.time_merge import Slice, slices
 from recorder.read.present.book_state import BookState, known_books
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.parts import Columns
 from recorder.read.select import Selection
 from recorder.roll.stitch import depth
 from recorder.venues import decoder_of
 
 
 def replay_slices(
-    index: ArchiveIndex, tables: Sequence[str], selection: Selection, *, follow: bool = False
+    index: ArchiveIndex,
+    tables: Sequence[str],
+    selection: Selection,
+    columns: Columns = None,
+    *,
+    follow: bool = False,
 ) -> Iterator[Slice]:
     if "books" in tables and 0 < selection.start < selection.end:
-        books = {(e, "books"): opening_rows(index, e, selection) for e in index.exchanges(selection)}
-        if books := {key: rows for key, rows in sorted(books.items()) if rows is not None}:
+        opening = {e: opening_rows(index, e, selection) for e in sorted(index.exchanges(selection))}
+        if books := {(e, "books"): rows for e, rows in opening.items() if rows is not None}:
             yield Slice(selection.start, books)
-    yield from followed_slices(index, tables, selection) if follow else slices(index, tables, selection)
+    yield from (
+        followed_slices(index, tables, selection) if follow else slices(index, tables, selection, columns)
+    )
 
 
 def opening_books(index: ArchiveIndex, exchange: str, selection: Selection) -> dict[Stream, BookState]:
@@ -34,7 +41,7 @@ def opening_books(index: ArchiveIndex, exchange: str, selection: Selection) -> d
     return known_books(index, exchange, streams, at) if streams else {}
 
 
-def opening_rows(index: ArchiveIndex, exchange: str, selection: Selection) -> Any:
+def opening_rows(index: ArchiveIndex, exchange: str, selection: Selection) -> pa.Table | None:
     """A keyframe of each known book, stamped with the start; None if there is none."""
     schema, parts = decoder_of(exchange).tables["books"].arrow(index.numbers), []
     for stream, book in sorted(opening_books(index, exchange, selection).items()):

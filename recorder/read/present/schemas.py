@@ -1,4 +1,4 @@
-"""The schemas as readable text."""
+"""The schemas as Markdown and as JSON."""
 
 from recorder.base.errors import choose
 from recorder.venues import decoder_of
@@ -19,3 +19,28 @@ def describe_tables(exchange: str, only: str | None = None) -> str:
         lines += ["| Column | Type | Unit | Meaning |", "|---|---|---|---|"]
         lines += [f"| `{c.name}` | {c.type} | {c.unit} | {c.meaning} |" for c in table.columns]
     return "\n".join(lines) + "\n"
+
+
+def table_documents(exchange: str, only: str | None = None) -> dict[str, dict[str, object]]:
+    """The same for programs, by table."""
+    tables = decoder_of(exchange).tables
+    return {
+        table.name: {
+            "exchange": exchange,
+            "table": table.name,
+            "format": PARQUET_FORMAT,
+            "row": table.row,
+            "private": table.private,
+            "columns": [
+                {
+                    "name": column.name,
+                    "type": str(column.type.arrow("float")),
+                    "decimal_type": str(column.type.arrow("decimal")),
+                    "unit": column.unit or None,
+                    "meaning": column.meaning,
+                }
+                for column in table.columns
+            ],
+        }
+        for table in ([tables[choose(f"{exchange} table", only, tables)]] if only else tables.values())
+    }

@@ -3,7 +3,7 @@
 import math
 import time
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import TypeVar
 
@@ -29,7 +29,7 @@ def parse_speed(value: str | float) -> float | None:
     return speed if 0 < speed < math.inf else None
 
 
-def paced(batches: Iterable[list[T]], speed: float | None) -> Iterator[list[T]]:
+def paced(batches: Iterable[Sequence[T]], speed: float | None) -> Iterator[Sequence[T]]:
     """Every item is timed from the first, so that delays do not add up."""
     if speed is None:
         yield from batches

@@ -1,36 +1,52 @@
 """Whole selections as one Arrow table or DataFrame, with the same columns for every exchange."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pyarrow as pa
 
 from recorder.base.errors import choose
 from recorder.base.times import FOREVER, MINUTE
-from recorder.read.order.time_merge import by_time
+from recorder.read.order.time_merge import by_time, slices
 from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
+from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs, with_schema
 from recorder.read.select import Selection
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def conformed(tables: Iterable[Any], schema: Any) -> Any:
-    """In time order if there are several, with null for the columns that an exchange lacks."""
-    parts = [
-        pa.table(
-            [
-                t[f.name].cast(f.type) if f.name in t.column_names else pa.nulls(len(t), f.type)
-                for f in schema
-            ],
-            schema=schema,
-        )
-        for t in tables
-    ]
-    return (
-        by_time(pa.concat_tables(parts))[1] if len(parts) > 1 else parts[0] if parts else schema.empty_table()
-    )
+def schema_of(*runs: tuple[pa.DataType, Sequence[str]]) -> pa.Schema:
+    return pa.schema([(name, kind) for kind, names in runs for name in names])
+
+
+def conformed(tables: Iterable[pa.Table], schema: pa.Schema) -> pa.Table:
+    """As one table, in time order if there are several."""
+    parts = [with_schema(table, schema) for table in tables] or [schema.empty_table()]
+    return by_time(pa.concat_tables(parts))[1] if len(parts) > 1 else parts[0]
+
+
+def changed_rows(pieces: Iterable[pa.Table], schema: pa.Schema, watched: Sequence[str]) -> pa.Table:
+    """Of successive tables, the first row of each instrument and those that change a watched column."""
+    latest, kept = schema.empty_table(), [schema.empty_table()]
+    for piece in filter(len, pieces):
+        table = pa.concat_tables([latest, with_schema(piece, schema)])
+        each = [rows for _, rows in by_instrument(table)]
+        order = np.concatenate(each)
+        changed = order[differs(table.take(order), [*INSTRUMENT, *watched])]
+        kept.append(table.take(np.sort(changed[changed >= len(latest)])))
+        latest = table.take([rows[-1] for rows in each])
+    return pa.concat_tables(kept)
+
+
+def table_pieces(
+    index: ArchiveIndex, table: str, selection: Selection, schema: pa.Schema
+) -> Iterator[pa.Table]:
+    """What `load_table` gives, in bounded memory."""
+    for piece in slices(index, [table], selection, schema.names):
+        yield conformed(piece.tables.values(), schema)
 
 
 def load_table(
@@ -39,7 +55,7 @@ def load_table(
     selection: Selection,
     columns: Sequence[str] | None = None,
     time: str = "ts_recv",
-) -> Any:
+) -> pa.Table:
     """In order of `ts_recv`. The selection's span applies to the column `time`."""
     schema = index.schema(table, selection)
     names = schema.names if columns is None else [choose(f"{table} column", c, schema.names) for c in columns]
@@ -47,7 +63,7 @@ def load_table(
     # What is backfilled can arrive any time later, and a venue's clock can be ahead of ours.
     received = selection if time == "ts_recv" else selection.during(selection.start - MINUTE, FOREVER)
 
-    def read() -> list[Any]:
+    def read() -> list[pa.Table]:
         return [
             by_time(chunk.read())[1]
             for journal in sorted(index.journals(selection, [table]), key=lambda journal: journal.name)
@@ -61,11 +77,13 @@ def load_table(
     return conformed(index.retrying(read), pa.schema(map(schema.field, needed))).select(names)
 
 
-def to_pandas(table: Any) -> "pd.DataFrame":
+def to_pandas(table: pa.Table) -> "pd.DataFrame":
     """Integers stay exact beside nulls: sequences exceed what a float holds."""
     import pandas as pd
 
-    frame: pd.DataFrame = table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    frame: pd.DataFrame = table.to_pandas(
+        types_mapper=lambda kind: pd.Int64Dtype() if kind == pa.int64() else None
+    )
     for field in table.schema:
         if field.type == pa.bool_() and table[field.name].null_count:
             frame[field.name] = frame[field.name].astype("boolean")

@@ -6,14 +6,15 @@ import struct
 import zlib
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from recorder.base.streams import HARMLESS
 from recorder.base.times import DAY, HOUR, MINUTE, SECOND, show_duration, show_time
 from recorder.read.present.gaps import GapSpan
 from recorder.read.report.measures import STEPS, Span
+from recorder.read.scan.columns import Floats
 from recorder.roll.stitch.groups import runs
 
 _TIME_STEPS = [n * SECOND // 10 for n in (1, 5, 10, 20, 50, 100, 300)]
@@ -76,7 +77,7 @@ class Chart:
         title = tip and f"<title>{escape(tip)}</title>"
         self._marks.append(f'<rect class="{style}" x="{x}" y="{y}" {size}>{title}</rect>')
 
-    def line(self, values: Any, style: str) -> None:
+    def line(self, values: Floats, style: str) -> None:
         """A value per step; NaN breaks the line."""
         path = "".join(
             "M"
@@ -87,7 +88,7 @@ class Chart:
         )
         self._marks.append(f'<path class="line {style}" d="{path}"/>')
 
-    def heat(self, sizes: Any) -> None:
+    def heat(self, sizes: Floats) -> None:
         strength = np.abs(sizes[::-1])
         strength = np.sqrt(
             (strength / (np.percentile(strength[strength > 0], 95) if strength.any() else 1)).clip(0, 1)
@@ -129,7 +130,7 @@ def timeline(rows: Sequence[tuple[str, int, int, list[GapSpan], str]], span: Spa
     return chart.svg("Coverage of each stream over time")
 
 
-def _png(pixels: Any) -> bytes:
+def _png(pixels: npt.NDArray[np.uint8]) -> bytes:
     def chunk(kind: bytes, data: bytes) -> bytes:
         return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from recorder.base.streams import Stream
-from recorder.base.times import MILLISECOND, SECOND
+from recorder.base.times import MILLISECOND, MINUTE, SECOND
 from recorder.read.order.time_merge import slices
 from recorder.read.present.books import books_at
 from recorder.read.present.gaps import Gaps, overlaps
+from recorder.read.present.outliers import find_outliers
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import frame_bounds
+from recorder.read.scan.columns import Floats, frame_bounds
 from recorder.read.select import Selection
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.groups import floats, integers
@@ -43,8 +43,9 @@ class Span:
 
 @dataclass
 class Traffic:
-    rates: dict[str, Any]  # per table: frames a second in each step
-    latencies: Any  # frames per ms, from -LATENCY_LIMIT on
+    rates: dict[str, Floats]  # per table: frames a second in each step
+    latencies: Indices  # frames per ms, from -LATENCY_LIMIT on
+    outliers: int = 0
 
     def percentile(self, share: float) -> int:
         counts = np.cumsum(self.latencies)
@@ -61,11 +62,14 @@ def traffic(
         for (_, name), table in piece.tables.items():
             heads = table.take(frame_bounds(table)[:-1])
             heads = heads.filter(integers(heads, "is_keyframe") == 0)
+            is_outlier = find_outliers(heads, MINUTE)[0]
+            found.outliers += int((is_outlier if name == "books" else find_outliers(table, MINUTE)[0]).sum())
             ts, sent = integers(heads, "ts_recv"), integers(heads, "ts_sent")
             rate = np.bincount(span.steps_of(ts), minlength=STEPS) * (SECOND / span.step)
             found.rates[name] = found.rates.get(name, 0) + rate
             sent = np.where(sent > 0, sent, integers(heads, "ts_event"))
             usable = (sent % SECOND != 0) & (integers(heads, "is_history") == 0)  # not times in whole seconds
+            usable &= ~is_outlier
             delays = ((ts - sent)[usable] // MILLISECOND).clip(-LATENCY_LIMIT, LATENCY_LIMIT)
             found.latencies += np.bincount(delays + LATENCY_LIMIT, minlength=len(found.latencies))
         progress(span.share(piece.end) - span.share(reached))
@@ -73,7 +77,7 @@ def traffic(
     return found
 
 
-def trade_prices(index: ArchiveIndex, selection: Selection, span: Span) -> Any:
+def trade_prices(index: ArchiveIndex, selection: Selection, span: Span) -> Floats:
     """The lowest, highest and last price in each step; NaN where there was no trade."""
     prices = np.full((3, STEPS), np.nan)
     for piece in slices(index, ["trades"], selection, ["price", "is_history"]):
@@ -88,15 +92,15 @@ def trade_prices(index: ArchiveIndex, selection: Selection, span: Span) -> Any:
 
 @dataclass
 class Heat:
-    mids: Any  # per step; NaN while the book is unknown
+    mids: Floats  # per step; NaN while the book is unknown
     low: float
     high: float
-    sizes: Any  # (price row, step), negative for bids
+    sizes: Floats  # (price row, step), negative for bids
 
 
 def depth_heat(index: ArchiveIndex, exchange: str, stream: Stream, span: Span, gaps: Gaps) -> Heat | None:
     times = np.minimum(span.start + (np.arange(STEPS) + 1) * span.step, span.end) - 1
-    books: dict[int, Any] = {}
+    books: dict[int, Floats] = {}
     for at, book in enumerate(books_at(index, exchange, stream, times)):
         spoilt = overlaps(gaps.of(stream), np.array([book.snapshot_at]), times[at : at + 1])[0]
         if book.levels is not None and 0 < depth.bid_count(book.levels) < len(book.levels) and not spoilt:

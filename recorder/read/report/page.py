@@ -8,17 +8,20 @@ from importlib.resources import files
 
 import numpy as np
 
+from recorder.base.demo_mark import is_demo
 from recorder.base.errors import RecorderError
 from recorder.base.streams import HARMLESS
 from recorder.base.times import SECOND, show_duration, show_time
 from recorder.read.present.book_state import fullest
 from recorder.read.present.coverage import StreamCoverage, stream_coverage
 from recorder.read.present.gaps import Gaps, find_gaps
+from recorder.read.present.outliers import outlier_warning
 from recorder.read.report import measures
 from recorder.read.report.charts import Chart, round_ticks, timeline
 from recorder.read.report.measures import LATENCY_LIMIT, Span, Traffic
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.select import Selection
+from recorder.read.scan.unmatched import no_match, unmatched_words
+from recorder.read.select import Selection, stream_tables
 
 _TIMELINE_ROWS, _LISTED_GAPS, _LATENCY_BARS = 150, 25, 50
 _HEAD = """<!doctype html>
@@ -30,13 +33,14 @@ _HEAD = """<!doctype html>
 
 def report_page(
     index: ArchiveIndex, selection: Selection, most_symbols: int, progress: Callable[[float], None]
-) -> str:
-    """`progress` is told shares that add up to 1."""
+) -> tuple[str, list[str]]:
+    """The page, and warnings. `progress` is told shares that add up to 1."""
     gaps = {e: find_gaps(index, e, selection) for e in index.exchanges(selection)}
     streams = [each for e in gaps for each in stream_coverage(index, e, selection, gaps[e])]
     extents = [each.extent for each in streams if each.extent]
     if not extents:
-        raise RecorderError(index.hint([], selection))
+        raise RecorderError(no_match(index, [], selection))
+    warnings, outliers = [unmatched_words(index, stream_tables(), selection)], 0
     span = Span(min(e.first for e in extents), max(e.last for e in extents) + 1)
     selection = selection.during(span.start, span.end)
     exchanges = list(dict.fromkeys(each.exchange for each in streams if each.extent))
@@ -46,7 +50,7 @@ def report_page(
     charted = sorted(name for name, _ in busiest.most_common(most_symbols))
     part = 1 / (len(exchanges) + len(charted))
 
-    page = [_HEAD, f"<style>{(files(__package__) / 'page.css').read_text()}</style>"]
+    page = [_HEAD, f"<style>{(files(__package__) / 'page.css').read_text('utf-8')}</style>"]
     page += _summary(index, streams, span)
     page += _coverage(streams, gaps, span)
     page += ["<h2>Message rates and receive latency</h2>"]
@@ -54,6 +58,10 @@ def report_page(
     for exchange in exchanges:
         found = measures.traffic(index, selection.only(exchange), span, lambda share: progress(share * part))
         page += [f'<h3>{exchange}</h3><div class="pair">', _rates(found, span), _latency(found), "</div>"]
+        outliers += found.outliers
+    if outliers:
+        warnings.append(outlier_warning(outliers, "latency leaves them out"))
+        page += [f"<p>{warnings[-1]}.</p>"]
     page += ["<h2>Prices and depth</h2>"]
     if len(charted) < len(busiest):
         page += [
@@ -67,7 +75,7 @@ def report_page(
             "</div>",
         ]
         progress(part)
-    return "\n".join([*page, *_longest_gaps(gaps, span), "</html>\n"])
+    return "\n".join([*page, *_longest_gaps(gaps, span), "</html>\n"]), warnings
 
 
 def _keys(**names: str) -> str:
@@ -79,7 +87,7 @@ def _figure(caption: str, chart: Chart, keys: str = "") -> str:
 
 
 def _summary(index: ArchiveIndex, streams: list[StreamCoverage], span: Span) -> Iterator[str]:
-    simulated = "Simulated data. " * ("SIMULATED.txt" in index.folder.names(""))
+    simulated = "Simulated data. " * is_demo(index.folder)
     yield f"<h1>Recording report</h1><p>{simulated}{show_time(span.start)} to {show_time(span.end)} UTC</p>"
     watched = sum(each.end - each.start for each in streams)
     totals = {

@@ -1,17 +1,19 @@
 """Finds the parts of an archive that a selection needs, across its journals and days."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
+from typing import TypeVar
 
 import pyarrow as pa
 
 from recorder.base.settings import Numbers, read_settings
 from recorder.base.storage.folder import Folder
-from recorder.base.times import day_of, show_time
+from recorder.base.streams import Stream
+from recorder.base.times import day_of
 from recorder.journal.segments import exchange_of
 from recorder.read.scan.journal_index import DayContents, JournalIndex
 from recorder.read.scan.parts import Part
-from recorder.read.select import MARKET_TABLES, Selection, all_tables
+from recorder.read.select import MARKET_TABLES, Selection
 from recorder.roll.catalog.bare_parquet import unlisted_numbers
 from recorder.roll.catalog.checkpoint import Extent
 from recorder.roll.catalog.row_groups import Where, as_read
@@ -44,7 +46,7 @@ class ArchiveIndex:
             self._journals[journal] = JournalIndex(self.folder, journal, self.numbers)
         return [self._journals[journal] for journal in names]
 
-    def schema(self, table: str, selection: Selection, *, coded: bool = False) -> Any:
+    def schema(self, table: str, selection: Selection, *, coded: bool = False) -> pa.Schema:
         """The columns of all the selected exchanges, whether or not they have rows."""
         for exchanges in (self.exchanges(selection), selection.exchanges, EXCHANGES):
             if found := [t for e in exchanges for t in decoder_of(e).tables.values() if t.name == table]:
@@ -81,24 +83,6 @@ class ArchiveIndex:
             found += [(exchange_of(journal.name), extent) for extent in extents.listed()]
         return found
 
-    def hint(self, tables: Sequence[str], selection: Selection) -> str:
-        """Says what there is, for a query that found nothing."""
-        everything = self.extents(Selection(), [name for name in all_tables() if "gaps" not in name])
-        if not everything:
-            return f"nothing has been recorded in {self.folder.location} yet"
-        alike = [(exchange, each) for exchange, each in everything if each.table in tables] or everything
-        asked = [
-            (e, each) for e, each in alike if e in selection.exchanges and selection.matches(each.stream)
-        ]
-        names = list(dict.fromkeys(f"{e} {x.stream.market} {x.stream.symbol}" for e, x in asked or alike))
-        first, last = min(x.first for _, x in asked or alike), max(x.last for _, x in asked or alike)
-        held = ", ".join(sorted({x.table for _, x in asked or alike}))
-        return (
-            f"nothing matches; {self.folder.location} has {held} "
-            f"of {', '.join(names[:12])}{f' and {len(names) - 12:,} more' * (len(names) > 12)}, "
-            f"from {show_time(first)} to {show_time(last)} UTC"
-        )
-
 
 def days_of(journal: JournalIndex, selection: Selection) -> list[str]:
     first, last = day_of(selection.start), day_of(max(selection.start, selection.end - 1))
@@ -115,12 +99,37 @@ def matching_parts(
         own = [
             e for e in extents if e.table == table and e.last >= selection.start and e.first < selection.end
         ]
-        if own:
-            where = selection.where(each.stream for each in own)
-            first, last = (
-                max(min(e.first for e in own), where.start),
-                min(max(e.last for e in own), where.end - 1),
-            )
-            yield from (
-                (p, where) for p in contents.parts if p.table == table and p.last >= first and p.first <= last
-            )
+        if not own:
+            continue
+        first = max(min(e.first for e in own), selection.start)
+        last = min(max(e.last for e in own), selection.end - 1)
+        others = (each.stream for each in contents.extents if each.table == table)
+        wheres = _row_filters(selection, {each.stream for each in own}, others)
+        for part in contents.parts:
+            if part.table == table and part.last >= first and part.first <= last:
+                yield from ((part, where) for where in wheres)
+
+
+def _row_filters(selection: Selection, wanted: set[Stream], present: Iterable[Stream]) -> list[Where]:
+    """The selection in the exact spellings of the streams that it matched.
+
+    A word can mean different names in different markets. Then each market needs a filter of its own.
+    """
+    markets, symbols, channels = map(set, zip(*wanted, strict=True))
+    where = Where(
+        markets if selection.markets else None,
+        symbols if selection.symbols else None,
+        channels if selection.channels else None,
+        selection.start,
+        selection.end,
+    )
+    alike = (s for s in present if s.symbol in (where.symbols or s) and s.channel in (where.channels or s))
+    if all(selection.may_concern(s) for s in alike if s.market in (where.markets or s)):
+        return [where]
+    by_market = ([stream for stream in wanted if stream.market == market] for market in sorted(markets))
+    return [
+        replace(
+            where, markets={own[0].market}, symbols={s.symbol for s in own}, channels={s.channel for s in own}
+        )
+        for own in by_market
+    ]

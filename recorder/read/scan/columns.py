@@ -1,30 +1,77 @@
-"""Streams, frames and words in the columns of scanned rows."""
+"""Streams, frames, words and changes in the columns of scanned rows."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from recorder.base.streams import Stream
 from recorder.roll.stitch.groups import groups, integers
 from recorder.venues.levels import Indices
 
+# The element type of a column depends on the archive's `numbers`, or on the column that is named.
+Array: TypeAlias = "pa.Array[Any]"
+Column: TypeAlias = "pa.Array[Any] | pa.ChunkedArray[Any]"
+Flags: TypeAlias = npt.NDArray[np.bool_]
+Floats: TypeAlias = npt.NDArray[np.float64]
+INSTRUMENT = ("exchange", "market", "symbol")
 
-def codes(column: Any) -> tuple[Indices, list[Any]]:
+
+def whole(column: Column) -> Array:
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def flags(column: Column) -> Flags:
+    return np.asarray(whole(column).to_numpy(zero_copy_only=False), np.bool_)
+
+
+def codes(column: Column) -> tuple[Indices, list[str | None]]:
     """Text as numbers, and the text of each; null is the last."""
-    array = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    array = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
-    words = [*array.dictionary.to_pylist(), None]
-    return (array.indices.fill_null(len(words) - 1) if array.null_count else array.indices).to_numpy(), words
+    array = whole(column)
+    coded = array if isinstance(array, pa.DictionaryArray) else array.dictionary_encode()
+    words = [*coded.dictionary.to_pylist(), None]
+    return (coded.indices.fill_null(len(words) - 1) if coded.null_count else coded.indices).to_numpy(), words
 
 
-def is_word(column: Any, word: str) -> Any:
+def is_word(column: Column, word: str) -> Flags:
     numbers, words = codes(column)
-    return numbers == (words.index(word) if word in words else -1)
+    found: Flags = numbers == (words.index(word) if word in words else -1)
+    return found
 
 
-def by_stream(table: Any) -> Iterator[tuple[Stream, Any]]:
+def with_schema(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """With null for the columns that the table lacks."""
+    names = set(table.column_names)
+    columns: list[Column] = [
+        table[f.name].cast(f.type) if f.name in names else pa.nulls(len(table), f.type) for f in schema
+    ]
+    return pa.table(columns, schema=schema)
+
+
+def differs(table: pa.Table, names: Iterable[str]) -> Flags:
+    """For each row, whether it differs from the one before in any of those columns. Null equals null."""
+    changed: Flags = np.arange(len(table)) == 0
+    for column in (whole(table[name]) for name in names if len(table) > 1):
+        this, before = column[1:], column[:-1]
+        changed[1:] |= flags(
+            pc.coalesce(pc.not_equal(this, before), pc.xor(this.is_null(), before.is_null()))
+        )
+    return changed
+
+
+def by_instrument(table: pa.Table) -> Iterator[tuple[tuple[str, ...], Indices]]:
+    """Each exchange, market and symbol in the table, and its rows in order."""
+    keys = np.zeros(len(table), np.int64)
+    for numbers, words in (codes(table[name]) for name in INSTRUMENT):
+        keys = keys * len(words) + numbers
+    for _, rows in groups(keys):
+        yield tuple(table[name][int(rows[0])].as_py() for name in INSTRUMENT), rows
+
+
+def by_stream(table: pa.Table) -> Iterator[tuple[Stream, pa.Table]]:
     (markets, market), (symbols, symbol), (channels, channel) = (
         codes(table[name]) for name in Stream._fields
     )
@@ -34,7 +81,7 @@ def by_stream(table: Any) -> Iterator[tuple[Stream, Any]]:
         yield Stream(*(name or "" for name in names)), table if len(rows) == len(keys) else table.take(rows)
 
 
-def frame_bounds(table: Any) -> Indices:
+def frame_bounds(table: pa.Table) -> Indices:
     """Where each frame's rows start, and where the last one's end."""
     ts = integers(table, "ts_recv")
     changes = ts[1:] != ts[:-1]

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
 
@@ -23,7 +23,7 @@ class Chunk(NamedTuple):
     first: int  # bounds of the column that was searched
     last: int
     size: int  # about how many bytes it takes once read
-    read: Callable[[], Any]
+    read: Callable[[], pa.Table]
 
 
 @dataclass
@@ -44,6 +44,15 @@ class FilePart(Part):
     folder: Folder
     checkpoint: Checkpoint
     file: File
+
+    def current_path(self) -> str:
+        """A file is committed a moment before it is moved into place."""
+        staged = self.checkpoint.staged_path(self.file)
+        try:
+            self.folder.size(path := self.checkpoint.file_path(self.file))
+        except FileNotFoundError:
+            self.folder.size(path := staged)
+        return path
 
     def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
         file = open_listed(self.folder, self.checkpoint, self.file)
@@ -71,11 +80,11 @@ class FilePart(Part):
 @dataclass
 class SpooledPart(Part):
     size: int
-    fetch: Callable[[], Any]
+    fetch: Callable[[], pa.Table]
 
     def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
-        def read() -> Any:
-            table = where.apply(self.fetch())
+        def read() -> pa.Table:
+            table: pa.Table = where.apply(self.fetch())
             table = table.cast(as_read(table.schema))
             return (
                 table.select([name for name in columns if name in table.column_names]) if columns else table
@@ -95,14 +104,14 @@ class Spool:
     def __del__(self) -> None:
         self._file.close()
 
-    def keep(self, table: Any) -> Callable[[], Any]:
+    def keep(self, table: pa.Table) -> Callable[[], pa.Table]:
         with self._lock:
             offset = self._file.seek(0, 2)
             with pa.ipc.new_stream(self._file, table.schema, options=self._options) as writer:
                 writer.write_table(table)
             return partial(self._fetch, offset, self._file.tell() - offset)
 
-    def _fetch(self, offset: int, size: int) -> Any:
+    def _fetch(self, offset: int, size: int) -> pa.Table:
         with self._lock:
             self._file.seek(offset)
             data = self._file.read(size)

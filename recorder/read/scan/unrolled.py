@@ -70,5 +70,5 @@ class UnrolledRows:
         where = Where([market], [symbol], start=first, end=last + 1, time="ts_event")
         for part in (*self._before, *self.parts):
             for chunk in part.chunks(where, ["trade_id"]) if part.table == "trades" else ():
-                ids.update(chunk.read()[0].to_pylist())
+                ids.update(filter(None, chunk.read()[0].to_pylist()))
         return ids

@@ -4,13 +4,14 @@ import io
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY
 from recorder.read.export import hftbacktest
-from recorder.read.export.symbol_days import symbol_days
+from recorder.read.present.symbol_days import symbol_days
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.select import Selection
 from tests.harness import frames
@@ -187,3 +188,19 @@ def test_hftbacktest_arrays_keep_both_orders_and_rebuild_the_book(history, tmp_p
 def test_several_files_need_a_folder_and_no_match_is_an_error(history):
     assert "name a folder" in recorder("export", "--data", history.data, code=2).stderr
     assert "BTCUSDT" in recorder("export", "--data", history.data, "--symbol", "NOPE", code=1).stderr
+
+
+def test_the_name_of_the_output_says_file_and_format(history, tmp_path):
+    options, home = ("--data", history.data, "--table", "trades"), {"HOME": str(tmp_path)}
+    recorder("export", *options, "-o", "~/t.parquet", env=home, cwd=tmp_path)
+    recorder("report", "--data", history.data, "--charts", 0, "-o", "~/r.html", env=home, cwd=tmp_path)
+    recorder("export", *options, "-o", "T.CSV", cwd=tmp_path)
+    recorder("export", *options, "-o", "t.csv.ZST", cwd=tmp_path)
+    for wrong in (("-o", "t.json"), ("-o", "u.parquet", "--format", "csv")):
+        assert (
+            "is no name for a csv file" in recorder("export", *options, *wrong, cwd=tmp_path, code=2).stderr
+        )
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["T.CSV", "r.html", "t.csv.ZST", "t.parquet"]
+    loaded = Archive(history.data).load("trades", arrow=True)
+    assert pq.read_table(tmp_path / "t.parquet").equals(loaded)
+    assert len(pd.read_csv(tmp_path / "T.CSV")) == len(pd.read_csv(tmp_path / "t.csv.ZST")) == len(loaded)

@@ -1,19 +1,24 @@
-"""The formats of other tools hold one instrument and day a file. This finds those, and reads their books."""
+"""An archive as one symbol and day at a time, and the sound changes of such a book."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from recorder.base.streams import Stream
-from recorder.base.times import DAY, day_start
+from recorder.base.symbols import Kind
+from recorder.base.times import DAY, MINUTE, SECOND, day_start
 from recorder.read.order.time_merge import slices
 from recorder.read.present.book_state import BOOK_COLUMNS, Frames, fullest, known_books
+from recorder.read.present.outliers import without_outliers
 from recorder.read.scan.archive_index import ArchiveIndex, days_of
+from recorder.read.scan.columns import Flags, flags
 from recorder.read.select import Selection
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.groups import ranges
+from recorder.venues import venue_of
 from recorder.venues.levels import Indices
 
 
@@ -29,29 +34,39 @@ class SymbolDay:
     start: int
     end: int
     streams: dict[str, list[Stream]]  # by table
+    outliers: Counter[str] | None = None  # per table, if venue times that are far off are to be replaced
 
-    def rows(self, table: str, columns: Sequence[str] | None = None) -> Iterator[Any]:
+    @property
+    def kind(self) -> Kind:
+        return venue_of(self.exchange).kinds.get(self.market, "spot")
+
+    def rows(self, table: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         if streams := self.streams.get(table):
             streams = [fullest(self.exchange, streams)] if table == "books" else streams
             selection = Selection.of(self.exchange, streams).during(self.start, self.end)
+            if self.outliers is not None:
+                self.outliers[table] = 0
             for piece in slices(self.index, [table], selection, columns):
-                yield piece.tables[self.exchange, table]
+                rows = piece.tables[self.exchange, table]
+                if self.outliers is not None:
+                    rows, count = without_outliers(rows, SECOND)
+                    self.outliers[table] += count
+                yield rows
 
 
-def symbol_days(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> list[SymbolDay]:
+def symbol_days(
+    index: ArchiveIndex, tables: Sequence[str], selection: Selection, *, quiet: bool = False
+) -> list[SymbolDay]:
+    """With `quiet`, also those whose rows of that day all came before the selection's start."""
     found: dict[tuple[str, ...], SymbolDay] = {}
     for day in sorted({day for journal in index.journals(selection) for day in days_of(journal, selection)}):
         start, end = max(selection.start, day_start(day)), min(selection.end, day_start(day) + DAY)
         for exchange, extent in index.extents(selection.during(start, end), tables):
-            if extent.last >= start and extent.first < end:
+            if (quiet or extent.last >= start) and extent.first < end:
                 key = exchange, extent.stream.market, extent.stream.symbol, day
                 symbol_day = found.setdefault(key, SymbolDay(index, *key, start, end, {}))
                 symbol_day.streams.setdefault(extent.table, []).append(extent.stream)
     return list(found.values())
-
-
-def is_derivative(symbol_day: SymbolDay) -> bool:
-    return symbol_day.market not in ("spot", "margin")
 
 
 @dataclass
@@ -60,7 +75,7 @@ class Changes:
 
     ts: Indices
     event: Indices
-    is_snapshot: Any
+    is_snapshot: Flags
     bounds: Indices
     levels: depth.Depth
 
@@ -74,12 +89,15 @@ def book_changes(symbol_day: SymbolDay) -> Iterator[Changes]:
     is_open = book is not None
     if book and book.levels is not None:
         levels = book.levels if len(book.levels) else np.zeros((1, book.levels.shape[1]))
-        times = np.array([symbol_day.start]), np.array([book.event])
+        times = (
+            np.array([symbol_day.start]),
+            np.array([book.event * (book.event < symbol_day.start + MINUTE)]),
+        )
         yield Changes(*times, np.array([True]), np.array([0, len(levels)]), levels)
     for table in symbol_day.rows("books", BOOK_COLUMNS):
         frames = Frames(table)
         snapshots = np.cumsum(frames.is_snapshot) + is_open
-        is_repeat = frames.heads["is_keyframe"].to_numpy() & (snapshots > 1)
+        is_repeat = flags(frames.heads["is_keyframe"]) & (snapshots > 1)
         kept = np.flatnonzero((snapshots > 0) & ~frames.in_gap & ~is_repeat)
         is_open = bool(snapshots[-1])
         counts = np.diff(frames.bounds)[kept]

@@ -1,0 +1,47 @@
+"""`ls`: what the archive holds."""
+
+from typing import Unpack
+
+import click
+
+from recorder.base.sizes import show_size
+from recorder.base.times import show_time
+from recorder.operate.cli.options import Filters, data_option, filter_options
+from recorder.operate.cli.output import print_table, warn
+
+
+@click.command("ls")
+@data_option
+@filter_options
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with times in nanoseconds.")
+def ls_command(data: str, as_json: bool, **filters: Unpack[Filters]) -> None:
+    """List the public streams, each with its span, rows, size and coverage."""
+    import msgspec
+
+    from recorder.base.storage.locations import open_folder
+    from recorder.read.present.listing import list_archive
+    from recorder.read.scan.archive_index import ArchiveIndex
+    from recorder.read.scan.unmatched import no_match, unmatched_words
+    from recorder.read.select import Selection, stream_tables
+
+    selection, index = Selection.parse(**filters), ArchiveIndex(open_folder(data))
+    listing = list_archive(index, selection)
+    warn((unmatched_words if listing.streams else no_match)(index, stream_tables(), selection))
+    if as_json:
+        click.echo(msgspec.json.encode(listing))
+    elif listing.streams:
+        headings = "exchange market symbol channel first last rows size gaps coverage"
+        rows = [
+            (
+                *(each.exchange, each.market, each.symbol, each.channel),
+                *(show_time(ts)[:-4] if ts else "" for ts in (each.first, each.last)),
+                *(each.rows, show_size(each.bytes), each.gaps, f"{each.coverage:.3%}"),
+            )
+            for each in listing.streams
+        ]
+        print_table(headings.split(), rows)
+        click.echo(
+            f"\n{len(rows):,} streams, {sum(each.rows for each in listing.streams):,} rows; times are UTC. "
+            f"Those exchanges and days take {show_size(listing.parquet_bytes)} of Parquet "
+            f"and {show_size(listing.journal_bytes)} of journal."
+        )

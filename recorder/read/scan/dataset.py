@@ -1,0 +1,59 @@
+"""A selection as a pyarrow dataset, for engines that plan their own reads."""
+
+import operator
+from functools import reduce
+
+import pyarrow as pa
+import pyarrow.dataset as ds
+from pyarrow.fs import LocalFileSystem
+
+from recorder.base.streams import Stream
+from recorder.base.times import FOREVER
+from recorder.journal.segments import exchange_of
+from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
+from recorder.read.scan.columns import with_schema
+from recorder.read.scan.parts import FilePart
+from recorder.read.select import Selection
+from recorder.venues.schema import TIMESTAMP
+
+
+def selected_dataset(index: ArchiveIndex, table: str, selection: Selection) -> ds.Dataset:
+    """Parquet files are read when it is queried. What is not yet rolled is read now."""
+    schema, paths, unrolled = index.schema(table, selection), list[str](), list[pa.Table]()
+    streams: dict[tuple[str, str], set[Stream]] = {}
+    for journal in index.journals(selection, [table]):
+        for day in days_of(journal, selection):
+            contents = journal.contents(day, selection.end)
+            for extent in contents.extents:
+                if extent.table == table and selection.may_concern(extent.stream):
+                    key = exchange_of(journal.name), extent.stream.market
+                    streams.setdefault(key, set()).add(extent.stream)
+            for part, where in matching_parts(contents, [table], selection):
+                if isinstance(part, FilePart):
+                    paths.append(part.current_path())
+                else:
+                    unrolled += [with_schema(chunk.read(), schema) for chunk in part.chunks(where, None)]
+    parquet = ds.ParquetFileFormat(
+        default_fragment_scan_options=ds.ParquetFragmentScanOptions(page_checksum_verification=True)
+    )
+    sources = map(index.folder.source, dict.fromkeys(paths))
+    fragments = [parquet.make_fragment(s, LocalFileSystem() if isinstance(s, str) else None) for s in sources]
+    dataset: ds.Dataset = ds.FileSystemDataset(fragments, schema, parquet)
+    if unrolled:
+        dataset = ds.dataset([dataset, ds.dataset(pa.concat_tables(unrolled))])
+    tests = []
+    if selection.start > 0:
+        tests.append(ds.field("ts_recv") >= pa.scalar(selection.start, TIMESTAMP))
+    if selection.end < FOREVER:
+        tests.append(ds.field("ts_recv") < pa.scalar(selection.end, TIMESTAMP))
+    if streams and (selection.markets or selection.symbols or selection.channels):
+        tests.append(reduce(operator.or_, (_is_among(key[0], own) for key, own in streams.items())))
+    return dataset.filter(reduce(operator.and_, tests)) if tests else dataset
+
+
+def _is_among(exchange: str, streams: set[Stream]) -> ds.Expression:
+    """For streams of one market. An empty name is stored as null."""
+    test = ds.field("exchange") == exchange
+    for column, names in zip(Stream._fields, zip(*streams, strict=True), strict=True):
+        test &= ds.field(column).isin(pa.array([name or None for name in set(names)], pa.string()))
+    return test
