@@ -9,10 +9,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import msgspec
 import numpy as np
+import numpy.typing as npt
 import pyarrow as pa
 
 from recorder.base.settings import Numbers
@@ -20,12 +21,12 @@ from recorder.base.streams import Origin, Stream
 from recorder.venues import schema
 from recorder.venues.inflate import GZIP
 from recorder.venues.instruments import INSTRUMENTS, Instrument
-from recorder.venues.levels import Indices
+from recorder.venues.levels import Indices, Text
 from recorder.venues.protocol import UNREADABLE, Venue
 from recorder.venues.schema import IDENTITY, Table
 from recorder.venues.shapes import Route, Rows, level_columns
 
-Routed: TypeAlias = tuple[Route, Any, Any]  # the route, the JSON of the rows, the envelope
+Routed: TypeAlias = tuple[Route, Text, object]  # the route, the JSON of the rows, the envelope
 _FAULTS = (*UNREADABLE, TypeError, LookupError, OverflowError, pa.ArrowException)
 _INSTRUMENT_ROWS = Rows(schema.INSTRUMENTS, {name: name for name in Instrument.__struct_fields__})
 
@@ -80,7 +81,7 @@ class Decoder(ABC):
 class Frames(NamedTuple):
     ts: Indices
     conn: Indices
-    is_reply: Any
+    is_reply: npt.NDArray[np.bool_]
     origins: Sequence[Origin]
     payloads: Sequence[bytes]
 
@@ -98,14 +99,18 @@ class Decoded:
     """`tables` have the layout of `working_schema`, in order of `ts_recv`."""
 
     streams: list[Stream] = field(default_factory=list)
-    tables: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, pa.Table] = field(default_factory=dict)
     failures: list[Failure] = field(default_factory=list)
 
 
 @cache
-def working_schema(table: Table, numbers: Numbers) -> Any:
+def working_schema(table: Table, numbers: Numbers) -> pa.Schema:
     """A table's layout before it is published: the stream is a number, and a book frame is one row."""
-    fields = [("ts_recv", pa.int64()), ("conn", pa.int64()), ("stream", pa.int32())]
+    fields: list[tuple[str, pa.DataType]] = [
+        ("ts_recv", pa.int64()),
+        ("conn", pa.int64()),
+        ("stream", pa.int32()),
+    ]
     fields += [
         (column.name, column.type.arrow(numbers))
         for column in table.columns[1:]
@@ -126,14 +131,14 @@ class _Batch:
         self._decoder, self._frames, self._numbers = decoder, frames, numbers
         self._streams: dict[Stream, int] = {}
         self._failures: list[Failure] = []
-        self._routed: list[Any] = []
+        self._routed: dict[int, Routed] = {}
 
     def decode(self) -> Decoded:
         by_route = self._route()
         by_shape: dict[Rows, list[Route]] = defaultdict(list)
         for route in by_route:
             by_shape[route.shape].append(route)
-        parts: dict[str, list[Any]] = defaultdict(list)
+        parts: dict[str, list[pa.Table]] = defaultdict(list)
         for shape, routes in by_shape.items():
             at = np.concatenate([by_route[route] for route in routes])
             which = np.repeat(np.arange(len(routes)), [len(by_route[route]) for route in routes])
@@ -150,7 +155,7 @@ class _Batch:
         frames, route, reply = self._frames, self._decoder.route, self._decoder.route_rest
         replies = set(np.flatnonzero(frames.is_reply).tolist())
         by_route: dict[Route, list[int]] = defaultdict(list)
-        keep = self._routed.append
+        kept = self._routed
         for at, (payload, origin) in enumerate(zip(frames.payloads, frames.origins, strict=True)):
             try:
                 if not payload.isascii():
@@ -161,10 +166,10 @@ class _Batch:
                 self._fail(at, getattr(error, "stream", None), error)
             if routed is not None:
                 by_route[routed[0]].append(at)
-            keep(routed)
+                kept[at] = routed
         return by_route
 
-    def _tables(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> Iterator[Any]:
+    def _tables(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> Iterator[pa.Table]:
         try:
             table = self._table(shape, routes, at, which)
         except _FAULTS as error:
@@ -177,7 +182,7 @@ class _Batch:
             if table.num_rows:
                 yield table
 
-    def _table(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> Any:
+    def _table(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> pa.Table:
         _, data, envelopes = zip(*map(self._routed.__getitem__, at.tolist()), strict=True)
         frame, columns = shape.decode(data, envelopes, self._numbers)
         used, which = np.unique(which[frame], return_inverse=True)
@@ -188,7 +193,8 @@ class _Batch:
             columns["stream"] = pa.array(ids, pa.int32())
         else:
             columns["stream"] = pa.array([self._id(route.stream) for route in routes], pa.int32()).take(which)
-        columns["ts_recv"], columns["conn"] = self._frames.ts[at[frame]], self._frames.conn[at[frame]]
+        columns["ts_recv"] = pa.array(self._frames.ts[at[frame]])
+        columns["conn"] = pa.array(self._frames.conn[at[frame]])
         layout = working_schema(shape.table, self._numbers)
         for column in layout:
             if column.name not in columns:

@@ -1,10 +1,11 @@
 """Parses the sides of many book frames at once, with no Python work per level in the usual layout."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence, Sized
 from functools import cache
 from itertools import chain
 from operator import attrgetter, itemgetter
-from typing import Any, TypeAlias
+from types import GenericAlias
+from typing import TypeAlias
 
 import msgspec
 import numpy as np
@@ -12,19 +13,22 @@ import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.venues.values import as_text
+from recorder.venues.values import Array, as_text
 
 Indices: TypeAlias = npt.NDArray[np.int64]
+Text: TypeAlias = bytes | msgspec.Raw  # of a JSON value
 
 _QUOTE, _OPEN, _CLOSE, _COMMA = b'"[],'
-_decode_loose = msgspec.json.Decoder(list[list[list[Any]] | dict[str, Any] | None], float_hook=str).decode
+_decode_loose = msgspec.json.Decoder(
+    list[list[list[object]] | dict[str, object] | None], float_hook=str
+).decode
 
 
-def json_array(items: Sequence[Any]) -> bytes:
+def json_array(items: Sequence[Text]) -> bytes:
     return b"[" + b",".join(items) + b"]"
 
 
-def lengths(items: Sequence[Any]) -> Indices:
+def lengths(items: Sequence[Sized]) -> Indices:
     return np.fromiter(map(len, items), np.int64, len(items))
 
 
@@ -32,12 +36,12 @@ def offsets(counts: Indices) -> Indices:
     return np.concatenate(([0], np.cumsum(counts)))
 
 
-def pair_levels(sides: Sequence[msgspec.Raw]) -> tuple[Indices, dict[str, Any]]:
+def pair_levels(sides: Sequence[msgspec.Raw]) -> tuple[Indices, dict[str, Array]]:
     """Sides like `[["price","size"],...]` or `{"price":"size",...}`: levels per side, and their texts."""
     return _compact_pairs(sides) or _any_pairs(sides)
 
 
-def _compact_pairs(sides: Sequence[Any]) -> tuple[Indices, dict[str, Any]] | None:
+def _compact_pairs(sides: Sequence[msgspec.Raw]) -> tuple[Indices, dict[str, Array]] | None:
     """Find the texts by their quotes. None unless every side is exactly a list of two-string lists."""
     joined = b"".join(sides)
     data, sizes = np.frombuffer(joined, np.uint8), lengths(sides)
@@ -62,15 +66,18 @@ def _compact_pairs(sides: Sequence[Any]) -> tuple[Indices, dict[str, Any]] | Non
     # Slices between successive quotes: of every four, the first is a price and the third a size.
     cuts = np.concatenate((quotes, [len(data)]), dtype=np.int32)
     cuts[:-1:2] += 1
-    texts = pa.Array.from_buffers(pa.string(), len(quotes), [None, pa.py_buffer(cuts), pa.py_buffer(joined)])
+    texts = pa.Array.from_buffers(
+        pa.string(), len(quotes), [None, pa.py_buffer(cuts.data), pa.py_buffer(joined)]
+    )
     prices = np.arange(0, len(quotes), 4, dtype=np.int32)
     return counts, {
-        name: pc.take(texts, at, boundscheck=False) for name, at in (("price", prices), ("size", prices + 2))
+        name: pc.take(texts, pa.array(at, pa.int32()), boundscheck=False)
+        for name, at in (("price", prices), ("size", prices + 2))
     }
 
 
-def _any_pairs(sides: Sequence[Any]) -> tuple[Indices, dict[str, Any]]:
-    parsed: list[Any] = [
+def _any_pairs(sides: Sequence[msgspec.Raw]) -> tuple[Indices, dict[str, Array]]:
+    parsed: list[Collection[Sequence[object]]] = [
         side.items() if isinstance(side, dict) else side or () for side in _decode_loose(json_array(sides))
     ]
     pairs = list(chain.from_iterable(parsed))
@@ -80,19 +87,21 @@ def _any_pairs(sides: Sequence[Any]) -> tuple[Indices, dict[str, Any]]:
 
 
 @cache
-def _object_decoder(keys: tuple[str, ...]) -> Any:
-    level: Any = msgspec.defstruct("Level", [(key, Any, None) for key in keys], gc=False)
-    return msgspec.json.Decoder(list[list[level] | None], float_hook=str)
+def _object_decoder(keys: tuple[str, ...]) -> Callable[[bytes], list[list[object] | None]]:
+    level = msgspec.defstruct("Level", [(key, object, None) for key in keys], gc=False)
+    return msgspec.json.Decoder(GenericAlias(list, GenericAlias(list, level) | None), float_hook=str).decode
 
 
-def object_levels(sides: Sequence[Any], keys: Mapping[str, str]) -> tuple[Indices, dict[str, Any]]:
+def object_levels(sides: Sequence[msgspec.Raw], keys: Mapping[str, str]) -> tuple[Indices, dict[str, Array]]:
     """Sides that are lists of objects. `keys` maps a column to its key."""
-    parsed = [side or () for side in _object_decoder(tuple(keys.values())).decode(json_array(sides))]
+    parsed = [side or () for side in _object_decoder(tuple(keys.values()))(json_array(sides))]
     levels = list(chain.from_iterable(parsed))
     return lengths(parsed), {name: as_text(list(map(attrgetter(key), levels))) for name, key in keys.items()}
 
 
-def best_first(prices: npt.NDArray[np.float64], counts: Indices, is_snapshot: Any) -> Indices | None:
+def best_first(
+    prices: npt.NDArray[np.float64], counts: Indices, is_snapshot: npt.NDArray[np.bool_]
+) -> Indices | None:
     """The order that sorts the levels of snapshots, or None if they are sorted.
 
     `counts` alternates between a frame's bids and its asks.

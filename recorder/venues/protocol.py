@@ -149,6 +149,7 @@ class Venue(ABC):
     title: str  # as the venue writes its name
     kinds: Mapping[str, Kind]  # per market, the default first, what most of its instruments are
     tardis_ids: Mapping[str, str] = {}  # per market, where Tardis has the venue under another name
+    private_markets: tuple[str, ...] = ()  # that only rows of private feeds name
     twin_markets: tuple[str, ...] = ()  # play-money copies of a perpetual market
     apis: tuple[str, ...] = ("",)
     # Config keys of its own. Each is a switch that selects the API of that name.

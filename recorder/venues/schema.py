@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache
-from typing import Any
 
 import pyarrow as pa
 
@@ -22,10 +21,15 @@ class Type(StrEnum):
     TEXT = "string"
     FLAG = "bool"
 
-    def arrow(self, numbers: Numbers) -> Any:
+    def arrow(self, numbers: Numbers) -> pa.DataType:
         if self is Type.NUMBER:
             return DECIMAL if numbers == "decimal" else pa.float64()
-        return {Type.TIME: TIMESTAMP, Type.INTEGER: pa.int64(), Type.TEXT: pa.string()}.get(self, pa.bool_())
+        others: dict[Type, pa.DataType] = {
+            Type.TIME: TIMESTAMP,
+            Type.INTEGER: pa.int64(),
+            Type.TEXT: pa.string(),
+        }
+        return others.get(self, pa.bool_())
 
 
 @dataclass(frozen=True)
@@ -55,12 +59,12 @@ class Table:
     def journal(self, exchange: str) -> str:
         return exchange + PRIVATE * self.private
 
-    def arrow(self, numbers: Numbers) -> Any:
+    def arrow(self, numbers: Numbers) -> pa.Schema:
         return _arrow_schema(self, numbers)
 
 
 @cache
-def _arrow_schema(table: Table, numbers: Numbers) -> Any:
+def _arrow_schema(table: Table, numbers: Numbers) -> pa.Schema:
     return pa.schema([(column.name, column.type.arrow(numbers)) for column in table.columns])
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
 import numpy as np
@@ -16,6 +16,9 @@ from recorder.base.streams import Stream
 from recorder.venues import levels, values
 from recorder.venues.levels import Indices
 from recorder.venues.schema import IDENTITY, Column, Table, Type
+
+Json: TypeAlias = Any  # a parsed row or value, whose type is the venue's to choose
+Columns: TypeAlias = dict[str, values.Array]
 
 
 class Key(NamedTuple):
@@ -35,7 +38,7 @@ class Route:
 
     stream: Stream
     shape: "Rows"
-    constants: Mapping[str, Any]
+    constants: Mapping[str, object]
 
 
 class Rows:
@@ -51,7 +54,7 @@ class Rows:
         positional: bool = False,  # rows are arrays, and `keys` is in their order
         order: str | None = None,  # "time" or "id": put each frame's rows oldest first
         need: str = "",  # at least one of these columns must have a value
-        unpack: Callable[[Any], list[Any]] | None = None,  # makes rows of a row; slow, for rare frames
+        unpack: Callable[[Json], list[Json]] | None = None,  # makes rows of a row; slow, for rare frames
     ) -> None:
         self.table = table
         self.keys = {name: Key(key) if isinstance(key, str) else key for name, key in keys.items()}
@@ -64,16 +67,18 @@ class Rows:
         names = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
         self._fields = {name: f"f{at}" for at, name in enumerate((*names, *self.raw_keys))}
         fields = [
-            (field, msgspec.Raw, msgspec.Raw(b"[]")) if name in self.raw_keys else (field, Any, None)
+            (field, msgspec.Raw, msgspec.Raw(b"[]")) if name in self.raw_keys else (field, object, None)
             for name, field in self._fields.items()
         ]
         rename = {field: name for name, field in self._fields.items()}
-        row: Any = msgspec.defstruct("Row", fields, rename=rename, array_like=positional, gc=False)
-        row = dict[str, Any] if self._as_dicts else row
-        frame: Any = list[row] if positional else list[row] | row
+        row: Json = msgspec.defstruct("Row", fields, rename=rename, array_like=positional, gc=False)
+        row = dict[str, object] if self._as_dicts else row
+        frame: Json = list[row] if positional else list[row] | row
         self._parse = msgspec.json.Decoder(list[frame], float_hook=str).decode
 
-    def decode(self, data: Sequence[Any], envelopes: Sequence[Any], numbers: Numbers) -> tuple[Indices, Any]:
+    def decode(
+        self, data: Sequence[levels.Text], envelopes: Sequence[object], numbers: Numbers
+    ) -> tuple[Indices, Columns]:
         """The frame of each row, and the columns found in the frames. Raises if any frame is bad."""
         frames, rows = self._rows(data)
         columns = self._columns(rows, envelopes, frames, numbers)
@@ -82,7 +87,7 @@ class Rows:
             columns = {name: array.take(order) for name, array in columns.items()}
         return frames, columns
 
-    def unknown_keys(self, data: Any) -> set[str]:
+    def unknown_keys(self, data: Json) -> set[str]:
         """Of parsed rows. A position in an array is its number, and a key inside a key is `outer.inner`."""
         found: set[str] = set()
         outer = {path.partition(".")[0] for path in self._paths if "." in path}
@@ -92,13 +97,15 @@ class Rows:
                 found |= {key} if inside is None else {f"{key}.{inner}" for inner in inside}
         return found - self._paths
 
-    def _rows(self, data: Sequence[Any]) -> tuple[Indices, list[Any]]:
+    def _rows(self, data: Sequence[levels.Text]) -> tuple[Indices, list[Json]]:
         parsed = [item if type(item) is list else [item] for item in self._parse(levels.json_array(data))]
         if self._unpack:
             parsed = [list(chain.from_iterable(map(self._unpack, item))) for item in parsed]
         return np.repeat(np.arange(len(parsed)), levels.lengths(parsed)), list(chain.from_iterable(parsed))
 
-    def _columns(self, rows: list[Any], envelopes: Sequence[Any], frames: Indices, numbers: Numbers) -> Any:
+    def _columns(
+        self, rows: list[Json], envelopes: Sequence[object], frames: Indices, numbers: Numbers
+    ) -> Columns:
         columns = {}
         for column in self.table.columns:
             if key := self.keys.get(column.name):
@@ -116,10 +123,16 @@ class Rows:
         return columns
 
     def _column(
-        self, column: Column, key: Key, rows: list[Any], envelopes: Any, frames: Indices, numbers: Numbers
-    ) -> Any:
+        self,
+        column: Column,
+        key: Key,
+        rows: list[Json],
+        envelopes: Sequence[object],
+        frames: Indices,
+        numbers: Numbers,
+    ) -> values.Array:
         convert = key.convert or values.BY_TYPE[column.type]
-        found = None
+        found: values.Array | None = None
         for path in key.path.split("|"):
             if path[0] == "^":
                 array = convert(list(map(attrgetter(path[1:]), envelopes)), numbers).take(frames)
@@ -128,9 +141,10 @@ class Rows:
             found = array if found is None else pc.coalesce(found, array)
             if not found.null_count:
                 break
+        assert found is not None
         return found
 
-    def _pick(self, rows: list[Any], path: str) -> list[Any]:
+    def _pick(self, rows: list[Json], path: str) -> list[Json]:
         if path == ".":
             return rows
         name, _, inner = path.partition(".")
@@ -140,13 +154,13 @@ class Rows:
         return [_inside(value, inner) for value in picked] if inner else list(picked)
 
 
-def _inside(value: Any, key: str) -> Any:
+def _inside(value: Json, key: str) -> Json:
     if isinstance(value, list) and len(value) == 1:
         value = value[0]
     return value.get(key) if isinstance(value, dict) else None
 
 
-def _oldest_first(frames: Indices, columns: Mapping[str, Any], by: str) -> Indices:
+def _oldest_first(frames: Indices, columns: Columns, by: str) -> Indices:
     """Lists come newest first unless their times say otherwise, so equal times keep that reading."""
     times = columns["ts_event"].cast(pa.int64()).fill_null(0).to_numpy()
     first, last = np.searchsorted(frames, frames), np.searchsorted(frames, frames, "right") - 1
@@ -154,7 +168,7 @@ def _oldest_first(frames: Indices, columns: Mapping[str, Any], by: str) -> Indic
     keys = [np.where(times[first] < times[last], position, -position), times]
     if by == "id":
         ids = columns["trade_id"]
-        usable = pc.and_(pc.ascii_is_decimal(ids), pc.less_equal(pc.binary_length(ids), 19)).fill_null(False)
+        usable = pc.match_substring_regex(ids.fill_null("").cast(pa.string()), r"^\d{1,19}$")
         numeric = pc.if_else(usable, ids, "0").cast(pa.uint64()).to_numpy()
         complete = np.bincount(frames, ~usable.to_numpy(zero_copy_only=False))[frames] == 0
         keys.append(np.where(complete, numeric, 0))
@@ -175,7 +189,9 @@ class Books(Rows):
         self._level_keys = level_keys
         super().__init__(table, keys)
 
-    def decode(self, data: Sequence[Any], envelopes: Sequence[Any], numbers: Numbers) -> tuple[Indices, Any]:
+    def decode(
+        self, data: Sequence[levels.Text], envelopes: Sequence[object], numbers: Numbers
+    ) -> tuple[Indices, Columns]:
         frames, rows = self._rows(data)
         if len(frames) != len(data) or (frames[1:] == frames[:-1]).any():
             raise ValueError("a book frame must hold exactly one book")
@@ -188,10 +204,10 @@ class Books(Rows):
         self._refuse_sideless(counts, data)
         if texts["price"].null_count or texts["size"].null_count:
             raise ValueError("a level lacks its price or size")
-        arrays = []
+        arrays: list[values.Array] = []
         for column in level_columns(self.table):
             if column.name not in texts:
-                arrays.append(pa.nulls(len(texts["price"]), column.type.arrow(numbers)))
+                arrays.append(pa.nulls(len(texts["price"])).cast(column.type.arrow(numbers)))
             elif column.type is Type.INTEGER:
                 arrays.append(texts[column.name].cast(pa.int64()))
             else:
@@ -203,10 +219,10 @@ class Books(Rows):
         if (order := levels.best_first(prices, counts, is_snapshot)) is not None:
             flat = flat.take(order)
         columns["bid_count"] = pa.array(counts[::2])
-        columns["levels"] = pa.ListArray.from_arrays(levels.offsets(counts)[::2].astype(np.int32), flat)
+        columns["levels"] = pa.ListArray.from_arrays(pa.array(levels.offsets(counts)[::2], pa.int32()), flat)
         return frames, columns
 
-    def unknown_keys(self, data: Any) -> set[str]:
+    def unknown_keys(self, data: Json) -> set[str]:
         found = super().unknown_keys(data)
         known = set(self._level_keys.values() if self._level_keys else "01")
         for row in data if isinstance(data, list) else [data]:
@@ -216,7 +232,7 @@ class Books(Rows):
                     found |= {f"level.{key}" for key in keys - known}
         return found
 
-    def _refuse_sideless(self, counts: Indices, data: Sequence[Any]) -> None:
+    def _refuse_sideless(self, counts: Indices, data: Sequence[levels.Text]) -> None:
         """A frame that names neither side is more likely a new layout than an empty book."""
         for frame in np.flatnonzero(counts[::2] + counts[1::2] == 0).tolist():
             text = bytes(data[frame])

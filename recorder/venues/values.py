@@ -12,14 +12,16 @@ from recorder.base.settings import Numbers
 from recorder.base.times import MILLISECOND, SECOND
 from recorder.venues.schema import DECIMAL, TIMESTAMP, Type
 
-Convert: TypeAlias = Callable[[Sequence[Any], Numbers], Any]
+Array: TypeAlias = "pa.Array[Any]"  # its element type follows the schema, and is known only at run time
+Values: TypeAlias = Sequence[Any]  # as the venue's JSON had them
+Convert: TypeAlias = Callable[[Values, Numbers], Array]
 
 # 1973 to 2255. A time outside is in another unit than we think.
 _EARLIEST, _LATEST = 10**17, 9 * 10**18
 _EXACT = decimal.Context(prec=38, traps=[decimal.InvalidOperation])
 
 
-def as_text(values: Sequence[Any], numbers: Numbers = "float") -> Any:
+def as_text(values: Values, numbers: Numbers = "float") -> Array:
     """Numbers become their text, and an empty string null. JSON fractions arrive here as text already."""
     try:
         array = pa.array(values, pa.string())
@@ -27,13 +29,13 @@ def as_text(values: Sequence[Any], numbers: Numbers = "float") -> Any:
         array = pa.array([str(value) if type(value) is int else value for value in values], pa.string())
     lengths = pc.binary_length(array)
     return (
-        pc.if_else(pc.equal(lengths, 0), pa.scalar(None, pa.string()), array)
+        pc.if_else(pc.equal(lengths, pa.scalar(0)), pa.scalar(None, pa.string()), array)
         if pc.min(lengths).as_py() == 0
         else array
     )
 
 
-def parse_numbers(texts: Any, numbers: Numbers) -> Any:
+def parse_numbers(texts: Array, numbers: Numbers) -> Array:
     if numbers == "float":
         array = texts.cast(pa.float64())
         if pc.all(pc.is_finite(array)).as_py() is False:
@@ -57,29 +59,29 @@ def _nearest_decimal(text: str) -> decimal.Decimal:
     return value
 
 
-def as_number(values: Sequence[Any], numbers: Numbers) -> Any:
+def as_number(values: Values, numbers: Numbers) -> Array:
     return parse_numbers(as_text(values), numbers)
 
 
-def as_amount(values: Sequence[Any], numbers: Numbers) -> Any:
+def as_amount(values: Values, numbers: Numbers) -> Array:
     return require_unsigned(as_number(values, numbers))
 
 
-def require_unsigned(array: Any) -> Any:
+def require_unsigned(array: Array) -> Array:
     if (pc.min(array).as_py() or 0) < 0:
         raise ValueError("a price or size is negative")
     return array
 
 
-def as_negated(values: Sequence[Any], numbers: Numbers) -> Any:
+def as_negated(values: Values, numbers: Numbers) -> Array:
     return pc.negate(as_number(values, numbers))
 
 
-def as_percent(values: Sequence[Any], numbers: Numbers) -> Any:
+def as_percent(values: Values, numbers: Numbers) -> Array:
     """A percentage as a fraction. Moving the point in the text avoids the rounding of a division."""
     texts = pc.utf8_rtrim(as_text(values), "%")
     try:
-        return parse_numbers(pc.binary_join_element_wise(texts, "e-2", ""), numbers)
+        return parse_numbers(pc.replace_substring_regex(texts, "$", "e-2", max_replacements=1), numbers)
     except pa.ArrowInvalid:
         texts.cast(pa.float64())
         return as_number(
@@ -87,7 +89,7 @@ def as_percent(values: Sequence[Any], numbers: Numbers) -> Any:
         )
 
 
-def as_integer(values: Sequence[Any], numbers: Numbers = "float") -> Any:
+def as_integer(values: Values, numbers: Numbers = "float") -> Array:
     if values and type(values[0]) is not str:
         try:
             return pa.array(values, pa.int64())
@@ -97,16 +99,18 @@ def as_integer(values: Sequence[Any], numbers: Numbers = "float") -> Any:
 
 
 def _as_time(unit: int, *, lenient: bool = False) -> Convert:
-    def convert(values: Sequence[Any], numbers: Numbers) -> Any:
+    def convert(values: Values, numbers: Numbers) -> Array:
         array = as_integer(values)
-        extremes = pc.min_max(array).as_py()
+        least, most = pc.min(array).as_py(), pc.max(array).as_py()
         low, high = _EARLIEST // unit, _LATEST // unit
-        if extremes["min"] is not None and not low <= extremes["min"] <= extremes["max"] <= high:
-            plausible = pc.and_(pc.greater_equal(array, low), pc.less_equal(array, high))
-            if not lenient and not pc.all(pc.or_(plausible, pc.equal(array, 0))).as_py():
-                raise ValueError(f"{extremes['min']} is not a time in the expected unit")
+        if least is not None and not low <= least <= most <= high:
+            plausible = pc.and_(
+                pc.greater_equal(array, pa.scalar(low)), pc.less_equal(array, pa.scalar(high))
+            )
+            if not lenient and not pc.all(pc.or_(plausible, pc.equal(array, pa.scalar(0)))).as_py():
+                raise ValueError(f"{least} is not a time in the expected unit")
             array = pc.if_else(plausible, array, pa.scalar(None, pa.int64()))
-        return pc.multiply(array, unit).cast(TIMESTAMP)
+        return pc.multiply(array, pa.scalar(unit)).cast(TIMESTAMP)
 
     return convert
 
@@ -116,21 +120,22 @@ as_seconds = _as_time(SECOND)
 as_seconds_if_plausible = _as_time(SECOND, lenient=True)
 
 
-def as_flag(values: Sequence[Any], numbers: Numbers) -> Any:
+def as_flag(values: Values, numbers: Numbers) -> Array:
     if not set(map(type, values)) <= {bool, type(None)}:
         raise ValueError("expected true or false")
     return pa.array(values, pa.bool_())
 
 
-def as_json(values: Sequence[Any], numbers: Numbers) -> Any:
+def as_json(values: Values, numbers: Numbers) -> Array:
     return pa.array([None if value is None else msgspec.json.encode(value) for value in values], pa.string())
 
 
-def one_of(meanings: Mapping[Any, Any]) -> Convert:
+def one_of(meanings: Mapping[str, str] | Mapping[str, bool] | Mapping[bool, str]) -> Convert:
     kind = pa.bool_() if isinstance(next(iter(meanings.values())), bool) else pa.string()
-    known = {None: None, "": None, **meanings}
+    known: dict[object, object] = {None: None, "": None}
+    known.update(meanings.items())
 
-    def convert(values: Sequence[Any], numbers: Numbers) -> Any:
+    def convert(values: Values, numbers: Numbers) -> Array:
         try:
             return pa.array(list(map(known.__getitem__, values)), kind)
         except KeyError as error:

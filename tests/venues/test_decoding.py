@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recorder.read.schema_docs import describe_tables
+from recorder.read.present.schemas import describe_tables
 from recorder.venues import EXCHANGES, decoder_of
 from recorder.venues.schema import LEADING
 from tests.conftest import ROOT

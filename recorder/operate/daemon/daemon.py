@@ -11,6 +11,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, suppress
+from itertools import count
 
 import trio
 
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _TICK = 0.25
 _RATE_SECONDS = 5
+_SAMPLE_SECONDS = 5  # between batches of samples; the first few go a second apart
 # With the sockets' 5 s and the journals' 21 s, this keeps a stop inside the unit's 90 s.
 _LAST_ROLL_SECONDS = 55
 
@@ -175,8 +177,8 @@ class Daemon:
         watchdog, sealed, fed = self._notifier.watchdog, 0, -math.inf
         while True:
             journals = self._capture.journals.values()
-            if (count := sum(journal.segments_sealed for journal in journals)) != sealed:
-                sealed = count
+            if (total := sum(journal.segments_sealed for journal in journals)) != sealed:
+                sealed = total
                 self._rolls.ask()
             if watchdog and trio.current_time() - fed >= watchdog / 4:
                 fed = trio.current_time()
@@ -186,9 +188,10 @@ class Daemon:
 
     async def _report(self) -> None:
         said = ""
-        while True:
+        for second in count(1):
             await trio.sleep(1)
-            self._rolls.check(self._capture.take_samples())
+            if second <= _SAMPLE_SECONDS or second % _SAMPLE_SECONDS == 0:
+                self._rolls.check(self._capture.take_samples())
             status = self._status = self._take_status()
             live = sum(feed.state == "live" for feed in status.feeds)
             summary = "; ".join([f"{live} of {len(status.feeds)} feeds live", *status.problems[:2]])

@@ -1,7 +1,6 @@
 """Bitget's frames as rows: v1, v2 and v3 into the same tables."""
 
 from functools import lru_cache
-from typing import Any
 
 import msgspec
 
@@ -146,7 +145,7 @@ def _route(text: bytes, action: str) -> Route | None:
     arg = msgspec.json.decode(text, type=Arg)
     stream, v3 = stream_of(arg), bool(arg.topic)
     channel, table = stream.channel, VENUE.table(stream.channel)
-    constants: dict[str, Any] = {"is_history": action == "snapshot"}
+    constants: dict[str, object] = {"is_history": action == "snapshot"}
     shape = _BY_CHANNEL.get(channel) or private_shape(stream.market, channel)
     if channel == "trade":
         shape = _V1_TRADES if arg.instType.lower() in ("sp", "mc") else _V2_TRADES
@@ -154,7 +153,7 @@ def _route(text: bytes, action: str) -> Route | None:
         shape = _V3_BOOKS if v3 else _V2_BOOKS
     elif table == "candles":
         constants["interval"] = standard_interval(arg.interval if v3 else channel.removeprefix("candle"))
-        shape = constants["interval"] and (_V3_CANDLES if v3 else _V2_CANDLES)
+        shape = (_V3_CANDLES if v3 else _V2_CANDLES) if constants["interval"] else None
     elif channel in JOURNALLED_ONLY:
         return None
     if shape is None:

@@ -3,9 +3,12 @@
 import base64
 import hmac
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from recorder.base.errors import UsageError
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
 
 def sign(secret: str, timestamp: str) -> str:
@@ -22,7 +25,7 @@ def sign(secret: str, timestamp: str) -> str:
 
 
 @cache
-def _rsa_key(pem: str) -> Any:
+def _rsa_key(pem: str) -> "RSAPrivateKey":
     try:
         from cryptography.exceptions import UnsupportedAlgorithm
         from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey

@@ -1,21 +1,18 @@
 """The shapes of Bitget's private channels, in v2 and v3."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import pyarrow.compute as pc
 
 from recorder.base.settings import Numbers
 from recorder.venues.bitget import schemas
 from recorder.venues.shapes import Key, Rows
-from recorder.venues.values import as_json, as_negated, as_text
+from recorder.venues.values import Array, Values, as_json, as_negated, as_text
 
 
-def _as_status(values: Sequence[Any], numbers: Numbers) -> Any:
+def _as_status(values: Values, numbers: Numbers) -> Array:
     return pc.replace_substring(as_text(values), "cancelled", "canceled")
 
 
-def _coins(row: dict[str, Any]) -> list[Any]:
+def _coins(row: dict[str, object]) -> list[dict[str, object]]:
     """v3 sends the account's totals, with a list of its coins."""
     coins = row.get("coin")
     if not isinstance(coins, list):

@@ -313,7 +313,7 @@ class Bitget(protocol.Venue):
     dialect = Dialect
     chain_rule = ChainRule.LINKED
     has_private = renames_symbols = True
-    all_symbols = ALL
+    all_symbols, private_markets = ALL, (UNIFIED,)
     domains = ("bitget.com",)
     frame_mark = re.compile(rb'"instType": ?"\w+(-\w+)?", ?"(channel|topic)"')
     stream_mark = re.compile(rb'"arg": ?\{[^}]{0,200}')
