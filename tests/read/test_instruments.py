@@ -22,7 +22,7 @@ def listing(script, market, **ticks):
         | {"pricePrecision": str(places), "quantityPrecision": "3"}
         for symbol, places in ticks.items()
     ]
-    script.wait(1)
+    script.wait(1.000_000_123)
     script.reply((market, "", "instruments"), {"code": "00000", "data": rows})
 
 

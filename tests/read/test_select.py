@@ -112,8 +112,9 @@ def test_polars_and_duckdb_query_a_scan_across_exchanges(data):
 def test_a_scan_equals_load_on_real_captures(real):
     books = Archive(real).load("books")
     span = {"start": books.ts_recv[len(books) // 3], "end": books.ts_recv.iloc[-9]}
-    scanned = Archive(real).scan("books", **span).to_table().sort_by("ts_recv")
-    assert scanned.equals(Archive(real).load("books", arrow=True, **span))
+    for place in (real, real.as_uri()):  # the second is read as a store
+        scanned = Archive(place).scan("books", **span).to_table().sort_by("ts_recv")
+        assert scanned.equals(Archive(real).load("books", arrow=True, **span))
 
 
 def test_batches_take_columns(data):

@@ -29,9 +29,9 @@ _BLOCK = 2**16
 Events: TypeAlias = npt.NDArray[np.void]
 
 
-def file_path(symbol_day: SymbolDay) -> Path:
-    name = f"{safe_name(symbol_day.symbol)}_{symbol_day.day.replace('-', '')}.npz"
-    return Path(symbol_day.exchange, safe_name(symbol_day.market), name)
+def file_path(day: SymbolDay) -> Path:
+    name = f"{safe_name(day.symbol)}_{day.day.replace('-', '')}.npz"
+    return Path(day.exchange, safe_name(day.market), name)
 
 
 def _events(
@@ -43,8 +43,8 @@ def _events(
     return events
 
 
-def _trades(symbol_day: SymbolDay) -> Iterator[Events]:
-    for table in symbol_day.rows("trades", ["ts_event", "price", "size", "side", "is_history"]):
+def _trades(day: SymbolDay) -> Iterator[Events]:
+    for table in day.rows("trades", ["ts_event", "price", "size", "side", "is_history"]):
         kinds = TRADE | np.where(is_word(table["side"], "buy"), BUY, SELL)
         times = integers(table, "ts_event"), integers(table, "ts_recv")
         yield _events(kinds, *times, floats(table, "price"), floats(table, "size"))[
@@ -52,8 +52,8 @@ def _trades(symbol_day: SymbolDay) -> Iterator[Events]:
         ]
 
 
-def _books(symbol_day: SymbolDay) -> Iterator[Events]:
-    for changes in as_differences(symbol_day):
+def _books(day: SymbolDay) -> Iterator[Events]:
+    for changes in as_differences(day):
         counts, keys = np.diff(changes.bounds), changes.levels[:, 0]
         kinds = np.repeat(np.where(changes.is_snapshot, SNAPSHOT, DEPTH), counts) | np.where(
             np.signbit(keys), BUY, SELL
@@ -113,12 +113,10 @@ def _interleaved(files: list[IO[bytes]], lead: int) -> Iterator[Events]:
         yield np.concatenate(due)[np.argsort(np.concatenate(times), kind="stable")]
 
 
-def write_events(symbol_day: SymbolDay, path: Path) -> int:
+def write_events(day: SymbolDay, path: Path) -> int:
     """Returns the number of rows. Local times move forward together if any precedes the venue's."""
     with tempfile.TemporaryFile() as trades, tempfile.TemporaryFile() as books:
-        counts, leads = zip(
-            _spooled(_trades(symbol_day), trades), _spooled(_books(symbol_day), books), strict=True
-        )
+        counts, leads = zip(_spooled(_trades(day), trades), _spooled(_books(day), books), strict=True)
         rows: int = 2 * sum(counts)
         if rows:
             with (

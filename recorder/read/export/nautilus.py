@@ -85,7 +85,7 @@ def find_terms(days: Sequence[SymbolDay]) -> Terms:
         if day.kind != "spot" and quote == "USD":
             raise Unsupported("no instrument list gives its contract size")
         return Terms(base, quote, quote, is_assumed=day.kind != "spot")
-    entries = listed.to_pylist()
+    entries = listed.drop_columns("ts_recv").to_pylist()
     entry = entries[max(0, int(np.searchsorted(integers(listed, "ts_recv"), day.start, "right")) - 1)]
     if entry["kind"] == "future":
         raise Unsupported("the expiry of a dated future is not recorded")

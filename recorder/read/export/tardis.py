@@ -55,22 +55,20 @@ def source_table(kind: str) -> str:
     return {"trades": "trades", "derivative_ticker": "tickers"}.get(kind, "books")
 
 
-def _exchange_id(symbol_day: SymbolDay) -> str:
-    usual = symbol_day.exchange + ("" if symbol_day.market == "spot" else "-futures")
-    return venue_of(symbol_day.exchange).tardis_ids.get(symbol_day.market, usual)
+def _exchange_id(day: SymbolDay) -> str:
+    usual = day.exchange + ("" if day.market == "spot" else "-futures")
+    return venue_of(day.exchange).tardis_ids.get(day.market, usual)
 
 
-def file_path(symbol_day: SymbolDay, kind: str) -> Path:
+def file_path(day: SymbolDay, kind: str) -> Path:
     """Tardis's layout. Of the markets that share an id, all but the first add their name to the file's."""
-    own, markets = _exchange_id(symbol_day), venue_of(symbol_day.exchange).markets
-    usual = symbol_day.market == next(
-        (m for m in markets if _exchange_id(replace(symbol_day, market=m)) == own), None
-    )
-    name = safe_name(symbol_day.symbol.upper()) + ("" if usual else f".{safe_name(symbol_day.market)}")
-    return Path(_exchange_id(symbol_day), kind, *symbol_day.day.split("-"), f"{name}.csv.gz")
+    own, markets = _exchange_id(day), venue_of(day.exchange).markets
+    usual = day.market == next((m for m in markets if _exchange_id(replace(day, market=m)) == own), None)
+    name = safe_name(day.symbol.upper()) + ("" if usual else f".{safe_name(day.market)}")
+    return Path(_exchange_id(day), kind, *day.day.split("-"), f"{name}.csv.gz")
 
 
-def tardis_rows(symbol_day: SymbolDay, kind: str) -> Iterator[pa.Table]:
+def tardis_rows(day: SymbolDay, kind: str) -> Iterator[pa.Table]:
     makers: dict[str, Callable[[SymbolDay], Iterator[Rows]]] = {
         "trades": _trades,
         "incremental_book_L2": _increments,
@@ -78,9 +76,9 @@ def tardis_rows(symbol_day: SymbolDay, kind: str) -> Iterator[pa.Table]:
         "derivative_ticker": _tickers,
     }
     make = makers.get(kind) or partial(_snapshots, count=int(kind.rpartition("_")[2]))
-    for event, local, columns in make(symbol_day):
+    for event, local, columns in make(day):
         if len(local):
-            names = {"exchange": _exchange_id(symbol_day), "symbol": symbol_day.symbol.upper()}
+            names = {"exchange": _exchange_id(day), "symbol": day.symbol.upper()}
             zeros = np.zeros(len(local), np.int32)
             common = {
                 key: pa.DictionaryArray.from_arrays(zeros, pa.array([word])) for key, word in names.items()
@@ -99,8 +97,8 @@ def _distinct_micros(ts: Indices, after: int) -> Indices:
     return micros
 
 
-def _trades(symbol_day: SymbolDay) -> Iterator[Rows]:
-    for table in symbol_day.rows("trades"):
+def _trades(day: SymbolDay) -> Iterator[Rows]:
+    for table in day.rows("trades"):
         live = table.filter(pc.invert(table["is_history"]))  # Tardis has only what came as it happened
         columns = {
             "id": live["trade_id"],
@@ -111,9 +109,9 @@ def _trades(symbol_day: SymbolDay) -> Iterator[Rows]:
         yield integers(live, "ts_event"), integers(live, "ts_recv") // 1000, columns
 
 
-def _increments(symbol_day: SymbolDay) -> Iterator[Rows]:
+def _increments(day: SymbolDay) -> Iterator[Rows]:
     last = 0
-    for changes in as_differences(symbol_day):
+    for changes in as_differences(day):
         micros, counts = _distinct_micros(changes.ts, last), np.diff(changes.bounds)
         price, amount = depth.from_depth(changes.levels)
         columns: dict[str, Column] = {
@@ -126,10 +124,10 @@ def _increments(symbol_day: SymbolDay) -> Iterator[Rows]:
         yield np.repeat(changes.event, counts), np.repeat(micros, counts), columns
 
 
-def _tops(symbol_day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices, Floats]]:
+def _tops(day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices, Floats]]:
     """The best levels after each frame that changed them."""
     last, shown, book = 0, b"", np.empty(0)
-    for changes in book_changes(symbol_day):
+    for changes in book_changes(day):
         micros, bounds = _distinct_micros(changes.ts, last), changes.bounds.tolist()
         last = int(micros[-1])
         for first in range(0, len(micros), _FRAMES_AT_ONCE):
@@ -145,8 +143,8 @@ def _tops(symbol_day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices,
             yield changes.event[changed], micros[changed], tops[np.array(changed, np.int64) - first]
 
 
-def _snapshots(symbol_day: SymbolDay, count: int) -> Iterator[Rows]:
-    for event, micros, tops in _tops(symbol_day, count):
+def _snapshots(day: SymbolDay, count: int) -> Iterator[Rows]:
+    for event, micros, tops in _tops(day, count):
         columns = {}
         for rank in range(count):
             for side, name in ((1, "asks"), (0, "bids")):
@@ -156,8 +154,8 @@ def _snapshots(symbol_day: SymbolDay, count: int) -> Iterator[Rows]:
         yield event, micros, columns
 
 
-def _quotes(symbol_day: SymbolDay) -> Iterator[Rows]:
-    for event, micros, tops in _tops(symbol_day, 1):
+def _quotes(day: SymbolDay) -> Iterator[Rows]:
+    for event, micros, tops in _tops(day, 1):
         (bid, bid_size), (ask, ask_size) = level_columns(tops, 0, 0), level_columns(tops, 1, 0)
         yield (
             event,
@@ -166,10 +164,10 @@ def _quotes(symbol_day: SymbolDay) -> Iterator[Rows]:
         )
 
 
-def _tickers(symbol_day: SymbolDay) -> Iterator[Rows]:
+def _tickers(day: SymbolDay) -> Iterator[Rows]:
     """One running state of all the symbol's ticker channels, with a row whenever it changes."""
     state: dict[str, Array] = {}
-    for table in symbol_day.rows("tickers"):
+    for table in day.rows("tickers"):
         filled: dict[str, Array] = {}
         for name, source in _TICKER.items():
             values = (

@@ -64,8 +64,8 @@ def symbol_days(
         for exchange, extent in index.extents(selection.during(start, end), tables):
             if (quiet or extent.last >= start) and extent.first < end:
                 key = exchange, extent.stream.market, extent.stream.symbol, day
-                symbol_day = found.setdefault(key, SymbolDay(index, *key, start, end, {}))
-                symbol_day.streams.setdefault(extent.table, []).append(extent.stream)
+                own = found.setdefault(key, SymbolDay(index, *key, start, end, {}))
+                own.streams.setdefault(extent.table, []).append(extent.stream)
     return list(found.values())
 
 
@@ -80,21 +80,21 @@ class Changes:
     levels: depth.Depth
 
 
-def book_changes(symbol_day: SymbolDay) -> Iterator[Changes]:
+def book_changes(day: SymbolDay) -> Iterator[Changes]:
     """The book as it stood at the start, and then the venue's frames, without keyframes and gaps' updates."""
-    if "books" not in symbol_day.streams:
+    if "books" not in day.streams:
         return
-    stream = fullest(symbol_day.exchange, symbol_day.streams["books"])
-    book = known_books(symbol_day.index, symbol_day.exchange, [stream], symbol_day.start).get(stream)
+    stream = fullest(day.exchange, day.streams["books"])
+    book = known_books(day.index, day.exchange, [stream], day.start).get(stream)
     is_open = book is not None
     if book and book.levels is not None:
         levels = book.levels if len(book.levels) else np.zeros((1, book.levels.shape[1]))
         times = (
-            np.array([symbol_day.start]),
-            np.array([book.event * (book.event < symbol_day.start + MINUTE)]),
+            np.array([day.start]),
+            np.array([book.event * (book.event < day.start + MINUTE)]),
         )
         yield Changes(*times, np.array([True]), np.array([0, len(levels)]), levels)
-    for table in symbol_day.rows("books", BOOK_COLUMNS):
+    for table in day.rows("books", BOOK_COLUMNS):
         frames = Frames(table)
         snapshots = np.cumsum(frames.is_snapshot) + is_open
         is_repeat = flags(frames.heads["is_keyframe"]) & (snapshots > 1)
@@ -107,13 +107,13 @@ def book_changes(symbol_day: SymbolDay) -> Iterator[Changes]:
             yield Changes(frames.ts[kept], frames.event[kept], frames.is_snapshot[kept], bounds, levels)
 
 
-def as_differences(symbol_day: SymbolDay) -> Iterator[Changes]:
+def as_differences(day: SymbolDay) -> Iterator[Changes]:
     """As `book_changes`, but a snapshot straight after another becomes an update, deletions included.
 
     Readers disagree about two snapshots in a row: some start afresh, and some join them.
     """
     before: depth.Depth | None = None  # the book, if the last frame was a snapshot
-    for changes in book_changes(symbol_day):
+    for changes in book_changes(day):
         if not changes.is_snapshot.any():
             before = None
             yield changes

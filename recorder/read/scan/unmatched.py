@@ -49,21 +49,19 @@ def unmatched_words(index: ArchiveIndex, tables: Sequence[str], selection: Selec
     if only_gaps(tables):
         tables, selection = [*tables, *stream_tables()], selection.during(0, FOREVER)
     recorded: dict[str, str] = {}
-    for journal in index.journals(selection, tables):
-        for day in reversed(days_of(journal, selection)):
-            if not any(missing.values()):
-                return ""
-            for extent in index.contents(journal, day, selection.end).extents:
-                market, symbol, channel = extent.stream
-                if extent.table in tables and selection.matches(extent.stream):
-                    missing["exchange"].discard(exchange_of(journal.name))
-                    missing["market"].discard(market)
-                    missing["symbol"].difference_update(symbols.words_for(market, symbol) if symbols else ())
-                    missing["channel"].difference_update(
-                        channels.words_for(market, channel) if channels else ()
-                    )
-                elif extent.table in tables:
-                    recorded[fold_symbol(symbol)] = symbol
+    days = [(day, each) for each in index.journals(selection, tables) for day in days_of(each, selection)]
+    for day, journal in sorted(days, key=lambda pair: pair[0], reverse=True):
+        if not any(missing.values()):
+            break
+        for extent in index.contents(journal, day, selection.end).extents:
+            market, symbol, channel = extent.stream
+            if extent.table in tables and selection.matches(extent.stream):
+                missing["exchange"].discard(exchange_of(journal.name))
+                missing["market"].discard(market)
+                missing["symbol"].difference_update(symbols.words_for(market, symbol) if symbols else ())
+                missing["channel"].difference_update(channels.words_for(market, channel) if channels else ())
+            elif extent.table in tables:
+                recorded[fold_symbol(symbol)] = symbol
     words = []
     for kind, word in ((each, word) for each, own in missing.items() for word in sorted(own)):
         near = difflib.get_close_matches(fold_symbol(word), recorded, n=1) if kind == "symbol" else []

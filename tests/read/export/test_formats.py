@@ -167,8 +167,8 @@ def test_the_derivative_ticker_merges_channels(tmp_path):
 def test_hftbacktest_arrays_keep_both_orders_and_rebuild_the_book(history, tmp_path, monkeypatch):
     monkeypatch.setattr(hftbacktest, "_BLOCK", 37)
     selection = Selection.parse(symbol="BTCUSDT", start=MIDNIGHT)
-    (symbol_day,) = symbol_days(ArchiveIndex(LocalFolder(history.data)), ["trades", "books"], selection)
-    hftbacktest.write_events(symbol_day, tmp_path / "a.npz")
+    (day,) = symbol_days(ArchiveIndex(LocalFolder(history.data)), ["trades", "books"], selection)
+    hftbacktest.write_events(day, tmp_path / "a.npz")
     data = np.load(tmp_path / "a.npz")["data"]
     assert data.itemsize == 64 and (data["local_ts"] >= data["exch_ts"]).all()
     for flag, clock in ((0x80000000, "exch_ts"), (0x40000000, "local_ts")):
