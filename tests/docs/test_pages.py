@@ -1,5 +1,6 @@
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import click
 import pytest
 
 from recorder.operate.cli import cli
+from recorder.venues import EXCHANGES
 from tests.conftest import ROOT
 from tests.harness.commands import recorder
 
@@ -18,7 +20,10 @@ def blocks(page, language):
 
 
 def test_the_python_examples_run_on_the_demo_data(tmp_path):
-    recorder("demo", "--data", "data", "--duration", "5s", cwd=tmp_path)
+    recorder("demo", "--data", "demo-data", "--duration", "5s", cwd=tmp_path)
+    shutil.copytree(tmp_path / "demo-data", tmp_path / "decimal-data")
+    recorder("roll", "--data", "decimal-data", "--rebuild", "--numbers", "decimal", cwd=tmp_path)
+    (tmp_path / "data").symlink_to("demo-data")  # stands in for a real recording
     examples = [block for page in PAGES for block in blocks(page, "python")]
     code = f"for example in {examples!r}: exec(example, {{}})"
     done = subprocess.run(
@@ -26,6 +31,14 @@ def test_the_python_examples_run_on_the_demo_data(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert re.search(r"profit: -?\d", done.stdout) and re.search(r"turnover: [1-9]", done.stdout)
+    assert set(re.findall(r"(?m)^(\w+) .* profit: ", done.stdout)) == set(EXCHANGES)
+    assert (tmp_path / "markouts.png").stat().st_size > 10_000
+
+
+def test_the_demo_never_goes_where_real_data_does():
+    assert not [
+        page.name for page in PAGES if re.search(r"recorder demo[^`\n]* --data data\b", page.read_text())
+    ]
 
 
 def test_the_commands_shown_exist_and_have_the_options_shown():
