@@ -87,9 +87,15 @@ def test_a_mistyped_symbol_is_named_by_every_call(data, symbol):
 
 
 def test_the_commands_name_a_mistyped_symbol(data, tmp_path):
-    for command in (["replay"], ["ls"], ["export", "--table", "trades"], ["report", "-o", tmp_path]):
+    for command in (
+        ["replay"],
+        ["replay", "--raw"],
+        ["ls"],
+        ["export", "--table", "trades"],
+        ["report", "-o", tmp_path],
+    ):
         done = recorder(*command, "--data", data, "--symbol", "ETHUSDT,BTCUSTD")
-        assert "warning: nothing matches the symbol 'BTCUSTD'" in done.stderr
+        assert "nothing matches the symbol 'BTCUSTD'" in done.stderr and "'ETHUSDT'" not in done.stderr
 
 
 def test_no_gaps_is_no_warning_but_an_empty_replay_is(data):

@@ -33,7 +33,7 @@ class OrderBook:
         """
         own = self.exchange, self.market, self.symbol, self.channel
         if isinstance(event, Gap):
-            if event.stream == own and event.reason not in HARMLESS:
+            if event.stream == own and event.reason not in HARMLESS and event.ts_end > self.ts_recv:
                 self._forget()
             return
         if not isinstance(event, Book):

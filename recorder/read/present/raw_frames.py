@@ -60,6 +60,7 @@ def raw_frames(
 ) -> Iterator[list[RawFrame]]:
     """With a filter on streams or tables, frames that belong to no stream are left out."""
     filtered = tables is not None or bool(selection.symbols or selection.markets or selection.channels)
+    unheard = set(selection.symbols.words if selection.symbols else ())
 
     def frames(exchange: str, records: Iterator[Record]) -> Iterator[RawFrame]:
         venue = venue_of(exchange)
@@ -70,6 +71,8 @@ def raw_frames(
                     continue
                 if tables is not None and venue.table(data[0].channel) not in tables:
                     continue
+                if unheard and selection.symbols:
+                    unheard.difference_update(selection.symbols.words_for(*data[0][:2]))
             try:
                 yield RawFrame(record.ts, exchange, record.payload.decode())
             except UnicodeDecodeError:
@@ -85,6 +88,8 @@ def raw_frames(
         while batch := list(islice(merged, 1024)):
             yield batch
         if end == selection.end:
+            for word in sorted(unheard):
+                log.warning("nothing matches the symbol %r", word)
             return
         time.sleep(POLL_SECONDS)
 
