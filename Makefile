@@ -28,6 +28,7 @@ test-systemd: .venv/has-dev
 
 chaos: .venv/has-dev
 	CHAOS_ROUNDS=200 $(BIN)/pytest -q -s --timeout 3600 tests/operate/daemon/test_chaos.py
+	ARCHIVE_STEPS=10000 $(BIN)/pytest -q -s --timeout 0 tests/roll/test_state_machine.py
 
 soak: .venv/has-dev
 	$(BIN)/python -m tests.bench.soak

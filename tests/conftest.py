@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from recorder.base.storage.folder import LocalFolder
-from recorder.roll.maintenance import tidy
+from recorder.roll.maintenance import maintain
 from tests.harness.commands import recorder
 from tests.harness.history import History
 from tests.harness.journals import roll
@@ -86,7 +86,7 @@ def history(tmp_path_factory):
     made = History(data)
     made.data = data
     roll(data)
-    tidy(LocalFolder(data), "bitget")
+    maintain(LocalFolder(data), "bitget")
     return made
 
 

@@ -16,5 +16,7 @@ def sniff_encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    zeros = [byte == 0 for byte in head[:2]]
-    return "utf-16-le" if zeros == [False, True] else "utf-16-be" if zeros == [True, False] else "utf-8"
+    zeros = "".join("0" if byte == 0 else "x" for byte in head[:4])
+    return {"x000": "utf-32-le", "000x": "utf-32-be"}.get(zeros) or (
+        {"x0": "utf-16-le", "0x": "utf-16-be"}.get(zeros[:2], "utf-8")
+    )

@@ -100,9 +100,14 @@ class Composer:
     def flush(self) -> None:
         if self._runs:
             self._draft()
-            if self._segment_size >= SEGMENT_BYTES and self.last + 4 < self._cut_at:
-                self._seal(self.last + 1)
-                self._begin(self.last + 1, self.last + 1)
+            if self._segment_size >= SEGMENT_BYTES:
+                self.cut(self.last + 1)
+
+    def cut(self, ts: int) -> None:
+        """End the segment at `ts`, unless it is about to end anyway."""
+        if self.last < ts < self._cut_at - 3:
+            self._seal(ts)
+            self._begin(ts + 1, ts + 1)
 
     def close(self) -> None:
         if self._cut_at:

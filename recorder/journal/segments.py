@@ -1,21 +1,21 @@
 """Segment files: their names, and finding them.
 
-A *source* is one run of one recording process, or one imported file. Its segments tile time: each
+A *source* is one run of one recording process, or one imported recording. Its segments tile time: each
 starts 1 ns after the one before ends, and none crosses UTC midnight. A living source always has an
 open segment, which it keeps locked.
 """
 
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-from recorder.base import durable
-from recorder.base.storage.folder import Folder, LocalFolder
+from recorder.base.storage.folder import Folder
 from recorder.base.streams import PRIVATE
-from recorder.base.times import FOREVER, day_of
+from recorder.base.times import DAY, FOREVER, day_of
 
+IMPORT_ROLE = "import"
 _NAME = re.compile(r"(\d{19})-(\d{19}|open)\.([\w-]+)\.zst")
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 
@@ -29,6 +29,10 @@ class Segment(NamedTuple):
     @property
     def is_open(self) -> bool:
         return self.last == FOREVER
+
+    @property
+    def is_import(self) -> bool:
+        return self.source.startswith(IMPORT_ROLE)
 
     @property
     def name(self) -> str:
@@ -58,9 +62,9 @@ def is_private(journal: str) -> bool:
     return journal.endswith(PRIVATE)
 
 
-def rolls_held(folder: LocalFolder, journal: str) -> AbstractContextManager[None]:
+def rolls_held(folder: Folder, journal: str) -> AbstractContextManager[None]:
     """The lock under which sealed segments are rolled, replaced or deleted."""
-    return durable.locked(folder.root / "run" / f"roll-{journal}.lock")
+    return folder.locked(f"roll-{journal}")
 
 
 def list_days(folder: Folder, journal: str) -> list[str]:
@@ -87,6 +91,16 @@ def all_segments(folder: Folder, journal: str, start: int = 0, end: int = FOREVE
     for day in list_days(folder, journal):
         if day_of(start) <= day <= day_of(end):
             yield from (s for s in list_segments(folder, journal, day) if s.last >= start and s.first < end)
+
+
+def successions(folder: Folder, segments: Sequence[Segment]) -> dict[Segment, bool]:
+    """Whether each of one day's segments is followed by another of its source."""
+    starts = {(segment.source, segment.first) for segment in segments}
+    at_midnight = [segment for segment in segments if (segment.last + 1) % DAY == 0]
+    for segment in at_midnight[:1]:
+        tomorrow = list_segments(folder, segment.journal, day_of(segment.last + 1))
+        starts |= {(each.source, each.first) for each in tomorrow}
+    return {segment: (segment.source, segment.last + 1) in starts for segment in segments}
 
 
 def read_segment(folder: Folder, segment: Segment) -> bytes:

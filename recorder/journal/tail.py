@@ -8,7 +8,7 @@ from recorder.journal.blocks import read_blocks
 from recorder.journal.segments import Segment, read_segment
 
 
-class Tailing:
+class Tail:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._blocks: dict[Segment, list[tuple[int, int]]] = {}  # the last time, and the end offset

@@ -1,1 +1,1 @@
-"""Publishes the journal as Parquet, and keeps the tree tidy."""
+"""Publishes the journal as Parquet, and compacts, uploads and expires both."""

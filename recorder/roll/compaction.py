@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.base.errors import RecorderError
-from recorder.base.storage.folder import LocalFolder
+from recorder.base.storage.folder import Folder
 from recorder.base.times import DAY, HOUR, day_start
 from recorder.journal.segments import exchange_of
 from recorder.roll.catalog.checkpoint import Checkpoint, File
 from recorder.roll.catalog.parquet import ROW_GROUP, stage_file
 from recorder.roll.catalog.row_groups import open_listed, unreadable
-from recorder.roll.publishing import commit
+from recorder.roll.commit import commit
 from recorder.roll.stitch.groups import integers, runs
 from recorder.venues import decoder_of
 
@@ -25,7 +25,7 @@ _FAN_IN = 24
 _READ_ROWS = 8192
 
 
-def compact(folder: LocalFolder, checkpoint: Checkpoint, closed: int) -> int:
+def compact(folder: Folder, checkpoint: Checkpoint, closed: int) -> int:
     """Compact the hours that end by `closed`. Returns how many files fewer there are."""
     midnight = day_start(checkpoint.day) + DAY
     closed = min(closed - closed % HOUR, midnight)
@@ -35,7 +35,7 @@ def compact(folder: LocalFolder, checkpoint: Checkpoint, closed: int) -> int:
         while merges := list(_plan([file for file in checkpoint.files if file.last < closed], span, target)):
             for files in merges:
                 merged = stage_file(
-                    folder.root, checkpoint, tables[files[0].table], _merge(folder, checkpoint, files)
+                    folder, checkpoint, tables[files[0].table], _merge(folder, checkpoint, files)
                 )
                 if merged.rows != sum(file.rows for file in files):
                     raise RecorderError(f"{checkpoint.file_path(files[0])} or a neighbour has lost rows")
@@ -59,7 +59,7 @@ def _plan(files: Sequence[File], span: int, target: int) -> Iterator[list[File]]
         yield from (group for group in groups if len(group) > 1)
 
 
-def _merge(folder: LocalFolder, checkpoint: Checkpoint, files: Iterable[File]) -> Iterator[Any]:
+def _merge(folder: Folder, checkpoint: Checkpoint, files: Iterable[File]) -> Iterator[Any]:
     """The files follow each other in time, so a symbol's rows are its rows of each file in turn."""
     sources = [_by_symbol(open_listed(folder, checkpoint, file)) for file in files]
     parts, symbols, count, previous = [], [], 0, None

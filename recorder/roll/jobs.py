@@ -7,11 +7,10 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from itertools import repeat
 
 from recorder.base.orphans import die_with_parent
 from recorder.base.settings import Numbers
-from recorder.base.storage.folder import Folder, LocalFolder
+from recorder.base.storage.folder import Folder
 from recorder.journal.segments import all_segments, exchange_of
 from recorder.roll.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
 from recorder.roll.cluster import cluster
@@ -28,7 +27,7 @@ def journals_in(folder: Folder) -> list[str]:
     return [name for name in folder.names("journal") if exchange_of(name) in EXCHANGES]
 
 
-def backlog(folder: LocalFolder, *, rebuild: bool) -> int:
+def backlog(folder: Folder, *, rebuild: bool) -> int:
     """About how many bytes of journal a roll will read."""
     total = 0
     for journal in journals_in(folder):
@@ -61,41 +60,27 @@ def decoders(jobs: int) -> Iterator[Executor | None]:
             sys.setswitchinterval(interval)
 
 
-def roll_each(
-    journals: list[str],
-    roll: Callable[[str, Decoding], Outcome],
-    numbers: Numbers,
-    jobs: int | str,
-    progress: Callable[[int], None] | None,
-) -> list[Outcome]:
-    """`jobs` is a number of processes, or the address of a Dask scheduler."""
-    if isinstance(jobs, int):
-        with decoders(jobs) as executor:
-            decoding = Decoding(numbers, executor, jobs + 1 if executor else 0, progress)
-            return [roll(journal, decoding) for journal in journals]
-    with cluster(jobs) as (executor, threads), ThreadPoolExecutor() as exchanges:
-        decoding = Decoding(numbers, executor, min(2 * threads, _MOST_AHEAD), progress)
-        return list(exchanges.map(roll, journals, repeat(decoding)))
-
-
-def usual_jobs() -> int:
-    return min(os.cpu_count() or 1, 4)
-
-
 def roll_all(
-    folder: LocalFolder,
+    folder: Folder,
     *,
     numbers: Numbers | None = None,
     rebuild: bool = False,
     jobs: int | str | None = 1,
     progress: Callable[[int], None] | None = None,
 ) -> list[Outcome]:
-    """`jobs=None` uses the cores there are, if the backlog is worth it."""
+    """`jobs` is a number of processes, a Dask scheduler's address, or None for the cores that pay off."""
 
-    def roll(journal: str, decoding: Decoding) -> Outcome:
+    def roll(journal: str) -> Outcome:
         return Roller(folder, journal, decoding).roll(rebuild=rebuild)
 
-    jobs = jobs or (usual_jobs() if backlog(folder, rebuild=rebuild) > _WORTH_A_POOL else 1)
-    return roll_each(
-        journals_in(folder), roll, settle_numbers(folder, numbers, rebuild=rebuild), jobs, progress
-    )
+    if not jobs:
+        is_large = folder.is_shared or backlog(folder, rebuild=rebuild) > _WORTH_A_POOL
+        jobs = min(os.cpu_count() or 1, 4) if is_large else 1
+    numbers, journals = settle_numbers(folder, numbers, rebuild=rebuild), journals_in(folder)
+    if isinstance(jobs, int):
+        with decoders(jobs) as executor:
+            decoding = Decoding(numbers, executor, jobs + 1 if executor else 0, progress)
+            return list(map(roll, journals))
+    with cluster(jobs) as (executor, threads), ThreadPoolExecutor() as exchanges:
+        decoding = Decoding(numbers, executor, min(2 * threads, _MOST_AHEAD), progress)
+        return list(exchanges.map(roll, journals))

@@ -9,19 +9,18 @@ from recorder.base.times import DAY, day_start
 from recorder.journal.packing import pack
 from recorder.journal.segments import all_segments, exchange_of, list_segments
 from recorder.roll.catalog.checkpoint import list_checkpoints, read_checkpoint
+from recorder.roll.commit import commit, exclusively
 from recorder.roll.compaction import compact
-from recorder.roll.publishing import commit
-from recorder.roll.roller import exclusively
 from recorder.venues import venue_of
 
 
 @dataclass
-class Tidied:
+class Savings:
     files_fewer: int = 0
     bytes_saved: int = 0
 
 
-def tidy(
+def maintain(
     folder: LocalFolder,
     journal: str,
     *,
@@ -29,27 +28,30 @@ def tidy(
     packing: bool = True,
     now: int | None = None,
     interrupt: Callable[[], bool] = lambda: False,
-) -> Tidied:
-    """Tidy the days from `since` on. `interrupt` is asked between steps; the next call goes on from there."""
-    now, tidied = now or time.time_ns(), Tidied()
+) -> Savings:
+    """For the days from `since` on. `interrupt` is asked between steps; the next call goes on from there."""
+    now, savings = now or time.time_ns(), Savings()
     with exclusively(folder, journal):
         for day, paths in list_checkpoints(folder, journal).items():
-            if day < since or len(paths) > 1 or interrupt():
+            if day < since or interrupt():
                 continue
-            checkpoint = read_checkpoint(folder, paths[0])
+            found = [read_checkpoint(folder, path) for path in paths]
+            if len(found := [each for each in found if not each.frozen] or found[-1:]) > 1:
+                continue
+            (checkpoint,) = found
             midnight = day_start(day) + DAY
             waiting = next(all_segments(folder, journal, checkpoint.through + 1, midnight), None)
             closed = now if waiting is None else checkpoint.through + 1
-            tidied.files_fewer += compact(folder, checkpoint, closed)
+            savings.files_fewer += compact(folder, checkpoint, closed)
             ripe = checkpoint.through if packing else 0
             packed = checkpoint.packed
             for segment in sorted(list_segments(folder, journal, day), key=lambda segment: segment.last):
                 if checkpoint.packed < segment.last <= ripe:
                     if interrupt() and segment.last > packed:
                         break
-                    tidied.bytes_saved += pack(folder.root, segment, venue_of(exchange_of(journal)).likeness)
+                    savings.bytes_saved += pack(folder.root, segment, venue_of(exchange_of(journal)).likeness)
                     packed = segment.last
             if packed > checkpoint.packed:
                 checkpoint.packed = packed
                 commit(folder, checkpoint)
-    return tidied
+    return savings

@@ -1,40 +1,40 @@
-"""A Parquet tree has floats or decimals, never both. This keeps it so."""
+"""A Parquet tree has floats or decimals, never both. `settings.json` says which, and only this changes it."""
+
+from contextlib import ExitStack, suppress
 
 import msgspec
 
-from recorder.base import durable
 from recorder.base.errors import UsageError
 from recorder.base.settings import SETTINGS, Numbers, Settings, read_settings, require_numbers
-from recorder.base.storage.folder import Folder, LocalFolder
-from recorder.journal.segments import list_segments
-from recorder.roll.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
-from recorder.roll.catalog.days import Day
+from recorder.base.storage.folder import Folder
+from recorder.journal.segments import rolls_held
+from recorder.roll.catalog.checkpoint import DamagedCheckpoint, list_checkpoints
+from recorder.roll.catalog.days import read_day
 
 
-def settle_numbers(folder: LocalFolder, wanted: Numbers | None, *, rebuild: bool = False) -> Numbers:
+def settle_numbers(folder: Folder, wanted: Numbers | None, *, rebuild: bool = False) -> Numbers:
     """The kind to roll with. It is stored first, so that an interrupted change is finished later."""
-    with durable.locked(folder.root / "run" / "settings.lock"):
+    with folder.locked("settings"), ExitStack() as rolls:
         settings = read_settings(folder)
         if settings and wanted in (None, settings.numbers):
             return settings.numbers
         if not rebuild:
             require_numbers(folder, wanted)
         elif settings:
-            require_whole_journal(folder)
+            for journal in folder.names("checkpoints"):
+                rolls.enter_context(rolls_held(folder, journal))  # or retention could delete it meanwhile
+                _require_whole_journal(folder, journal, wanted)
         settings = Settings(wanted or "float")
-        durable.write_file(folder.root / SETTINGS, msgspec.json.encode(settings))
+        folder.write(SETTINGS, msgspec.json.encode(settings))
         return settings.numbers
 
 
-def require_whole_journal(folder: Folder) -> None:
-    for journal in folder.names("checkpoints"):
-        for name, paths in list_checkpoints(folder, journal).items():
-            try:
-                checkpoints = [each for path in paths if not (each := read_checkpoint(folder, path)).expired]
-            except DamagedCheckpoint:
-                continue
-            segments = dict.fromkeys(list_segments(folder, journal, name), False)
-            if Day(journal, name, segments, checkpoints, []).missing_segments():
+def _require_whole_journal(folder: Folder, journal: str, wanted: Numbers | None) -> None:
+    for name in list_checkpoints(folder, journal):
+        with suppress(DamagedCheckpoint):
+            day = read_day(folder, journal, name)
+            stuck = day.frozen or (day.checkpoints if day.missing_segments() else [])
+            if any(each.files and each.numbers != wanted for each in stuck):
                 raise UsageError(
                     f"cannot convert the numbers: the journal of {journal} {name} has been deleted, "
                     "so that day would keep the old kind; record into a new data directory instead"

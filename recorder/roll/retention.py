@@ -9,17 +9,16 @@ from typing import NamedTuple
 
 from recorder.base import durable
 from recorder.base.retention import Retention
+from recorder.base.settings import read_settings
 from recorder.base.sizes import show_size
 from recorder.base.storage.checksum import file_crc32
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, day_start, show_duration
 from recorder.journal.segments import list_days, list_segments
 from recorder.roll.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
-from recorder.roll.catalog.days import Day
+from recorder.roll.catalog.days import Day, read_day
+from recorder.roll.commit import commit, exclusively
 from recorder.roll.jobs import journals_in
-from recorder.roll.publishing import commit
-from recorder.roll.roller import exclusively
-from recorder.roll.stitch.resume import successions
 
 log = logging.getLogger(__name__)
 
@@ -40,10 +39,10 @@ class _StoredDay(NamedTuple):
 def apply_retention(
     folder: LocalFolder, retention: Retention, is_safe: IsSafe | None, now: int | None = None
 ) -> None:
-    now = now or time.time_ns()
+    now, failure = now or time.time_ns(), None
     for age, size, find, delete in (
-        (retention.journal_age, retention.journal_size, _journal_days, _delete_journal),
         (retention.parquet_age, retention.parquet_size, _parquet_days, _delete_parquet),
+        (retention.journal_age, retention.journal_size, _journal_days, _delete_journal),
     ):
         held = sorted(find(folder)) if age or size else []
         total, blocked = sum(each.size for each in held), set()
@@ -51,14 +50,19 @@ def apply_retention(
             if each.is_due(age, bool(size and total > size), now) and each.journal not in blocked:
                 with exclusively(folder, each.journal):
                     day = _rolled_day(folder, each)
-                    if day and delete(folder, day, is_safe or (lambda path: True)):
-                        total -= each.size
-                    else:
-                        blocked.add(each.journal)  # what is kept stays one unbroken run of days
+                    try:
+                        if day and delete(folder, day, is_safe or (lambda path: True)):
+                            total -= each.size
+                            continue
+                    except OSError as error:  # a disk too full for a commit can still lose its journal
+                        failure = error
+                    blocked.add(each.journal)  # what is kept stays one unbroken run of days
+    if failure:
+        raise failure
 
 
 def describe_retention(folder: LocalFolder, retention: Retention, now: int | None = None) -> list[str]:
-    """A line per rule, with what it would delete now, once that is rolled and uploaded. It changes nothing."""
+    """A line per rule, with what it would delete now, once that is rolled and uploaded."""
     now, lines = now or time.time_ns(), []
     for kind, age, size, find in (
         ("journal", retention.journal_age, retention.journal_size, _journal_days),
@@ -104,16 +108,23 @@ def _parquet_days(folder: LocalFolder) -> Iterator[_StoredDay]:
 
 
 def _rolled_day(folder: LocalFolder, held: _StoredDay) -> Day | None:
-    paths = list_checkpoints(folder, held.journal).get(held.day, [])
-    segments = successions(folder, list_segments(folder, held.journal, held.day))
-    day = Day(held.journal, held.day, segments, [read_checkpoint(folder, path) for path in paths], [])
-    return day if len(paths) == 1 and not day.unrolled() else None
+    """None while a roll has anything left to do to it."""
+    day, settings = read_day(folder, held.journal, held.day), read_settings(folder)
+    if not settings or sum(not each.is_late for each in day.checkpoints) > 1 or day.unrolled():
+        return None
+    plan = day.plan(folder, settings.numbers)
+    return None if plan.anew or plan.onward or not day.checkpoints else day
 
 
 def _delete_journal(folder: LocalFolder, day: Day, is_safe: IsSafe) -> bool:
-    checkpoint = day.checkpoints[0]
-    if not all(is_safe(segment.path) for segment in day.segments) or not _is_intact(folder, checkpoint):
+    if not all(is_safe(segment.path) for segment in day.segments):
         return False
+    if not all(_is_intact(folder, each) for each in day.checkpoints if each not in day.frozen):
+        return False
+    for checkpoint in (each for each in day.checkpoints if not each.frozen):
+        checkpoint.frozen = True
+        with suppress(OSError):  # on a full disk: a checkpoint with no segment left counts as frozen too
+            commit(folder, checkpoint)
     path = folder.root / "journal" / day.journal / day.name
     doomed = path.with_name(".deleting")  # renamed first, so that a crash leaves no half of a day
     shutil.rmtree(doomed, ignore_errors=True)
@@ -137,11 +148,13 @@ def _is_intact(folder: LocalFolder, checkpoint: Checkpoint) -> bool:
 
 
 def _delete_parquet(folder: LocalFolder, day: Day, is_safe: IsSafe) -> bool:
-    checkpoint = day.checkpoints[0]
-    if not is_safe(checkpoint.path):
+    if not all(is_safe(checkpoint.path) for checkpoint in day.checkpoints):
         return False
-    size = sum(file.size for file in checkpoint.files)
-    checkpoint.files, checkpoint.extents, checkpoint.expired = [], [], True
-    commit(folder, checkpoint)
+    size = sum(file.size for checkpoint in day.checkpoints for file in checkpoint.files)
+    for checkpoint in day.checkpoints:
+        checkpoint.files, checkpoint.extents, checkpoint.expired = [], [], True
+        # With the mark, its commit leaves the other checkpoints of the day alone.
+        checkpoint.frozen |= len(day.checkpoints) > 1 and not checkpoint.is_late
+        commit(folder, checkpoint)
     log.info("retention deleted the Parquet of %s %s (%s)", day.journal, day.name, show_size(size))
     return True

@@ -1,35 +1,37 @@
-"""Rolls one journal, day by day.
-
-A day depends only on its own segments and on the state at the end of the day before. So it is the unit
-that is rolled again when data arrives late, and the unit that retention deletes.
-"""
+"""Rolls one journal, day by day, on a disk or in a store. `catalog.days` has the rules."""
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
 
-from recorder.base.storage.folder import LocalFolder
+from recorder.base.settings import read_settings
+from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.streams import Stream
-from recorder.base.times import day_start
+from recorder.base.times import DAY, MINUTE, day_of, day_start
 from recorder.journal.recovery import recover
-from recorder.journal.segments import list_days, list_segments, rolls_held
+from recorder.journal.segments import list_days
 from recorder.roll.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
+    LATE_WRITER,
+    STORE_WRITER,
     Checkpoint,
     DamagedCheckpoint,
     fingerprint,
+    input_fingerprint,
     list_checkpoints,
-    read_checkpoint,
+    read_checkpoints,
 )
-from recorder.roll.catalog.days import Day, Plan
+from recorder.roll.catalog.days import Day, Plan, read_day
+from recorder.roll.catalog.parquet import write_empty_gaps
 from recorder.roll.catalog.row_groups import published_trade_ids
-from recorder.roll.publishing import commit, finish_interrupted, set_aside
+from recorder.roll.commit import commit, exclusively, set_aside
+from recorder.roll.compaction import compact
+from recorder.roll.late import LateRows
 from recorder.roll.sink import Sink
-from recorder.roll.stitch.resume import load_state, open_gaps, successions
-from recorder.roll.stitch.state import State, encode_state
+from recorder.roll.stitch.resume import load_state, open_gaps
+from recorder.roll.stitch.state import State, encode_state, state_digest
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, Lost, batches
 
@@ -49,87 +51,119 @@ class Outcome:
     kept: list[str] = field(default_factory=list)  # days that a rebuild had no journal for
 
 
-@contextmanager
-def exclusively(folder: LocalFolder, journal: str) -> Iterator[None]:
-    """One process at a time changes a journal's Parquet, and first tidies up after the last."""
-    with rolls_held(folder, journal):
-        finish_interrupted(folder, journal)
-        yield
-
-
 class Roller:
-    def __init__(
-        self, folder: LocalFolder, journal: str, decoding: Decoding, writer: str | None = None
-    ) -> None:
-        self._folder, self._journal, self._decoding, self._writer = folder, journal, decoding, writer
-        self._settled: dict[str, tuple[int, int]] = {}  # days with nothing to do, and their folders' stamps
+    def __init__(self, folder: Folder, journal: str, decoding: Decoding) -> None:
+        self._folder, self._journal, self._decoding = folder, journal, decoding
+        self._settled: dict[str, list[int]] = {}  # days with nothing to do, and their folders' stamps
+        self._frozen: list[Checkpoint] | None = None  # of all days; found once a roll, if it is needed
 
-    def roll(self, *, rebuild: bool = False, only: str | None = None) -> Outcome:
+    def roll(self, *, rebuild: bool = False) -> Outcome:
         folder, journal = self._folder, self._journal
-        outcome = Outcome(journal)
+        outcome, self._frozen = Outcome(journal), None
         with exclusively(folder, journal):
-            recorded = [only] if only else list_days(folder, journal)
+            # Read under the lock each time, because another process may have converted the archive.
+            if (settings := read_settings(folder)) and settings.numbers != self._decoding.numbers:
+                self._decoding, self._settled = replace(self._decoding, numbers=settings.numbers), {}
+            recorded = list_days(folder, journal)
             if rebuild:
                 outcome.kept = [day for day in list_checkpoints(folder, journal) if day not in recorded]
-            changed = rebuild
+            is_settled = not rebuild
             for name in recorded:
                 stamp = self._stamp(name)
-                if not changed and self._settled.get(name) == stamp:
+                is_settled = is_settled and self._settled.get(name) == stamp
+                if is_settled:
                     continue
-                recover(folder, journal, [name])
-                day = self._day(name, rebuild)
-                changed = self._attend(day, outcome, rebuild)
+                self._settled = {day: each for day, each in self._settled.items() if day < name}
+                if isinstance(folder, LocalFolder):
+                    recover(folder, journal, [name])
+                day = read_day(folder, journal, name, skip_damaged=rebuild)
+                changed = self._roll_day(day, outcome, rebuild)
                 if any(segment.is_open for segment in day.segments):
                     outcome.waiting = True
                     break  # a living source may yet add to this day, and later days start from its end
-                if not changed and not outcome.problems:
+                if stamp and not changed and not outcome.problems:
                     self._settled[name] = stamp
+            if outcome.through:
+                write_empty_gaps(folder, journal)
         return outcome
 
-    def _stamp(self, day: str) -> tuple[int, int]:
-        status = (self._folder.root / "journal" / self._journal / day).stat()
-        return status.st_mtime_ns, status.st_size
+    def _stamp(self, day: str) -> list[int]:
+        """The next day counts too: its segments show which sources went on past midnight."""
+        stamps: list[int] = []
+        if isinstance(self._folder, LocalFolder):
+            for name in (day, day_of(day_start(day) + DAY)):
+                with suppress(FileNotFoundError):
+                    status = (self._folder.root / "journal" / self._journal / name).stat()
+                    stamps += status.st_mtime_ns, status.st_size
+        return stamps
 
-    def _day(self, name: str, rebuild: bool) -> Day:
-        folder, journal = self._folder, self._journal
-        listed = list_checkpoints(folder, journal)
-        earlier = [day for day in listed if day < name]
-        before = [read_checkpoint(folder, path) for path in listed[earlier[-1]]] if earlier else []
-        try:
-            own = [read_checkpoint(folder, path) for path in listed.get(name, [])]
-        except DamagedCheckpoint:
-            if not rebuild:
-                raise
-            own = []
-        return Day(journal, name, successions(folder, list_segments(folder, journal, name)), own, before)
-
-    def _attend(self, day: Day, outcome: Outcome, rebuild: bool) -> bool:
+    def _roll_day(self, day: Day, outcome: Outcome, rebuild: bool) -> bool:
         """Whether anything was rolled."""
-        folder, numbers = self._folder, self._decoding.numbers
-        plan = day.plan(folder, numbers, rebuild=rebuild)
+        plan = day.plan(self._folder, self._decoding.numbers, rebuild=rebuild)
         outcome.through = max(outcome.through, day.through)
         outcome.kept += [day.name] * plan.kept
         if plan.problem:
             outcome.problems.append(f"{day.journal} {day.name}: {plan.problem}")
         if plan.onward:
             try:
-                state = load_state(folder, day.checkpoints)
+                state = load_state(self._folder, day.checkpoints)
             except (DamagedCheckpoint, FileNotFoundError) as error:
                 if day.missing_segments():
                     raise
                 plan = Plan(anew=True, reason=str(error))
             else:
+                day.checkpoints[0].frozen = False
                 self._roll(day, day.checkpoints[0], state, outcome, stepwise=True)
         if plan.anew:
             if plan.reason:
                 log.info("rolling %s %s again: %s", day.journal, day.name, plan.reason)
-            only = day.checkpoints[0].writer if len(day.checkpoints) == 1 else None
-            writer, base = self._writer or only or folder.identity(), fingerprint(day.before)
-            checkpoint = Checkpoint(CHECKPOINT_FORMAT, day.journal, day.name, writer, numbers, base=base)
-            state = load_state(folder, [each for each in day.before if each.numbers == numbers])
-            # Rows that are already visible are replaced in one commit, so that none disappears meanwhile.
-            self._roll(day, checkpoint, state, outcome, stepwise=not day.checkpoints and not rebuild)
+            self._roll_anew(day, outcome, rebuild)
         return plan.anew or plan.onward
+
+    def _roll_anew(self, day: Day, outcome: Outcome, rebuild: bool) -> None:
+        folder, numbers, horizon = self._folder, self._decoding.numbers, self._horizon(day)
+        if day.is_late or (horizon and not day.checkpoints):
+            for each in (each for each in day.frozen if not each.frozen):
+                each.frozen = True
+                commit(folder, each)
+            writer, day = f"{LATE_WRITER}{len(day.frozen)}", day.late_part()
+        elif isinstance(folder, LocalFolder):
+            writer = day.checkpoints[0].writer if len(day.checkpoints) == 1 else folder.identity()
+        else:
+            writer = STORE_WRITER
+        checkpoint = Checkpoint(
+            CHECKPOINT_FORMAT, day.journal, day.name, writer, numbers, base=fingerprint(day.before)
+        )
+        checkpoint.horizon = horizon
+        # Rows that are already visible are replaced in one commit, so that none disappears meanwhile.
+        stepwise = not (day.checkpoints or rebuild or horizon)
+        self._roll(day, checkpoint, load_state(folder, day.before, numbers), outcome, stepwise=stepwise)
+
+    def _horizon(self, day: Day) -> str:
+        """The last frozen day, unless that is an earlier one."""
+        days = list_checkpoints(self._folder, self._journal)
+        if not day.frozen and max(days, default="") <= day.name:
+            return ""
+        return max((each.day for each in self._all_frozen() if each.day >= day.name), default="")
+
+    def _all_frozen(self) -> list[Checkpoint]:
+        if self._frozen is None:
+            self._frozen = []
+            for name in list_checkpoints(self._folder, self._journal):
+                with suppress(DamagedCheckpoint):  # its own roll reports that
+                    self._frozen += read_day(self._folder, self._journal, name).frozen
+        return self._frozen
+
+    def _late_rows(self, checkpoint: Checkpoint, stitcher: Stitcher) -> LateRows:
+        frozen = self._all_frozen()
+        skipped = {each.path for each in (checkpoint, *frozen)}
+        others = [
+            each
+            for each in read_checkpoints(self._folder, self._journal, skip_damaged=True)
+            if each.path not in skipped
+            and (checkpoint.is_late or (each.is_late and each.day != checkpoint.day))
+        ]
+        return LateRows(self._folder, checkpoint, stitcher, frozen, others)
 
     def _roll(
         self, day: Day, checkpoint: Checkpoint, state: State, outcome: Outcome, *, stepwise: bool
@@ -138,11 +172,15 @@ class Roller:
 
         def lookup(market: str, symbol: str, first: int, last: int) -> set[str]:
             sink.flush()
+            if (since := day_of(max(first - MINUTE, 0))) < (checkpoint.lookback or day.name):
+                earlier = read_checkpoints(folder, day.journal, since, day.name)
+                checkpoint.lookback, checkpoint.consulted = since, input_fingerprint(earlier)
             return published_trade_ids(folder, checkpoint, market, symbol, first, last)
 
         def save() -> None:
             sink.flush()
             checkpoint.through, checkpoint.open_gaps = state.through, open_gaps(stitcher)
+            checkpoint.end = state_digest(state)
             checkpoint.segments |= {
                 segment.name: followed
                 for segment, followed in day.segments.items()
@@ -151,6 +189,8 @@ class Roller:
             commit(folder, checkpoint, encode_state(state))
 
         stitcher = Stitcher(day.journal, checkpoint.numbers, state, lookup)
+        checkpoint.horizon = checkpoint.horizon or self._horizon(day)
+        late = self._late_rows(checkpoint, stitcher) if checkpoint.horizon else None
         sealed = [segment for segment in day.segments if not segment.is_open]
         threads: AbstractContextManager[ThreadPoolExecutor | None]
         threads = ThreadPoolExecutor(1) if self._decoding.executor else nullcontext()
@@ -160,18 +200,23 @@ class Roller:
                 folder, sealed, day.segments, after, day.until, self._decoding, stitcher.stream_id
             ):
                 checkpoint.holes += sum(isinstance(note[2], Lost) for note in batch.notes)
-                sink.add(stitcher.stitch(batch), batch.end)
+                tables = stitcher.stitch(batch)
+                sink.add(late.new_rows(tables) if late else tables, batch.end)
                 if stepwise and len(checkpoint.files) >= committed + _FILES_PER_COMMIT:
                     save()
                     committed = len(checkpoint.files)
+            if late and checkpoint.is_late:
+                sink.flush()
+                sink.add(late.closing_gaps(), state.through)
             if not stepwise and day.checkpoints and checkpoint.holes > sum(c.holes for c in day.checkpoints):
-                kept = set_aside(folder, day.checkpoints)
                 log.warning(
                     "%s %s: the journal was damaged after its last roll; the old Parquet is kept in %s",
                     day.journal,
                     day.name,
-                    kept,
+                    set_aside(folder, day.checkpoints),
                 )
             save()
+        if folder.is_shared:  # no daemon compacts a store
+            compact(folder, checkpoint, day_start(day.name) + DAY)
         outcome.rows.update(sink.rows)
         outcome.through, outcome.broken_books = state.through, stitcher.broken_books()

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from recorder.base.storage.folder import LocalFolder
+from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import HOUR
 from recorder.journal.segments import exchange_of
@@ -25,7 +25,7 @@ class Sink:
 
     def __init__(
         self,
-        folder: LocalFolder,
+        folder: Folder,
         checkpoint: Checkpoint,
         streams: list[Stream],
         writer: ThreadPoolExecutor | None,
@@ -69,7 +69,7 @@ class Sink:
     def _stage(self, name: str, working: Any) -> File:
         table = decoder_of(self._exchange).tables[name]
         rows = published(working, table, self._exchange, self._streams)
-        return stage_file(self._folder.root, self._checkpoint, table, [rows])
+        return stage_file(self._folder, self._checkpoint, table, [rows])
 
     def _collect(self, leave: int) -> None:
         while len(self._writing) > leave:

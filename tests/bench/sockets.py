@@ -16,7 +16,7 @@ from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.journal.blocks import Kind
 from recorder.journal.reader import journal_records
-from recorder.roll.maintenance import tidy
+from recorder.roll.maintenance import maintain
 from tests.bench import workload
 from tests.bench.load import LoadServer, on_wire
 from tests.bench.measuring import (
@@ -112,7 +112,7 @@ def flood(peer):
                 assert len(data_frames(archive)) == FLOOD_FRAMES and Archive(archive).load("gaps").empty
                 figures["replay"] = isolated(iterate_events, archive)
                 began = time.process_time()
-                tidy(LocalFolder(archive), "bitget", now=time.time_ns() + 2 * 3600 * 10**9)
+                maintain(LocalFolder(archive), "bitget", now=time.time_ns() + 2 * 3600 * 10**9)
                 figures["tidy"] = (time.process_time() - began) / FLOOD_FRAMES * 1e6
             elif mode == "parse":
                 command = [

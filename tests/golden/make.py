@@ -16,8 +16,8 @@ import trio.testing
 
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, MINUTE
-from recorder.roll.maintenance import tidy
-from recorder.simulator import open_simulator
+from recorder.roll.maintenance import maintain
+from recorder.venues.simulator import open_simulator
 from tests.golden.reading import READINGS, read
 from tests.harness import frames
 from tests.harness.daemons import all_live, capturing, feed
@@ -51,7 +51,7 @@ def make(folder):
     data, now = folder / "data", time.time_ns()
     History(data, steps=140, start=now - now % DAY - DAY - 20 * MINUTE)
     roll(data)
-    tidy(LocalFolder(data), "bitget")
+    maintain(LocalFolder(data), "bitget")
     trio.run(record, folder, clock=trio.testing.MockClock(autojump_threshold=0.02))
     script = Script(data, start=time.time_ns())
     script.send(frames.bitget_trades(10**6, 10**6 + 1, symbol="XRPUSDT"), b"\xff not a frame")

@@ -11,7 +11,7 @@ from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.journal.blocks import FORMAT
 from recorder.roll.catalog.checkpoint import CHECKPOINT_FORMAT
-from recorder.roll.maintenance import tidy
+from recorder.roll.maintenance import maintain
 from recorder.venues import EXCHANGES
 from recorder.venues.schema import PARQUET_FORMAT
 from tests.golden.reading import READINGS, read
@@ -54,7 +54,7 @@ def test_rolling_on_from_its_checkpoints_or_afresh_gives_the_same_rows(golden, r
     roll(data, rebuild=rebuild)
     assert all(path.exists() != rebuild for path in old)
     for exchange in EXCHANGES:
-        tidy(LocalFolder(data), exchange)
+        maintain(LocalFolder(data), exchange)
         trades = [e for e in stored(golden, "events") if (e["type"], e["exchange"]) == ("trade", exchange)]
         assert list(table(data, exchange, "trades").price) == [trade["price"] for trade in trades] != []
     check(golden, "events")

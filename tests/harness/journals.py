@@ -7,7 +7,7 @@ from contextlib import suppress
 import pandas as pd
 import pyarrow as pa
 
-from recorder.base.storage.folder import LocalFolder
+from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.streams import Origin
 from recorder.base.times import MILLISECOND, MINUTE, SECOND, parse_time
 from recorder.journal import events
@@ -101,7 +101,7 @@ class Script:
 
 
 def roll(data, **options):
-    outcomes = roll_all(LocalFolder(data), **options)
+    outcomes = roll_all(data if isinstance(data, Folder) else LocalFolder(data), **options)
     assert not any(outcome.problems for outcome in outcomes), outcomes
     return outcomes
 

@@ -17,7 +17,7 @@ from recorder.read.order import time_merge
 from recorder.read.present import event_builder, speed
 from recorder.read.scan import parts
 from recorder.roll.catalog import parquet
-from recorder.roll.maintenance import tidy
+from recorder.roll.maintenance import maintain
 from tests.harness import frames
 from tests.harness.commands import COMMAND, json_lines, recorder
 from tests.harness.history import START, SYMBOLS, History, rebuilt
@@ -109,7 +109,7 @@ def test_compaction_under_a_running_replay_changes_nothing(history, copy_of, mon
     monkeypatch.setattr(time_merge, "_SLICE_BYTES", 1)
     events = Archive(data).replay()
     head = list(islice(events, 10))
-    assert tidy(LocalFolder(data), "bitget").files_fewer
+    assert maintain(LocalFolder(data), "bitget").files_fewer
     assert [*head, *events] == expected
 
 

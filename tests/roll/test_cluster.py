@@ -34,7 +34,7 @@ def test_the_rebuild_equals_the_local_one_also_when_a_worker_is_killed_midway(tm
             script.send(frames.bingx_book(number, {5: number}, action="update" if number > 1 else "all"))
             script.wait(30)
     roll(tmp_path)
-    expected, files = every_table(tmp_path), set(tmp_path.glob("parquet/*/*/*/*"))
+    expected, files = every_table(tmp_path), set(tmp_path.glob("parquet/*/*/date=2*/*"))
 
     def done():
         return client.run(lambda dask_worker: dask_worker.state.executed_count)

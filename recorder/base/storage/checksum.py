@@ -1,14 +1,13 @@
 """The CRC-32 by which a stored file is checked."""
 
 import zlib
-from typing import Any
 
 import pyarrow as pa
 
 
-def file_crc32(source: Any) -> int:
+def file_crc32(source: str | pa.NativeFile) -> int:
     crc = 0
-    with pa.input_stream(source, compression=None) as stream:
+    with pa.OSFile(source) if isinstance(source, str) else source as stream:
         while chunk := stream.read(2**22):
             crc = zlib.crc32(chunk, crc)
     return crc

@@ -1,10 +1,14 @@
-"""A data directory in an object store, through pyarrow's filesystems."""
+"""A data directory in an object store, or in a folder that stands in for one."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import shutil
+import tempfile
+from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cached_property
+from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import pyarrow as pa
 from pyarrow import fs
@@ -12,28 +16,22 @@ from pyarrow import fs
 from recorder.base import durable
 from recorder.base.storage.checksum import file_crc32
 from recorder.base.storage.folder import Folder, split_store_url
-
-
-def _s3(given: dict[str, str]) -> Any:
-    """Credentials come from the AWS SDK's usual chain: the environment, a profile, or the host's role."""
-    environ = os.environ
-    usual = {
-        "endpoint_override": environ.get("AWS_ENDPOINT_URL_S3") or environ.get("AWS_ENDPOINT_URL"),
-        "region": environ.get("AWS_REGION") or environ.get("AWS_DEFAULT_REGION"),
-    }
-    options = {key: value for key, value in usual.items() if value} | given
-    if "endpoint_override" in options:
-        options.setdefault("region", "us-east-1")  # or the SDK would ask the host's metadata service
-    retries = fs.AwsStandardS3RetryStrategy(max_attempts=2)
-    return fs.S3FileSystem(connect_timeout=5, request_timeout=30, retry_strategy=retries, **options)
+from recorder.base.storage.s3 import Bucket
 
 
 class RemoteFolder(Folder):
+    """A write returns only once the stored copy has been read back and found equal."""
+
+    is_shared = True
+
     def __init__(self, url: str) -> None:
         scheme, self._root, options = split_store_url(url)
         self.location = url.partition("?")[0].rstrip("/")
-        self._has_folders = scheme == "file"
-        self._fs = fs.LocalFileSystem() if self._has_folders else _s3(options)
+        self._bucket = None if scheme == "file" else Bucket(self._root.partition("/")[0], options)
+
+    @cached_property
+    def _fs(self) -> fs.FileSystem:
+        return self._bucket.filesystem() if self._bucket else fs.LocalFileSystem()
 
     def names(self, path: str) -> list[str]:
         try:
@@ -53,52 +51,65 @@ class RemoteFolder(Folder):
             raise FileNotFoundError(2, "No such file", f"{self.location}/{path}")
         return int(info.size)
 
-    def source(self, path: str) -> Any:
+    def source(self, path: str) -> pa.NativeFile:
         return self._fs.open_input_file(self._at(path))
 
-    def put(self, path: str, content: bytes) -> None:
-        """Returns only once the stored copy has been read back and found equal."""
-        with self._writing(path) as stream:
-            stream.write(content)
+    def write(self, path: str, content: bytes, *, private: bool = False) -> None:
+        self._put(path, BytesIO(content))
         if self.read(path) != content:
             raise OSError(f"{self.location}/{path} came back changed")
 
-    def put_file(self, path: str, local: Path, crc32: int) -> None:
+    def scratch(self, near: str) -> Path:
+        return Path(tempfile.gettempdir())
+
+    def add_file(self, path: str, local: Path, crc32: int) -> None:
         if file_crc32(str(local)) != crc32:
             raise OSError(f"{local} is damaged, so it is not uploaded; see `recorder verify`")
-        with pa.input_stream(str(local), compression=None) as source, self._writing(path) as stream:
-            source.download(stream, 2**23)
-        self.check(path, crc32)
-
-    def check(self, path: str, crc32: int) -> None:
+        with local.open("rb") as file:
+            self._put(path, file)
         if file_crc32(self.source(path)) != crc32:
             self.delete(path)
             raise OSError(f"{self.location}/{path} came back changed")
 
-    def move(self, path: str, target: str) -> None:
+    def copy(self, path: str, target: str, *, private: bool = False) -> None:
         self._make_parent(target)
-        self._fs.move(self._at(path), self._at(target))
+        self._fs.copy_file(self._at(path), self._at(target))
 
     def delete(self, path: str) -> None:
         with suppress(FileNotFoundError):
             self._fs.delete_file(self._at(path))
 
+    def replace_files(
+        self, path: str, old: Collection[str], new: Mapping[str, str], staging: str, *, private: bool = False
+    ) -> None:
+        """The old go first, so that a plain reader may for a moment miss rows but never sees one twice."""
+        for name in old:
+            self.delete(f"{path}/{name}")
+        for name, staged in new.items():
+            self._make_parent(f"{path}/{name}")
+            self._fs.move(self._at(staged), self._at(f"{path}/{name}"))
+
+    def locked(self, name: str) -> AbstractContextManager[None]:
+        """A store has no locks: each host writes only files of its own name."""
+        return nullcontext()
+
     def _at(self, path: str) -> str:
         return f"{self._root}/{path}".rstrip("/")
 
     def _make_parent(self, path: str) -> None:
-        if self._has_folders:
-            self._fs.create_dir(self._at(path).rpartition("/")[0])
+        if not self._bucket:
+            durable.make_folder(Path(self._at(path)).parent)
 
-    @contextmanager
-    def _writing(self, path: str) -> Iterator[Any]:
+    def _put(self, path: str, content: BinaryIO) -> None:
         """An object appears whole or not at all; on a file system that takes a rename."""
-        parent, _, name = self._at(path).rpartition("/")
-        target = f"{parent}/.{name}.tmp" if self._has_folders else self._at(path)
+        if self._bucket:
+            self._bucket.put(self._at(path).partition("/")[2], content)
+            return
         self._make_parent(path)
-        with self._fs.open_output_stream(target, compression=None) as stream:
-            yield stream
-        if self._has_folders:
-            durable.sync(Path(target))
-            self._fs.move(target, self._at(path))
-            durable.sync(Path(parent))
+        target = Path(self._at(path))
+        temporary = target.with_name(f".{target.name}.tmp")
+        with temporary.open("wb") as file:
+            shutil.copyfileobj(content, file)
+        durable.sync(temporary)
+        os.replace(temporary, target)
+        durable.sync(target.parent)

@@ -5,7 +5,7 @@ import click
 from recorder.base.errors import RecorderError
 from recorder.base.settings import Numbers
 from recorder.base.sizes import show_size
-from recorder.base.storage.folder import Folder, LocalFolder
+from recorder.base.storage.folder import Folder
 from recorder.operate.cli.options import data_option, local_folder, one_of
 from recorder.operate.cli.output import progress_bar
 
@@ -32,16 +32,10 @@ def roll_and_report(
     from recorder.roll.jobs import backlog, roll_all
 
     start_logging()
-    if isinstance(folder, LocalFolder):
-        with progress_bar("rolling", lambda: backlog(folder, rebuild=rebuild)) as advance:
-            outcomes = roll_all(folder, numbers=numbers, rebuild=rebuild, jobs=jobs, progress=advance)
-    else:
-        from recorder.base.storage.object_store import RemoteFolder
-        from recorder.roll.store.rolling import roll_store
-
-        assert isinstance(folder, RemoteFolder)
-        with progress_bar("rolling", lambda: None) as advance:
-            outcomes = roll_store(folder, numbers, jobs, advance, rebuild=rebuild)
+    with progress_bar(
+        "rolling", lambda: None if folder.is_shared else backlog(folder, rebuild=rebuild)
+    ) as advance:
+        outcomes = roll_all(folder, numbers=numbers, rebuild=rebuild, jobs=jobs, progress=advance)
     for outcome in outcomes:
         rows = ", ".join(f"{count:,} {table}" for table, count in sorted(outcome.rows.items()))
         idle = "the rest waits until the daemon seals its segment" if outcome.waiting else "nothing new"
@@ -61,16 +55,16 @@ def compact_command(data: str) -> None:
     """Merge closed hours' Parquet files and repack their journal. The daemon does this by itself."""
     from recorder.base.storage.locations import open_folder
     from recorder.roll.jobs import journals_in
-    from recorder.roll.maintenance import tidy
+    from recorder.roll.maintenance import maintain
 
     folder = local_folder(data)
     open_folder(data)
     journals = journals_in(folder)
     with progress_bar("compacting", lambda: len(journals)) as advance:
         for journal in journals:
-            tidied = tidy(folder, journal)
-            saved = show_size(tidied.bytes_saved)
+            savings = maintain(folder, journal)
+            saved = show_size(savings.bytes_saved)
             click.echo(
-                f"{journal}: {tidied.files_fewer:,} Parquet files fewer, {saved} of journal saved", err=True
+                f"{journal}: {savings.files_fewer:,} Parquet files fewer, {saved} of journal saved", err=True
             )
             advance(1)

@@ -13,7 +13,8 @@ def upload_command(store: str, data: str) -> None:
     """Copy sealed journals and Parquet to s3://bucket/prefix. With `store` set, the daemon does this."""
     from recorder.base.storage.locations import open_folder
     from recorder.base.storage.object_store import RemoteFolder
-    from recorder.roll.store.uploading import pending_uploads
+    from recorder.roll.catalog.checkpoint import LATE_WRITER, STORE_WRITER
+    from recorder.roll.upload import pending_uploads
 
     folder, remote = local_folder(data), RemoteFolder(store)
     open_folder(data)
@@ -23,3 +24,12 @@ def upload_command(store: str, data: str) -> None:
             upload()
             advance(1)
     click.echo(f"{remote.location} is up to date, after {len(uploads):,} uploads", err=True)
+    for journal in remote.names("journal"):
+        theirs = remote.names(f"checkpoints/{journal}")
+        late = {name[:10] for name in folder.names(f"checkpoints/{journal}") if f".{LATE_WRITER}" in name}
+        if days := sorted(day for day in late if f"{day}.{STORE_WRITER}.json" not in theirs):
+            click.echo(
+                f"{journal} {', '.join(days)}: frames came after retention, and only their journal is "
+                f"uploaded; `recorder roll --data {remote.location}` adds them to the store's Parquet",
+                err=True,
+            )

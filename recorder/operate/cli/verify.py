@@ -23,8 +23,8 @@ def verify_command(data: str, exchange: list[str] | None, start: int | None, end
     from recorder.base.errors import RecorderError
     from recorder.base.storage.locations import open_folder
     from recorder.journal.segments import all_segments
-    from recorder.operate.verify.auditing import audit_archive, journals_of
-    from recorder.read.selection import Selection
+    from recorder.operate.verify.audit import audit_archive, journals_of
+    from recorder.read.select import Selection
 
     folder, selection = open_folder(data), Selection.parse(exchange, None, start, end)
 
@@ -46,7 +46,9 @@ def verify_command(data: str, exchange: list[str] | None, start: int | None, end
         click.echo(f"DAMAGED {path}, {show_time(first)} to {show_time(last)}: {printable(problem)}")
     if audit.findings:
         if any(not finding.path.startswith("journal/") for finding in audit.findings):
-            click.echo("Where the journal is sound, `recorder roll --rebuild` repairs the rest.")
+            click.echo(
+                f"Where the journal is sound, `recorder roll --rebuild --data {data}` repairs the rest."
+            )
         sys.exit(1)
     if not any(audit.checked.values()):
         raise RecorderError(f"there is nothing to verify in {folder.location}")

@@ -9,16 +9,17 @@ from contextlib import contextmanager
 import pyarrow as pa
 
 from recorder.base.errors import RecorderError, describe
+from recorder.base.settings import read_settings
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, day_of
 from recorder.operate.daemon.messages import Orders, Rolled, Uploaded
 from recorder.roll.jobs import journals_in
-from recorder.roll.maintenance import tidy
+from recorder.roll.maintenance import maintain
 from recorder.roll.numbers import settle_numbers
 from recorder.roll.retention import apply_retention
 from recorder.roll.roller import Roller
 from recorder.roll.stitch.timeline import Decoding
-from recorder.roll.store.uploading import Uploader
+from recorder.roll.upload import Uploader
 
 log = logging.getLogger("recorder.roll")
 
@@ -46,7 +47,7 @@ class RollPasses:
         self._inbox, self._report = inbox, report
         self._rollers: dict[str, Roller] = {}
         self._uploader: Uploader | None = None
-        self._tidied_since = ""
+        self._maintained_since = ""
         self._chores_at = 0.0
         self._chore_problems: dict[str, list[str]] = {}
         self._logged: set[str] = set()
@@ -73,9 +74,9 @@ class RollPasses:
             report = Rolled(journal, 0, [], [])
             with _surviving(f"roll {journal}", report.problems):
                 if journal not in self._rollers:
-                    self._rollers[journal] = Roller(
-                        folder, journal, Decoding(settle_numbers(folder, orders.numbers))
-                    )
+                    # The config only chooses for a new archive; after that each roll reads the settings.
+                    wanted = None if read_settings(folder) and folder.names("parquet") else orders.numbers
+                    self._rollers[journal] = Roller(folder, journal, Decoding(settle_numbers(folder, wanted)))
                 outcome = self._rollers[journal].roll()
                 report = Rolled(journal, outcome.through, outcome.broken_books, outcome.problems)
             report.problems += self._chore_problems.get(journal, []) + self._chore_problems.get("", [])
@@ -112,14 +113,14 @@ class RollPasses:
             apply_retention(folder, orders.retention, self._uploader.is_safe if self._uploader else None)
         for journal in [] if orders.last else journals_in(folder):
             with _surviving(f"compact {journal}", problems.setdefault(journal, [])):
-                tidy(
+                maintain(
                     folder,
                     journal,
-                    since=self._tidied_since,
+                    since=self._maintained_since,
                     packing=orders.pack_journal,
                     interrupt=should_yield,
                 )
         if not should_yield() and not any(problems.values()):
-            self._tidied_since = day_of(time.time_ns() - 2 * DAY)
+            self._maintained_since = day_of(time.time_ns() - 2 * DAY)
         self._chore_problems = problems
         self._chores_at = time.monotonic() + (1 if should_yield() else _CHORES_SECONDS)

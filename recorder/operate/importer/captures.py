@@ -1,33 +1,35 @@
-"""Imports capture files, each frame once however often and in whatever grouping it is offered."""
+"""Imports capture files, with the same result in any order, in one command or in many, once or again."""
 
-import hashlib
 import shutil
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path, PurePath
 
 from recorder.base import durable
-from recorder.base.errors import UsageError, choose
+from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import LocalFolder
-from recorder.base.times import MILLISECOND, SECOND
-from recorder.journal.blocks import Kind, Record
-from recorder.journal.reader import merged_records
-from recorder.journal.segments import Segment, all_segments, rolls_held
-from recorder.operate.importer.formats import FORMATS, Entry, What
-from recorder.operate.importer.survey import Surveyed, chains, survey, with_earlier_parts
-from recorder.operate.importer.transcribing import Transcriber, as_stored
-from recorder.venues import venue_of
-
-_ROLE = "import"
+from recorder.base.times import show_duration, show_time
+from recorder.journal.segments import IMPORT_ROLE, Segment, all_segments, new_source, rolls_held
+from recorder.operate.importer.files import CaptureFile, find_captures
+from recorder.operate.importer.formats import FORMATS, Entry, NotACapture
+from recorder.operate.importer.recording import ImportWriter, OpenEnd, entries_of
+from recorder.operate.importer.sources import ImportedSources, emptied
+from recorder.operate.importer.survey import PART, Survey, part_number, survey
 
 
 @dataclass
 class Imported:
-    path: Path
+    path: PurePath
     exchange: str = ""
-    frames: int = 0
-    is_new: bool = False
+    frames: int = 0  # as read back from the journal
+    known: int = 0  # of those, how many were there before
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def is_new(self) -> bool:
+        return self.frames > self.known
 
 
 def import_captures(
@@ -36,90 +38,132 @@ def import_captures(
     file_format: str,
     exchange: str | None = None,
     market: str | None = None,
-    progress: Callable[[int], None] = lambda size: None,
+    progress: Callable[[float], None] = lambda share: None,
 ) -> list[Imported]:
-    """Nothing is written unless every file can be read. `progress` is told each file's size, twice."""
-    parse, results, files = FORMATS[file_format], [], []
-    for path in with_earlier_parts(paths):
-        if file := survey(path, parse, exchange and venue_of(exchange).name):
-            files.append(file)
-            if (
-                file.exchange == "bingx"
-                and not market
-                and not file.connects_first
-                and file_format == "tardis"
-            ):
-                raise UsageError(f"BingX frames do not name their market; give --market for {path}")
-        else:
-            results.append(Imported(path))
-        progress(path.stat().st_size)
-    markets = {f.exchange: market and choose("market", market, venue_of(f.exchange).markets) for f in files}
-
-    def entries(chain: list[Surveyed]) -> Iterator[Entry]:
-        for file in chain:
-            yield from parse(file.path)
-            progress(file.path.stat().st_size)
-
-    with durable.locked(folder.root / "run" / "import.lock"):
-        for chain in chains(files):
-            known = [_has(folder, file, file.first) and _has(folder, file, file.last) for file in chain]
-            if not all(known):
-                _import(folder, chain, partial(entries, chain), markets[chain[0].exchange])
-            results += [
-                Imported(f.path, f.exchange, f.frames, not k) for f, k in zip(chain, known, strict=True)
-            ]
+    """Nothing is written unless every file can be read. `progress` is told shares that add up to 1."""
+    parse, results, surveys = FORMATS[file_format], [], []
+    with tempfile.TemporaryDirectory(prefix="recorder-import-") as scratch:
+        named = [CaptureFile(path, path) for path in _with_earlier_parts(paths)]
+        files = list(
+            {f.path.resolve(): f for each in named for f in find_captures(each, Path(scratch))}.values()
+        )
+        for file in files:
+            try:
+                if found := survey(file, parse, exchange, market):
+                    surveys.append(found)
+                else:
+                    results.append(Imported(file.name, warnings=_cut_short(file)))
+            except NotACapture as error:
+                if file.is_named:
+                    raise
+                results.append(Imported(file.name, warnings=[str(error).removeprefix(f"{file.name}, ")]))
+            progress(0.5 / len(files))
+        parts: dict[PurePath, tuple[str, int]] = {}  # the source that holds each file, and the file's end
+        with folder.locked("import"):
+            for found in sorted(surveys, key=lambda each: (each.start, part_number(each.file))):
+                before = parts.get(_part_before(found.file.name) or PurePath())
+                source, result = _add(
+                    folder, found, parse(found.file), before, sliced=file_format == "tardis"
+                )
+                parts[found.file.name] = source, found.end
+                results.append(result)
+                progress(0.5 / len(surveys))
     return results
 
 
-def _has(folder: LocalFolder, file: Surveyed, entry: Entry) -> bool:
-    """Whether this frame was imported. Its stamp may have moved a little, to keep times rising."""
-    payload, until = as_stored(entry)[1], entry.ts + SECOND
-    segments = [s for s in all_segments(folder, file.exchange, entry.ts, until) if s.source.startswith(_ROLE)]
-    for _, record in merged_records(folder, segments, entry.ts - 1):
-        if record[0] > until:
-            break
-        if isinstance(record, Record) and record.payload == payload and record.ts - entry.ts < MILLISECOND:
-            return True
-    return False
+def _part_before(name: PurePath) -> PurePath | None:
+    part = PART.fullmatch(name.name)
+    return name.with_name(f"{part[1]}{int(part[2]) - 1}{part[3]}") if part and int(part[2]) else None
 
 
-def _import(
-    folder: LocalFolder, chain: list[Surveyed], entries: Callable[[], Iterator[Entry]], market: str | None
-) -> None:
-    venue, first, last = venue_of(chain[0].exchange), chain[0].first, chain[-1].last
-    # Named by how it starts, so that a capture which has grown replaces its earlier self.
-    source = _source(first)
-    old = [s for s in all_segments(folder, venue.name, first.ts - SECOND) if s.source == source]
-    if old and not _extends(entries(), folder, old):
-        source, old = _source(first, last), []
-    staging = LocalFolder(folder.root / "run" / "import")
+def _with_earlier_parts(paths: Sequence[Path]) -> Iterator[Path]:
+    """cryptofeed starts a new part in mid-connection, and the books' snapshots are in the parts before."""
+    for path in paths:
+        parts = [path]
+        while (before := _part_before(parts[0])) and Path(before).exists():
+            parts.insert(0, Path(before))
+        yield from parts
+
+
+def _add(
+    folder: LocalFolder,
+    file: Survey,
+    entries: Iterable[Entry],
+    part_before: tuple[str, int] | None,
+    *,
+    sliced: bool,
+) -> tuple[str, Imported]:
+    """The source that holds the file afterwards, and what to report."""
+    sources, count = ImportedSources(folder, file), len(file.hashes)
+    shared = sources.shared()
+    result = Imported(
+        file.file.name, file.venue.name, count, max(shared.values(), default=0), _warnings(file)
+    )
+    end = sources.end_of(*part_before) if part_before and not file.connects_first else None
+    if shared and result.known == count and (end is None or shared.get(end.segment.source) == count):
+        return max(shared, key=shared.__getitem__), result
+    if not (end or file.venue.frames_name_market or file.market or file.connects_first):
+        raise RecorderError(
+            f"{file.venue.title} frames do not name their market, and the part before {file.file.name} "
+            "is missing; give --market"
+        )
+    end = end or (sources.slice_before(shared) if sliced else None)
+    following = sources.slices_after(shared) if sliced else []
+    replaced = [segment for name in shared if shared[name] for segment in sources.superseded(name)]
+    entries = chain(entries, entries_of(sources.records(following)))
+    source = _write(folder, file, entries, end, replaced + following)
+    result.frames = max(ImportedSources(folder, file).shared().values(), default=0)
+    if result.frames != count:
+        raise RecorderError(
+            f"{file.file.name} had {count:,} frames, and {result.frames:,} came back from the journal; "
+            "if it changed meanwhile, import it again"
+        )
+    return source, result
+
+
+def _write(
+    folder: LocalFolder, file: Survey, entries: Iterable[Entry], end: OpenEnd | None, replaced: list[Segment]
+) -> str:
+    """New segments go in first, oldest first, so that a crash leaves a shorter source and loses nothing."""
+    staging, journal = LocalFolder(folder.root / "run" / "import"), file.venue.name
+    source = end.segment.source if end else new_source(IMPORT_ROLE)
     shutil.rmtree(staging.root, ignore_errors=True)
     try:
-        Transcriber(staging.root, venue, source, market).transcribe(entries())
-        new = list(all_segments(staging, venue.name))
-        with rolls_held(folder, venue.name):
+        writer = ImportWriter(staging.root, file.venue, source, file.market)
+        if end:
+            writer.resume(end)
+        writer.write(entries)
+        with rolls_held(folder, journal):
+            new = list(all_segments(staging, journal))
             for segment in new:
                 target = folder.root / segment.path
                 durable.make_folder(target.parent)
                 (staging.root / segment.path).replace(target)
                 durable.sync(target.parent)
-            for segment in set(old) - set(new):
-                (folder.root / segment.path).unlink()
+            if end and end.segment not in new:
+                folder.delete(end.segment.path)
+            for segment in replaced:
+                if segment.source != source and (folder.root / segment.path).exists():
+                    folder.write(segment.path, emptied(segment))
     finally:
         shutil.rmtree(staging.root, ignore_errors=True)
+    return source
 
 
-def _source(*entries: Entry) -> str:
-    return (
-        f"{_ROLE}-{hashlib.sha256(b''.join(b'%d%s' % (e.ts, e.payload) for e in entries)).hexdigest()[:12]}"
-    )
+def _cut_short(file: CaptureFile) -> list[str]:
+    if file.cut_after is None:
+        return []
+    return [f"it is cut short: its compressed data ends after line {file.cut_after:,}, and the rest is lost"]
 
 
-def _extends(entries: Iterator[Entry], folder: LocalFolder, old: list[Segment]) -> bool:
-    """Whether the entries begin with every frame of `old`, the last of which may have been cut short."""
-    new = (as_stored(entry)[1] for entry in entries if entry.what in (What.TEXT, What.BINARY))
-    return all(
-        next(new, b"").startswith(record.payload)
-        for _, record in merged_records(folder, old)
-        if isinstance(record, Record) and record.kind < Kind.REPLY
-    )
+def _warnings(file: Survey) -> list[str]:
+    found = [f"{each}; the frames up to {show_time(file.end)} UTC are kept" for each in _cut_short(file.file)]
+    if file.restamped:
+        found.append(
+            f"time steps back, first at line {file.first_step_line:,} and by up to "
+            f"{show_duration(file.largest_step)}; {file.restamped:,} frames keep their order, "
+            "and get a later ts_recv than the file gives"
+        )
+    if file.oversize:
+        found.append(f"{file.oversize:,} frames are over the limit of 16 MiB, and are recorded as gaps")
+    return found

@@ -4,31 +4,42 @@ import ast
 import re
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
-from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 
-from recorder.base.errors import RecorderError, UsageError
+from recorder.base.errors import RecorderError
 from recorder.base.times import SECOND, parse_time
-from recorder.operate.importer.lines import read_lines
+from recorder.operate.importer.files import CaptureFile
+from recorder.venues.inflate import GZIP, inflate
 
 
-class What(Enum):
+class EntryKind(Enum):
     CONNECTED = auto()  # the payload is the URL
     SENT = auto()
     TEXT = auto()
     BINARY = auto()
+    INFLATED = auto()  # came gzipped
     DISCONNECTED = auto()
 
 
 class Entry(NamedTuple):
     ts: int
-    what: What
+    kind: EntryKind
     payload: bytes = b""
+    line: int = 0
+
+    @property
+    def is_frame(self) -> bool:
+        return self.kind in (EntryKind.TEXT, EntryKind.BINARY, EntryKind.INFLATED)
+
+
+class NotACapture(RecorderError):
+    """A file's very first line is of another format."""
 
 
 _TIME = rb"(\d{10})(?:\.(\d+))?"
+_STAMP = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d):(\d\d)(?:\.(\d+))?Z")
 _RECEIVED = re.compile(rb"\s*%s: ?(.*)" % _TIME, re.DOTALL)
 _ADDRESSED = re.compile(rb"\s*((?:wss?|https?)://\S+) (<->|<-|->) %s(?:: ?(.*))?\s*" % _TIME, re.DOTALL)
 
@@ -37,18 +48,18 @@ def _nanoseconds(whole: bytes, fraction: bytes | None) -> int:
     return int(whole) * SECOND + int((fraction or b"")[:9].ljust(9, b"0"))
 
 
-def cryptofeed(path: Path) -> Iterator[Entry]:
+def cryptofeed(file: CaptureFile) -> Iterator[Entry]:
     """cryptofeed 2.x text. Line breaks inside a frame are not escaped, so a frame ends at the next record."""
     frame: Entry | None = None
     in_record = False
-    for number, line in read_lines(path):
+    for number, line in file.lines():
         received = _RECEIVED.fullmatch(line)
         addressed = None if received else _ADDRESSED.fullmatch(line)
-        if not (received or addressed or line.startswith(b"configuration: ")):
+        if not (received or addressed or line.lstrip().startswith(b"configuration: ")):
             if line.strip() and not in_record:
-                hint = "; cryptofeed 3's pcap captures are not read" if ".pcap" in path.name else ""
-                raise RecorderError(f"{path}, line {number}: not a line of a cryptofeed 2.x capture{hint}")
-            if frame and line.strip() and not _is_whole(frame.payload):
+                hint = "; try --format tardis" * bool(_STAMP.search(line[:60].decode(errors="replace")))
+                raise NotACapture(f"{file.name}, line {number}: not a line of a cryptofeed 2.x capture{hint}")
+            if frame and line.strip() and not is_whole_json(frame.payload):
                 frame = frame._replace(payload=frame.payload + b"\n" + line)
             elif frame and line.strip():  # a damaged record: keep it, for the roll to report
                 yield _unspelled(frame)
@@ -58,18 +69,18 @@ def cryptofeed(path: Path) -> Iterator[Entry]:
             yield _unspelled(frame)
         frame, in_record = None, True
         if received:
-            frame = Entry(_nanoseconds(received[1], received[2]), What.TEXT, received[3])
+            frame = Entry(_nanoseconds(received[1], received[2]), EntryKind.TEXT, received[3], number)
         elif addressed and addressed[1].startswith(b"ws"):
             ts = _nanoseconds(addressed[3], addressed[4])
             if addressed[2] == b"<->":
-                yield Entry(ts, What.CONNECTED, addressed[1])
+                yield Entry(ts, EntryKind.CONNECTED, addressed[1])
             else:
-                yield Entry(ts, What.SENT, addressed[5] or b"")
+                yield Entry(ts, EntryKind.SENT, addressed[5] or b"")
     if frame:
         yield _unspelled(frame)
 
 
-def _is_whole(payload: bytes) -> bool:
+def is_whole_json(payload: bytes) -> bool:
     try:
         return payload.rstrip().endswith((b"}", b"]")) and bool(
             msgspec.json.decode(payload, type=msgspec.Raw)
@@ -86,7 +97,10 @@ def _unspelled(frame: Entry) -> Entry:
         except (ValueError, SyntaxError, MemoryError, RecursionError):
             return frame
         if isinstance(value, bytes):
-            return Entry(frame.ts, What.BINARY, value)
+            inflated = inflate(value) if value.startswith(GZIP) else None
+            if inflated is None:
+                return frame._replace(kind=EntryKind.BINARY, payload=value)
+            return frame._replace(kind=EntryKind.INFLATED, payload=inflated)
     return frame
 
 
@@ -95,29 +109,35 @@ class _Wrapped(msgspec.Struct):
     message: msgspec.Raw
 
 
-def tardis(path: Path) -> Iterator[Entry]:
-    """Tardis data slices, or the lines of tardis-machine's `/replay`. An empty line is a disconnect."""
-    ts, minute, minute_ts = 0, "", 0
-    for number, line in read_lines(path):
-        if not line.strip():
-            yield Entry(ts, What.DISCONNECTED)
+def tardis(file: CaptureFile) -> Iterator[Entry]:
+    """Tardis data slices, or the lines of tardis-machine's `/replay`.
+
+    An empty line between frames is a disconnect. At either end of the file it is only a stray.
+    """
+    ts, minute, minute_ts, after_blank = 0, "", 0, False
+    for number, line in file.lines():
+        if not (line := line.strip()):
+            after_blank = True
             continue
         try:
             if line.startswith(b"{"):
                 wrapped = msgspec.json.decode(line, type=_Wrapped)
                 stamp, payload = wrapped.localTimestamp, bytes(wrapped.message)
             else:
-                stamp, payload = line[:28].decode(), line[29:]
-            match = re.fullmatch(r"(\d{4}-\d\d-\d\dT\d\d:\d\d):(\d\d)(?:\.(\d+))?Z", stamp)
-            if match is None:
+                head, _, payload = line.partition(b" ")
+                stamp = head.decode(errors="replace")
+            if (match := _STAMP.fullmatch(stamp)) is None:
                 raise ValueError("it does not start with a time like 2026-08-10T14:24:01.9312070Z")
             if match[1] != minute:
                 minute, minute_ts = match[1], parse_time(match[1])
-        except (ValueError, UsageError, RecursionError) as error:
-            hint = "; Tardis CSV holds no raw frames" if line.startswith(b"exchange,") else ""
-            raise RecorderError(f"{path}, line {number}: not a Tardis raw line: {error}{hint}") from None
-        ts = minute_ts + _nanoseconds(match[2].encode(), (match[3] or "").encode())
-        yield Entry(ts, What.TEXT, payload)
+        except (ValueError, RecursionError) as error:
+            hint = "; try --format cryptofeed" * bool(_RECEIVED.match(line) or _ADDRESSED.match(line))
+            problem = f"{file.name}, line {number}: not a Tardis raw line: {error}{hint}"
+            raise (RecorderError if ts else NotACapture)(problem) from None
+        if after_blank and ts:
+            yield Entry(ts, EntryKind.DISCONNECTED)
+        ts, after_blank = minute_ts + _nanoseconds(match[2].encode(), (match[3] or "").encode()), False
+        yield Entry(ts, EntryKind.TEXT, payload, number)
 
 
-FORMATS: dict[str, Callable[[Path], Iterator[Entry]]] = {"cryptofeed": cryptofeed, "tardis": tardis}
+FORMATS: dict[str, Callable[[CaptureFile], Iterator[Entry]]] = {"cryptofeed": cryptofeed, "tardis": tardis}

@@ -1,89 +1,92 @@
-"""Reads each file once before anything is written: is it sound, whose is it, and what continues what?"""
+"""Reads each file once before anything is written: is it sound, whose is it, and what does it hold?"""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from array import array
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
 
-from recorder.base.errors import UsageError
-from recorder.base.times import MINUTE
-from recorder.operate.importer.formats import Entry, What
-from recorder.venues import EXCHANGES
+from recorder.base.errors import UsageError, choose
+from recorder.base.streams import MAX_FRAME_BYTES, Origin, Stream
+from recorder.operate.importer.files import CaptureFile
+from recorder.operate.importer.formats import Entry, EntryKind
+from recorder.venues import EXCHANGES, venue_of
+from recorder.venues.protocol import UNREADABLE, Venue
 
-_HOSTS = {"bitget": "bitget.com", "bingx": "bingx.com", "bitopro": "bitopro.com", "bge": "bg.exchange"}
-_MARKS = {"bitget": b'"instType"', "bingx": b'"dataType"', "bitopro": b'"pair"', "bge": b'"biz"'}
-_PART = re.compile(r"(.*\.ws\.\d+\.)(\d+)((?:\.\w+)?)")
+PART = re.compile(r"(.*\.ws\.\d+\.)(\d+)((?:\.\w+)?)")
+_TELLING_ENTRIES = 200
 
 
 @dataclass
-class Surveyed:
-    path: Path
-    exchange: str
-    frames: int
-    first: Entry
-    last: Entry
-    connects_first: bool
+class Survey:
+    file: CaptureFile
+    venue: Venue
+    market: str | None
+    origin: Origin
+    start: int  # time of the first entry
+    end: int = 0  # and of the latest
+    connects_first: bool = False
+    hashes: "array[int]" = field(default_factory=lambda: array("q"))  # one per frame that can be kept
+    oversize: int = 0
+    streams: set[Stream] = field(default_factory=set)
+    restamped: int = 0  # frames whose time lies before an earlier one's
+    largest_step: int = 0
+    first_step_line: int = 0
 
 
-def survey(path: Path, parse: Callable[[Path], Iterator[Entry]], exchange: str | None) -> Surveyed | None:
+def survey(
+    file: CaptureFile,
+    parse: Callable[[CaptureFile], Iterator[Entry]],
+    exchange: str | None,
+    market: str | None,
+) -> Survey | None:
     """None if the file holds no frames, like cryptofeed's REST and configuration files."""
-    first = last = None
-    frames, connects_first, found = 0, False, None
-    for entry in parse(path):
-        if entry.what is What.CONNECTED:
-            connects_first |= first is None
-            found = found or next(
-                (name for name in EXCHANGES if _HOSTS[name].encode() in entry.payload), None
-            )
-        elif entry.what in (What.TEXT, What.BINARY):
-            first, last, frames = first or entry, entry, frames + 1
-            if found is None and frames < 100:
-                found = next((name for name, mark in _MARKS.items() if mark in entry.payload), None)
-    if first is None or last is None:
+    if not any(entry.is_frame for entry in parse(file)):
         return None
-    named = path.name.partition(".")[0].lower()
-    found = named if named in EXCHANGES else found
-    if exchange and found and exchange != found:
-        raise UsageError(f"{path} holds frames of {found}, not {exchange}")
-    if not (exchange := exchange or found):
-        raise UsageError(
-            f"cannot tell whose frames {path} holds; if one of {', '.join(EXCHANGES)}, give --exchange"
-        )
-    return Surveyed(path, exchange, frames, first, last, connects_first)
-
-
-def with_earlier_parts(paths: Sequence[Path]) -> list[Path]:
-    """cryptofeed starts a new part in mid-connection, and the books' snapshots are in the parts before."""
-    found: dict[Path, Path] = {}
-    for path in paths:
-        chain = [path]
-        while (part := _PART.fullmatch(chain[0].name)) and int(part[2]) and path.exists():
-            before = path.with_name(f"{part[1]}{int(part[2]) - 1}{part[3]}")
-            if not before.exists():
-                break
-            chain.insert(0, before)
-        for each in chain:
-            found.setdefault(each.resolve(), each)
-    return list(found.values())
-
-
-def chains(files: Sequence[Surveyed]) -> list[list[Surveyed]]:
-    """Groups of files that are one recording, cut into parts or into slices of a minute."""
-    found: list[list[Surveyed]] = []
-    for file in sorted(files, key=lambda file: file.first.ts):
-        chain = next((chain for chain in found if _continues(chain[-1], file)), None)
-        if chain is None:
-            found.append(chain := [])
-        chain.append(file)
+    head = list(islice(parse(file), _TELLING_ENTRIES))
+    venue, connects_first = _venue(file, head, exchange), head[0].kind is EntryKind.CONNECTED
+    if not (venue.frames_name_market or market or connects_first or part_number(file)):
+        raise UsageError(f"{venue.title} frames do not name their market; give --market for {file.name}")
+    market = market and choose("market", market, venue.markets)
+    origin = venue.origin(head[0].payload.decode(errors="replace") if connects_first else "", market)
+    found = Survey(file, venue, market, origin, head[0].ts, head[0].ts, connects_first)
+    dialect = venue.dialect(origin)
+    for entry in parse(file):
+        if entry.is_frame and len(entry.payload) > MAX_FRAME_BYTES:
+            found.oversize += 1
+        elif entry.is_frame:
+            found.hashes.append(hash(entry.payload))
+            with suppress(*UNREADABLE):
+                if not connects_first and isinstance(data := dialect.read(entry.payload), tuple):
+                    found.streams.add(data[0])
+            if entry.ts < found.end:
+                found.restamped += 1
+                found.largest_step = max(found.largest_step, found.end - entry.ts)
+                found.first_step_line = found.first_step_line or entry.line
+        found.end = max(found.end, entry.ts)
     return found
 
 
-def _continues(before: Surveyed, file: Surveyed) -> bool:
-    if before.exchange != file.exchange or before.last.ts > file.first.ts:
-        return False
-    earlier, part = _PART.fullmatch(before.path.name), _PART.fullmatch(file.path.name)
-    if earlier and part:
-        same = (before.path.parent, earlier[1]) == (file.path.parent, part[1])
-        return same and int(part[2]) == int(earlier[2]) + 1
-    # No whole minute may lie between: a missing slice is a gap, and must not be bridged.
-    return not file.connects_first and file.first.ts // MINUTE - before.last.ts // MINUTE <= 1
+def part_number(file: CaptureFile) -> int:
+    """cryptofeed cuts a connection's capture into parts, counted from 0. Only the first has the address."""
+    return int(part[2]) if (part := PART.fullmatch(file.name.name)) else 0
+
+
+def _venue(file: CaptureFile, head: Iterable[Entry], exchange: str | None) -> Venue:
+    def is_of(venue: Venue, entry: Entry) -> bool:
+        if entry.kind is EntryKind.CONNECTED:
+            return any(domain.encode() in entry.payload for domain in venue.domains)
+        return entry.is_frame and bool(venue.frame_mark.search(entry.payload))
+
+    venues, named = list(map(venue_of, EXCHANGES)), file.name.name.partition(".")[0].lower()
+    found = next((venue for entry in head for venue in venues if is_of(venue, entry)), None)
+    found = venue_of(named) if named in EXCHANGES else found
+    given = venue_of(exchange) if exchange else found
+    if given is None:
+        raise UsageError(
+            f"cannot tell whose frames {file.name} holds; if one of {', '.join(EXCHANGES)}, give --exchange"
+        )
+    if found and found.name != given.name:
+        raise UsageError(f"{file.name} holds frames of {found.name}, not {given.name}")
+    return given

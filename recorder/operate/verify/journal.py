@@ -1,9 +1,6 @@
-"""The journal on its own: every block's checksum, every segment's presence, and Bitget's book checksums."""
+"""The journal on its own: block checksums, every segment's presence, and the venue's book checksums."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
-
-import msgspec
+from collections.abc import Iterator
 
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
@@ -12,13 +9,12 @@ from recorder.journal.blocks import Block, Kind, read_blocks
 from recorder.journal.segments import Segment, read_segment
 from recorder.operate.verify.findings import Audit, Finding
 from recorder.roll.catalog.days import Day
-from recorder.venues.bitget.checksum import checksum
-from recorder.venues.bitget.protocol import VENUE, Arg, stream_of
+from recorder.venues import venue_of
 from recorder.venues.chain import Broken, Chain
 from recorder.venues.protocol import UNREADABLE
 from recorder.venues.raw_book import RawBook
 
-SEGMENTS, CHECKSUMS = "journal segments", "Bitget book checksums"
+SEGMENTS = "journal segments"
 LOSSES = ("a block is damaged", "its end is damaged or cut off")
 
 
@@ -32,7 +28,7 @@ def check_segment(folder: Folder, segment: Segment, books: "BookChecksums", audi
             books.forget(segment.source)
         elif block.start > end or block.index.after < reached:
             found.append(Finding(segment.path, reached, reached, "it holds stray bytes; no frame is lost"))
-        if block.last > reached and segment.journal == VENUE.name:
+        if block.last > reached:
             books.check(segment, block)
         reached, end = max(reached, block.last), block.end
     if not segment.is_open and (reached < segment.last or end < len(data)):
@@ -45,7 +41,7 @@ def check_segment(folder: Folder, segment: Segment, books: "BookChecksums", audi
 
 def missing_segments(day: Day) -> Iterator[Finding]:
     """Those that were rolled and are gone, and holes between a source's segments."""
-    rolled = [each for name in day.missing_segments() if (each := Segment.parse(day.journal, name))]
+    rolled = day.missing_segments()
     yield from (Finding(each.path, each.first, each.last, "it is missing") for each in rolled)
     ends: dict[str, int] = {}
     for segment in sorted([*day.segments, *rolled]):
@@ -55,30 +51,11 @@ def missing_segments(day: Day) -> Iterator[Finding]:
         ends[segment.source] = segment.last
 
 
-class _Row(msgspec.Struct):
-    checksum: int = 0
-    seq: int | None = None
-    pseq: int | None = None
-    bids: Sequence[Sequence[Any]] | None = None
-    asks: Sequence[Sequence[Any]] | None = None
-    b: Sequence[Sequence[Any]] | None = None
-    a: Sequence[Sequence[Any]] | None = None
-
-
-class _Frame(msgspec.Struct):
-    arg: Arg
-    action: str
-    data: list[_Row] | _Row
-
-
-_decode = msgspec.json.Decoder(_Frame, strict=False).decode
-
-
 class BookChecksums:
     """Rebuilds each connection's books as text. A book that is known to lack a frame is not judged."""
 
-    def __init__(self, audit: Audit) -> None:
-        self._audit = audit
+    def __init__(self, exchange: str, audit: Audit) -> None:
+        self._venue, self._audit = venue_of(exchange), audit
         self._books: dict[tuple[str, int, Stream], tuple[RawBook, Chain]] = {}
         self._failing: dict[tuple[str, int, Stream], int] = {}  # the place of the finding that is growing
 
@@ -100,31 +77,33 @@ class BookChecksums:
 
     def _check_frame(self, segment: Segment, ts: int, conn: int, payload: bytes) -> None:
         try:
-            frame = _decode(payload)
-            row, stream = frame.data[0] if isinstance(frame.data, list) else frame.data, stream_of(frame.arg)
-            key = segment.source, conn, stream
-            if frame.action == "snapshot":
-                self._books[key] = RawBook(), Chain(intact=True, sequence=row.seq, fresh=True)
+            if (frame := self._venue.checksummed_book(payload)) is None:
+                return
+            key = segment.source, conn, frame.stream
+            if frame.is_snapshot:
+                self._books[key] = RawBook(), Chain(intact=True, sequence=frame.sequence, fresh=True)
                 self._failing.pop(key, None)
             elif key in self._books:
-                self._books[key][1].linked(row.seq, row.pseq)
+                self._books[key][1].linked(frame.sequence, frame.previous)
             else:
                 return
             book = self._books[key][0]
-            book.update(row.bids or row.b, row.asks or row.a)
+            book.update(frame.bids, frame.asks)
         except Broken:
             return
         except (*UNREADABLE, IndexError):
             self.forget(segment.source, conn)
             return
-        if not row.checksum:
+        if not frame.checksum:
             return
-        matches, findings = checksum(book) == row.checksum, self._audit.findings
-        self._audit.count(CHECKSUMS, matches)
+        matches, findings = book.checksum() == frame.checksum, self._audit.findings
+        self._audit.count(f"{self._venue.title} book checksums", matches)
         if matches:
             self._failing.pop(key, None)
         elif key in self._failing:
             findings[self._failing[key]] = findings[self._failing[key]]._replace(last=ts)
         else:
             self._failing[key] = len(findings)
-            findings.append(Finding(segment.path, ts, ts, f"the book of {stream} fails the venue's checksum"))
+            findings.append(
+                Finding(segment.path, ts, ts, f"the book of {frame.stream} fails the venue's checksum")
+            )

@@ -11,7 +11,7 @@ from recorder.base.streams import Stream
 from recorder.base.times import DAY, day_start
 from recorder.journal.segments import exchange_of
 from recorder.operate.verify.findings import Audit, Finding
-from recorder.read.rebuilding import by_stream, frame_bounds
+from recorder.read.scan.columns import by_stream, frame_bounds
 from recorder.roll.catalog.checkpoint import Checkpoint, File
 from recorder.roll.catalog.days import Day
 from recorder.roll.stitch.groups import integers

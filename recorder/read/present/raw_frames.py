@@ -16,7 +16,7 @@ from recorder.base.times import show_time
 from recorder.journal.blocks import Kind, Record, read_blocks
 from recorder.journal.reader import Damage, journal_records
 from recorder.journal.segments import Segment, all_segments
-from recorder.journal.tail import Tailing
+from recorder.journal.tail import Tail
 from recorder.read.order.follow import POLL_SECONDS, WRITE_DELAY
 from recorder.read.select import Selection
 from recorder.venues import venue_of
@@ -99,7 +99,7 @@ class _Cursor:
 
     def __init__(self, folder: Folder, exchange: str, start: int) -> None:
         self._folder, self._exchange, self._start = folder, exchange, start
-        self._tailing = Tailing(folder)
+        self._tail = Tail(folder)
         self._reached: dict[str, int] | None = None
 
     def until(self, end: int) -> Iterator[Record]:
@@ -120,7 +120,7 @@ class _Cursor:
     def _new(self, segment: Segment, end: int) -> Iterator[tuple[Segment, Record]]:
         assert self._reached is not None
         after = self._reached.get(segment.source, self._start - 1)
-        if self._tailing.last(segment) > after:
-            for block in read_blocks(self._tailing.read(segment, after)):
+        if self._tail.last(segment) > after:
+            for block in read_blocks(self._tail.read(segment, after)):
                 records = block.records() if block.last > after else ()
                 yield from ((segment, r) for r in records if after < r.ts < end and r.kind < Kind.REPLY)

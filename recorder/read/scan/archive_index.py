@@ -14,7 +14,7 @@ from recorder.journal.segments import exchange_of
 from recorder.read.scan.journal_index import DayContents, JournalIndex
 from recorder.read.scan.parts import Part
 from recorder.read.select import MARKET_TABLES, Selection
-from recorder.roll.catalog.bare_parquet import unlisted_numbers
+from recorder.roll.catalog.bare_parquet import bare_numbers
 from recorder.roll.catalog.checkpoint import Extent
 from recorder.roll.catalog.row_groups import Where, as_read
 from recorder.roll.stitch.extents import Extents
@@ -28,7 +28,7 @@ class ArchiveIndex:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
         settings = read_settings(folder)
-        self.numbers: Numbers = settings.numbers if settings else unlisted_numbers(folder)
+        self.numbers: Numbers = settings.numbers if settings else bare_numbers(folder)
         self._journals: dict[str, JournalIndex] = {}
 
     def exchanges(self, selection: Selection) -> list[str]:

@@ -9,11 +9,11 @@ from recorder.base.errors import RecorderError
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.times import FOREVER
-from recorder.journal.segments import Segment, list_days, list_segments
-from recorder.journal.tail import Tailing
+from recorder.journal.segments import Segment, list_days, list_segments, successions
+from recorder.journal.tail import Tail
 from recorder.read.scan.parts import FilePart, Part
 from recorder.read.scan.unrolled import UnrolledRows
-from recorder.roll.catalog.bare_parquet import survey_day, unlisted_days
+from recorder.roll.catalog.bare_parquet import bare_days, survey_day
 from recorder.roll.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
     Checkpoint,
@@ -24,7 +24,7 @@ from recorder.roll.catalog.checkpoint import (
     read_checkpoint,
 )
 from recorder.roll.catalog.days import Day
-from recorder.roll.stitch.resume import load_state, open_gaps, successions
+from recorder.roll.stitch.resume import load_state, open_gaps
 from recorder.roll.stitch.state import State, decode_state, encode_state
 
 _KEPT_DAYS = 4
@@ -61,7 +61,7 @@ class JournalIndex:
     def days(self) -> list[str]:
         folder, journal = self._folder, self.name
         return sorted(
-            {*list_days(folder, journal), *list_checkpoints(folder, journal), *unlisted_days(folder, journal)}
+            {*list_days(folder, journal), *list_checkpoints(folder, journal), *bare_days(folder, journal)}
         )
 
     def forget(self) -> None:
@@ -124,7 +124,7 @@ class JournalIndex:
         """A dead process's open segment reads as recovery will leave it."""
         if not segment.is_open or self._folder.is_being_written(segment.path):
             return segment
-        return segment._replace(last=max(Tailing(self._folder).last(segment), segment.first))
+        return segment._replace(last=max(Tail(self._folder).last(segment), segment.first))
 
     def _unrolled_rows(self, sources: _Sources, until: int) -> UnrolledRows:
         day = sources.day

@@ -7,7 +7,7 @@ from contextlib import suppress
 from recorder.base.storage.folder import Folder
 from recorder.base.times import SECOND, day_start
 from recorder.journal.segments import Segment
-from recorder.journal.tail import Tailing
+from recorder.journal.tail import Tail
 from recorder.read.scan.parts import Part, Spool, SpooledPart
 from recorder.roll.catalog.checkpoint import Checkpoint
 from recorder.roll.catalog.row_groups import Where, published_trade_ids
@@ -31,7 +31,7 @@ class UnrolledRows:
         self.stitcher = Stitcher(base.journal, base.numbers, state, self._trade_ids)
         self.through = max(base.through, day_start(base.day) - 1)
         self._folder, self._before = folder, before
-        self._spool, self._tailing = Spool(), Tailing(folder)
+        self._spool, self._tail = Spool(), Tail(folder)
         self._seen: dict[tuple[int, str], int] = {}  # how far each segment went when it was last read
         self._open: set[tuple[int, str]] = set()
 
@@ -40,14 +40,14 @@ class UnrolledRows:
         for segment, followed in segments.items():
             key = segment.first, segment.source
             seen = self._seen.get(key, max(segment.first - 1, self.base.through))
-            if seen < self.through and self._tailing.first_after(segment, seen) <= self.through:
+            if seen < self.through and self._tail.first_after(segment, seen) <= self.through:
                 return False
             if key in self._open and not segment.is_open and not followed and segment.last <= self.through:
                 return False
         return True
 
     def extend(self, segments: Mapping[Segment, bool], until: int) -> None:
-        self._seen = {(segment.first, segment.source): self._tailing.last(segment) for segment in segments}
+        self._seen = {(segment.first, segment.source): self._tail.last(segment) for segment in segments}
         self._open = {(segment.first, segment.source) for segment in segments if segment.is_open}
         heard = (max(self._seen[key], time.time_ns() - _SILENT) for key in self._open)
         until = min(until, max(self._seen.values(), default=0), *heard)
@@ -55,7 +55,7 @@ class UnrolledRows:
         tables = decoder_of(stitcher.exchange).tables
         for batch in batches(
             self._folder, list(segments), segments, after, until, Decoding(self.base.numbers),
-            stitcher.stream_id, lambda segment: self._tailing.read(segment, after),
+            stitcher.stream_id, lambda segment: self._tail.read(segment, after),
         ):  # fmt: skip
             for name, working in stitcher.stitch(batch).items():
                 if span := self.extents.add(name, working, stitcher.state.streams):

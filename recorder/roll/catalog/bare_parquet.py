@@ -7,34 +7,35 @@ import pyarrow as pa
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
-from recorder.journal.segments import exchange_of, is_private
+from recorder.journal.segments import exchange_of
 from recorder.roll.catalog.checkpoint import CHECKPOINT_FORMAT, Checkpoint, Extent, File
-from recorder.roll.catalog.parquet import NUMBERS_KEY
+from recorder.roll.catalog.parquet import EMPTY_DAY, NUMBERS_KEY, tables_of
 from recorder.roll.catalog.row_groups import Where, open_file, scan
-from recorder.venues import EXCHANGES, decoder_of
+from recorder.venues import EXCHANGES
 
 
 def _table_folders(folder: Folder, journal: str) -> dict[str, str]:
-    exchange = exchange_of(journal)
-    tables = decoder_of(exchange).tables
-    names = [name for name in folder.names(f"parquet/{exchange}") if name in tables]
-    return {
-        name: f"parquet/{exchange}/{name}" for name in names if tables[name].private == is_private(journal)
-    }
+    path, known = f"parquet/{exchange_of(journal)}", {table.name for table in tables_of(journal)}
+    return {name: f"{path}/{name}" for name in folder.names(path) if name in known}
 
 
-def unlisted_days(folder: Folder, journal: str) -> set[str]:
+def _days(folder: Folder, path: str) -> list[str]:
+    days = (name[5:] for name in folder.names(path) if re.fullmatch(r"date=\d{4}-\d\d-\d\d", name))
+    return [day for day in days if day != EMPTY_DAY]
+
+
+def bare_days(folder: Folder, journal: str) -> set[str]:
     """Only for a journal that has no checkpoints at all; `verify` reports stray files beside those."""
     paths = [] if folder.names(f"checkpoints/{journal}") else _table_folders(folder, journal).values()
-    return {n[5:] for path in paths for n in folder.names(path) if re.fullmatch(r"date=\d{4}-\d\d-\d\d", n)}
+    return {day for path in paths for day in _days(folder, path)}
 
 
-def unlisted_numbers(folder: Folder) -> Numbers:
+def bare_numbers(folder: Folder) -> Numbers:
     for exchange in EXCHANGES:
         for path in _table_folders(folder, exchange).values():
-            for day in folder.names(path):
-                for name in folder.names(f"{path}/{day}"):
-                    metadata = open_file(folder, f"{path}/{day}/{name}").metadata.metadata or {}
+            for day in _days(folder, path):
+                for name in folder.names(f"{path}/date={day}"):
+                    metadata = open_file(folder, f"{path}/date={day}/{name}").metadata.metadata or {}
                     return "decimal" if metadata.get(NUMBERS_KEY.encode()) == b"decimal" else "float"
     return "float"
 

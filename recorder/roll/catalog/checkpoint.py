@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -11,11 +11,12 @@ from recorder.base.errors import RecorderError
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
-from recorder.journal.segments import exchange_of
+from recorder.journal.segments import Segment, exchange_of
 
 CHECKPOINT_FORMAT = 1
 # A roll of a store itself takes whole days over from the hosts that uploaded them, under this name.
 STORE_WRITER = "store"
+LATE_WRITER = "late"  # and a number: frames that came after retention had frozen their day, or a later one
 _NAME = re.compile(r"(\d{4}-\d\d-\d\d)\.(\w+)\.json")
 
 
@@ -63,6 +64,18 @@ class Checkpoint(msgspec.Struct):
     packed: int = 0  # segments up to this time are recompressed
     holes: int = 0  # stretches of the journal that were unreadable
     expired: bool = False  # retention has deleted the day's Parquet
+    frozen: bool = False  # retention has deleted the day's journal
+    end: int = 0  # digest of `state`; 0 from versions that kept none
+    lookback: str = ""  # the earliest day in whose Parquet its trades were looked up
+    consulted: int = 0  # fingerprint of the input of the days from then on
+    horizon: str = ""  # the last frozen day when it was rolled, unless that was an earlier one
+
+    @property
+    def is_late(self) -> bool:
+        return self.writer.startswith(LATE_WRITER)
+
+    def segments_read(self) -> list[Segment]:
+        return [segment for name in self.segments if (segment := Segment.parse(self.journal, name))]
 
     @property
     def path(self) -> str:
@@ -97,7 +110,14 @@ class _Version(msgspec.Struct):
     format: int
 
 
-def fingerprint(checkpoints: Iterable[Checkpoint]) -> int:
+def fingerprint(checkpoints: Sequence[Checkpoint]) -> int:
+    """Changes when their final states do."""
+    if not any(each.end for each in checkpoints):
+        return input_fingerprint(checkpoints)
+    return zlib.crc32(msgspec.json.encode([each.end or input_fingerprint([each]) for each in checkpoints]))
+
+
+def input_fingerprint(checkpoints: Iterable[Checkpoint]) -> int:
     """Changes when days gain input, but not when they are rolled again from the same input."""
     return zlib.crc32(msgspec.json.encode([(each.through, sorted(each.segments)) for each in checkpoints]))
 
@@ -131,3 +151,18 @@ def read_checkpoint(folder: Folder, path: str) -> Checkpoint:
             f"{path} has format {version}, and this version reads {CHECKPOINT_FORMAT}: upgrade"
         )
     return checkpoint
+
+
+def read_checkpoints(
+    folder: Folder, journal: str, since: str = "", before: str = "9", *, skip_damaged: bool = False
+) -> list[Checkpoint]:
+    """Those of the days in [since, before)."""
+    found = []
+    for day, paths in list_checkpoints(folder, journal).items():
+        for path in paths if since <= day < before else ():
+            try:
+                found.append(read_checkpoint(folder, path))
+            except DamagedCheckpoint:
+                if not skip_damaged:
+                    raise
+    return found

@@ -1,15 +1,31 @@
-"""Decides what a day of a journal needs: nothing, more rolling, or rolling again from its start."""
+"""Decides what a day of a journal needs: nothing, more rolling, or rolling again from its start.
+
+1. A day's Parquet is a function of its segments, the state at the end of the day before, and the settings.
+2. So a change is carried forward, day by day, until the state at a day's end comes out as it was.
+3. A checkpoint whose journal retention has deleted is *frozen*: its rows and its final state stay as they
+   are. Frames that reach its day later are rolled into a *late* checkpoint beside it.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
-from recorder.journal.segments import Segment, exchange_of, is_private
-from recorder.roll.catalog.checkpoint import Checkpoint, fingerprint
-from recorder.venues import decoder_of
+from recorder.journal.segments import Segment, exchange_of, list_segments, successions
+from recorder.roll.catalog.checkpoint import (
+    LATE_WRITER,
+    STORE_WRITER,
+    Checkpoint,
+    DamagedCheckpoint,
+    fingerprint,
+    input_fingerprint,
+    list_checkpoints,
+    read_checkpoint,
+)
+from recorder.roll.catalog.parquet import tables_of
 
 
 @dataclass
@@ -26,8 +42,9 @@ class Day:
     journal: str
     name: str
     segments: Mapping[Segment, bool]  # and whether another follows each
-    checkpoints: Sequence[Checkpoint]  # one, except in a store that several hosts share
-    before: Sequence[Checkpoint]  # of the rolled day before
+    checkpoints: Sequence[Checkpoint]  # one, except beside a frozen one or in a store that hosts share
+    before: Sequence[Checkpoint]  # those whose final states it starts from
+    consulted: Sequence[Checkpoint] = ()  # of the earlier days in which its trades were looked up
 
     @property
     def through(self) -> int:
@@ -38,6 +55,28 @@ class Day:
         """How far it can be rolled: to the last end of a segment before any that is still open."""
         horizon = min((segment.first for segment in self.segments if segment.is_open), default=FOREVER)
         return max((segment.last for segment in self.segments if segment.last < horizon), default=0)
+
+    @cached_property
+    def frozen(self) -> list[Checkpoint]:
+        """None if the whole journal has been put back."""
+        found = [each for each in self.checkpoints if each.frozen or self._was_deleted(each)]
+        return found if any(each.is_late or self._missing(each) for each in found) else []
+
+    @property
+    def is_late(self) -> bool:
+        """Whether its segments are rolled into a late checkpoint."""
+        return bool(self.frozen or (self.checkpoints and all(each.is_late for each in self.checkpoints)))
+
+    def late_part(self) -> "Day":
+        """The day as its late checkpoint sees it. It goes on only from late frames that run into its own."""
+        starts = {(segment.source, segment.first - 1) for segment in self.segments}
+        before = [
+            each
+            for each in self.before
+            if each.is_late and any((s.source, s.last) in starts for s in each.segments_read())
+        ]
+        own = [each for each in self.checkpoints if each.is_late and each not in self.frozen]
+        return replace(self, checkpoints=own, before=before)
 
     def read(self) -> dict[str, bool]:
         return {name: followed for each in self.checkpoints for name, followed in each.segments.items()}
@@ -50,11 +89,21 @@ class Day:
 
         return [segment for segment in self.segments if not is_rolled(segment)]
 
-    def missing_segments(self) -> list[str]:
+    def missing_segments(self) -> list[Segment]:
         """Rolled once and now gone. A segment that a longer copy has replaced is not missing."""
+        return [segment for each in self.checkpoints for segment in self._missing(each)]
+
+    def _missing(self, checkpoint: Checkpoint) -> list[Segment]:
         present = {(segment.first, segment.source): segment.last for segment in self.segments}
-        rolled = filter(None, (Segment.parse(self.journal, name) for name in self.read()))
-        return [each.name for each in rolled if present.get((each.first, each.source), 0) < each.last]
+        return [s for s in checkpoint.segments_read() if present.get((s.first, s.source), 0) < s.last]
+
+    def _was_deleted(self, checkpoint: Checkpoint) -> bool:
+        """By hand, or by a version that left no mark, and that went on to roll later imports into it."""
+        missing = self._missing(checkpoint)
+        left, gone = set(checkpoint.segments_read()).difference(missing), {each.source for each in missing}
+        return bool(missing) and all(
+            not checkpoint.end and s.is_import and s.source not in gone for s in left
+        )
 
     def missing_files(self, folder: Folder) -> list[str]:
         missing = []
@@ -73,7 +122,7 @@ class Day:
     def doubled(self) -> Stream | None:
         """A stream that several hosts recorded at once, so that their rows need arbitrating."""
         spans: dict[tuple[str, Stream], list[tuple[int, int]]] = {}
-        for checkpoint in self.checkpoints if len(self.checkpoints) > 1 else ():
+        for checkpoint in self.checkpoints if len(self.checkpoints) > 1 and not self.frozen else ():
             for table, stream, _, first, last in checkpoint.extents:
                 others = spans.setdefault((table, stream), [])
                 if stream.symbol and any(first <= end and start <= last for start, end in others):
@@ -83,10 +132,10 @@ class Day:
 
     def unexplained_files(self, folder: Folder) -> list[str]:
         """Parquet files with no checkpoint, from a time that the journal no longer covers."""
-        exchange, unexplained = exchange_of(self.journal), []
-        for table in decoder_of(exchange).tables.values():
-            partition = f"parquet/{exchange}/{table.name}/date={self.name}"
-            for name in folder.names(partition) if table.private == is_private(self.journal) else ():
+        unexplained = []
+        for table in tables_of(self.journal):
+            partition = f"parquet/{exchange_of(self.journal)}/{table.name}/date={self.name}"
+            for name in folder.names(partition):
                 first, last = name[:19], name[20:39]
                 bounds = (int(first), int(last)) if (first + last).isdecimal() else (0,)
                 covered = all(any(s.first <= ts <= s.last for s in self.segments) for ts in bounds)
@@ -105,7 +154,29 @@ class Day:
                 return segment.name
         return None
 
-    def plan(self, folder: Folder, numbers: Numbers, *, rebuild: bool) -> Plan:
+    def start_of(self, checkpoint: Checkpoint) -> Sequence[Checkpoint] | None:
+        """What it was rolled from, unless that has changed. In a store, a host starts from its own day."""
+        if checkpoint.lookback and checkpoint.consulted != input_fingerprint(self.consulted):
+            return None
+        own = [each for each in self.before if each.writer == checkpoint.writer]
+        return next((each for each in (self.before, own) if fingerprint(each) == checkpoint.base), None)
+
+    def _is_outdated(self, checkpoint: Checkpoint, *, shared: bool) -> bool:
+        if shared and all(each.writer != STORE_WRITER for each in (checkpoint, *self.before)):
+            return False  # the host sees to its own days
+        return self.start_of(checkpoint) is not self.before
+
+    def plan(self, folder: Folder, numbers: Numbers, *, rebuild: bool = False) -> Plan:
+        if not self.is_late:
+            return self._plan(folder, numbers, rebuild)
+        part = self.late_part()
+        if not part.checkpoints:
+            return Plan(anew=bool(self.until), kept=rebuild)
+        plan = part._plan(folder, numbers, rebuild)
+        anew = plan.anew or (plan.onward and not part.missing_segments())
+        return replace(plan, anew=anew, onward=False, kept=rebuild and bool(self.missing_segments()))
+
+    def _plan(self, folder: Folder, numbers: Numbers, rebuild: bool) -> Plan:
         if not self.until or (self.until < self.through and not self.missing_segments()):
             return Plan()
         if not self.checkpoints:
@@ -114,9 +185,8 @@ class Day:
                     problem=f"{unexplained[0]} has no checkpoint, and the journal no longer covers it"
                 )
             return Plan(anew=True)
-        kept = [each for each in self.checkpoints if not each.expired]
         reason = None
-        if any(each.numbers != numbers for each in kept):
+        if any(each.numbers != numbers and not each.expired for each in self.checkpoints):
             reason = f"its numbers are to be {numbers}"
         elif late := self.late_arrival():
             reason = f"{late} arrived after its time was rolled"
@@ -124,12 +194,38 @@ class Day:
             reason = f"several hosts recorded {stream}"
         elif lost := self.missing_files(folder):
             reason = f"{lost[0]} is missing"
-        can_continue = len(self.checkpoints) == 1 and self.until > self.through
+        has_more = len(self.checkpoints) == 1 and self.until > self.through
+        own = self.checkpoints[0]
+        can_continue = has_more and not own.expired and (own.writer == STORE_WRITER or not folder.is_shared)
         if missing := self.missing_segments():
             # Rolling again would drop rows that nothing could bring back.
-            problem = reason and f"{reason}, but it cannot be rolled again without {missing[0]}"
+            problem = reason and f"{reason}, but it cannot be rolled again without {missing[0].name}"
             return Plan(onward=can_continue, problem=problem, kept=rebuild)
-        moved = len(kept) == 1 and kept[0].base != fingerprint(self.before)
-        if reason or rebuild or moved:
-            return Plan(anew=True, reason=reason)
+        if not reason and any(self._is_outdated(each, shared=folder.is_shared) for each in self.checkpoints):
+            reason = "an earlier day has changed"
+        if reason or rebuild or (has_more and not can_continue):
+            return Plan(anew=True, reason=None if rebuild else reason)
         return Plan(onward=can_continue)
+
+
+def read_day(folder: Folder, journal: str, name: str, *, skip_damaged: bool = False) -> Day:
+    listed = list_checkpoints(folder, journal)
+
+    def checkpoints(first: str, last: str, writer: str = "") -> list[Checkpoint]:
+        paths = (path for day in listed if first <= day <= last for path in listed[day])
+        return [read_checkpoint(folder, path) for path in paths if f".{writer}" in path]
+
+    try:
+        own = checkpoints(name, name)
+    except DamagedCheckpoint:
+        if not skip_damaged:
+            raise
+        own = []
+    previous = max((day for day in listed if day < name), default="")
+    # Late frames could not change the frozen days that follow them, so their state goes round those.
+    late = [c for c in checkpoints("", previous, LATE_WRITER) if c.day < previous == c.horizon]
+    lookback = min((each.lookback for each in own if each.lookback), default=name)
+    segments = successions(folder, list_segments(folder, journal, name))
+    return Day(
+        journal, name, segments, own, late + checkpoints(previous, previous), checkpoints(lookback, previous)
+    )

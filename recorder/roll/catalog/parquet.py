@@ -5,22 +5,29 @@ import os
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from recorder.base import durable
 from recorder.base.settings import Numbers
 from recorder.base.storage.checksum import file_crc32
+from recorder.base.storage.folder import Folder
+from recorder.journal.segments import exchange_of, is_private
 from recorder.roll.catalog.checkpoint import Checkpoint, File
+from recorder.venues import decoder_of
 from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, Table, Type
 
 ROW_GROUP = 2**16  # small enough that one symbol of hundreds is a short read
 FORMAT_KEY, NUMBERS_KEY = "recorder.format", "recorder.numbers"
+EMPTY_DAY = "1970-01-01"  # where a table's file without rows lies
 _PRUNED_BY = ("ts_recv", "ts_event", "market", "symbol", "ts_open")
 _ALL_DIFFERENT = ("trade_id", "correlation_id", "raw")
+
+
+def tables_of(journal: str) -> list[Table]:
+    tables = decoder_of(exchange_of(journal)).tables.values()
+    return [table for table in tables if table.private == is_private(journal)]
 
 
 def metadata(table: Table, numbers: Numbers) -> dict[str, str]:
@@ -44,18 +51,43 @@ def metadata(table: Table, numbers: Numbers) -> dict[str, str]:
     }
 
 
-def stage_file(root: Path, checkpoint: Checkpoint, table: Table, parts: Iterable[Any]) -> File:
+def write_empty_gaps(folder: Folder, journal: str) -> None:
+    """A file without rows, so that plain readers find the table and its columns where there is no gap."""
+    (table,) = (table for table in tables_of(journal) if "gaps" in table.name)
+    path = f"parquet/{exchange_of(journal)}/{table.name}"
+    if "empty.parquet" not in folder.names(f"{path}/date={EMPTY_DAY}"):
+        content = pa.BufferOutputStream()
+        with pq.ParquetWriter(content, table.arrow("float"), store_schema=False) as writer:
+            writer.add_key_value_metadata({FORMAT_KEY: str(PARQUET_FORMAT)})
+        name = f"{path}/date={EMPTY_DAY}/empty.parquet"
+        folder.write(name, content.getvalue().to_pybytes(), private=table.private)
+
+
+def stage_file(folder: Folder, checkpoint: Checkpoint, table: Table, parts: Iterable[pa.Table]) -> File:
     """Write sorted rows where the checkpoint's next commit will find them."""
     token = secrets.token_hex(4)  # a name is never used twice, so no reader can mix two generations
-    temporary = root / checkpoint.staging / f"{token}.tmp"
-    durable.make_folder(temporary.parent)
+    temporary = folder.scratch(checkpoint.staging) / f"{token}.tmp"
+    try:
+        rows, first, last = _write(temporary, table, checkpoint.numbers, parts)
+        name = f"{first:019d}-{last:019d}.{checkpoint.writer}-{token}.parquet"
+        staged = File(
+            table.name, name, rows, temporary.stat().st_size, file_crc32(str(temporary)), first, last
+        )
+        folder.add_file(checkpoint.staged_path(staged), temporary, staged.crc32)
+    finally:
+        temporary.unlink(missing_ok=True)
+    return staged
+
+
+def _write(path: Path, table: Table, numbers: Numbers, parts: Iterable[pa.Table]) -> tuple[int, int, int]:
+    """How many rows there were, and their lowest and highest ts_recv."""
     texts = [c.name for c in table.columns if c.type is Type.TEXT and c.name not in _ALL_DIFFERENT]
     # A book's times repeat on every level, which zstd handles best; other tables' times climb in steps.
     climbing = [] if table.has_levels else [c.name for c in table.columns if c.type is Type.TIME]
     rows, extremes, writer = 0, [], None
     pruned_by = [name for name in _PRUNED_BY if name != "ts_event" or not table.has_levels]
-    os.close(durable.create(temporary, private=table.private))
-    with pa.OSFile(str(temporary), "wb") as file:  # a Python file would need the GIL for every page
+    os.close(durable.create(path, private=table.private))
+    with pa.OSFile(str(path), "wb") as file:  # a Python file would need the GIL for every page
         try:
             for part in parts:
                 writer = writer or pq.ParquetWriter(
@@ -72,16 +104,11 @@ def stage_file(root: Path, checkpoint: Checkpoint, table: Table, parts: Iterable
                 )
                 writer.write_table(part, ROW_GROUP)
                 rows += part.num_rows
-                extremes += pc.min_max(part["ts_recv"].cast(pa.int64())).as_py().values()
+                times = part["ts_recv"].cast(pa.int64()).to_numpy()
+                extremes += [int(times.min()), int(times.max())]
             assert writer is not None
-            writer.add_key_value_metadata(metadata(table, checkpoint.numbers))
+            writer.add_key_value_metadata(metadata(table, numbers))
         finally:
             if writer:
                 writer.close()
-        size = file.tell()
-    durable.sync(temporary)
-    first, last = min(extremes), max(extremes)
-    name = f"{first:019d}-{last:019d}.{checkpoint.writer}-{token}.parquet"
-    staged = File(table.name, name, rows, size, file_crc32(str(temporary)), first, last)
-    temporary.rename(root / checkpoint.staged_path(staged))
-    return staged
+    return rows, min(extremes), max(extremes)

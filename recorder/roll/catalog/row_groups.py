@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
 from recorder.base.times import FOREVER, day_of
-from recorder.roll.catalog.checkpoint import Checkpoint, File, list_checkpoints, read_checkpoint
+from recorder.roll.catalog.checkpoint import Checkpoint, File, read_checkpoints
 from recorder.roll.catalog.parquet import FORMAT_KEY
 from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, TIMESTAMP
 
@@ -147,12 +147,7 @@ def published_trade_ids(
     """The ids of trades made in [first, last] that `current` and the days before it hold, up to `through`."""
     where = Where([market], [symbol], start=first, end=last + 1, time="ts_event")
     received_from = first - 60 * 10**9  # the venue's clock may be ahead of ours
-    checkpoints = [
-        read_checkpoint(folder, path)
-        for day, paths in list_checkpoints(folder, current.journal).items()
-        if day_of(received_from) <= day < current.day
-        for path in paths
-    ]
+    checkpoints = read_checkpoints(folder, current.journal, day_of(max(received_from, 0)), current.day)
     ids: set[str] = set()
     for checkpoint in (*checkpoints, current):
         for file in checkpoint.files:

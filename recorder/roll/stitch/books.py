@@ -9,16 +9,16 @@ import pyarrow as pa
 
 from recorder.base.streams import Reason
 from recorder.roll.stitch import depth
-from recorder.roll.stitch.coverage import Hole, Loss
+from recorder.roll.stitch.book_merge import Book, BookCopy, BookMerge, Headers, KnownSpan
+from recorder.roll.stitch.coverage import Gap, Loss
 from recorder.roll.stitch.groups import integers, objects, ranges
-from recorder.roll.stitch.lanes import Book, Headers, Lane, Spell, Walk
 from recorder.roll.stitch.outages import Change
 from recorder.roll.stitch.state import State
 from recorder.venues.chain import Chain, ChainRule
 from recorder.venues.levels import Indices
 
 
-class Increments:
+class IncrementalBooks:
     """`table` is the batch's book frames in working layout, after those held over from the last batch."""
 
     def __init__(self, state: State, rule: ChainRule, table: Any, end: int, *, hour_ends: bool) -> None:
@@ -29,7 +29,7 @@ class Increments:
         self.in_gap = np.zeros(table.num_rows, bool)
         self.landed: list[int] = []
         self.held: list[int] = []
-        self.holes: list[tuple[int, Hole]] = []
+        self.gaps: list[tuple[int, Gap]] = []
 
     @cached_property
     def _headers(self) -> Headers:
@@ -58,36 +58,36 @@ class Increments:
         is_bid = np.repeat(np.tile([True, False], len(bids)), np.ravel([bids, np.diff(bounds) - bids], "F"))
         return bounds, depth.to_depth(flat.field("price"), flat.field("size"), is_bid)
 
-    def walk(self, stream: int, rows: Indices, changes: list[Change]) -> None:
+    def merge(self, stream: int, rows: Indices, changes: list[Change]) -> None:
         state = self._state
-        book, cover = state.books.setdefault(stream, Book()), state.cover(stream)
-        walk = Walk(book, cover, self._rule, self._headers, state.overlapped)
+        book, coverage = state.books.setdefault(stream, Book()), state.coverage_of(stream)
+        merge = BookMerge(book, coverage, self._rule, self._headers, state.overlapped)
         losses = [change for change in changes if change.loss]  # a book is only gained by a snapshot
         done = 0
         for change, before in zip(
             losses, np.searchsorted(self.ts[rows], [c.ts for c in losses], "right"), strict=True
         ):
             assert change.loss
-            self._frames(walk, rows[done:before])
-            done, had_gap = before, cover.gap is not None
-            walk.down(change.conn, change.ts, change.loss)
+            self._frames(merge, rows[done:before])
+            done, had_gap = before, coverage.gap is not None
+            merge.down(change.conn, change.ts, change.loss)
             if change.loss.reason == Reason.UNDECODABLE and had_gap:
-                walk.holes.append(Hole(change.ts, change.ts, Reason.UNDECODABLE, change.loss.detail))
-        self._frames(walk, rows[done:])
+                merge.gaps.append(Gap(change.ts, change.ts, Reason.UNDECODABLE, change.loss.detail))
+        self._frames(merge, rows[done:])
         # A keyframe must follow every frame of the hour before it, so nothing waits across the hour.
-        walk.settle(self._end, everything=self._hour_ends)
-        for at, ts in walk.restamped.items():
+        merge.settle(self._end, everything=self._hour_ends)
+        for at, ts in merge.restamped.items():
             self.ts[at] = ts
-        self._fold(walk)
-        for chain, position in walk.held():
+        self._fold(merge)
+        for chain, position in merge.held():
             self.held.append(chain.early[position].item)
             chain.early[position] = chain.early[position]._replace(item=len(self.held) - 1)
-        book.lanes = {c: lane for c, lane in book.lanes.items() if lane.chain.intact or state.is_open(c)}
-        self.landed += walk.landed
-        self.in_gap[walk.unsound] = True
-        self.holes += [(stream, hole) for hole in walk.holes]
+        book.copies = {c: copy for c, copy in book.copies.items() if copy.chain.intact or state.is_open(c)}
+        self.landed += merge.landed
+        self.in_gap[merge.unsound] = True
+        self.gaps += [(stream, gap) for gap in merge.gaps]
 
-    def _frames(self, walk: Walk, rows: Indices) -> None:
+    def _frames(self, merge: BookMerge, rows: Indices) -> None:
         """Step through the start of a stretch; if the rest plainly follows on, take it all at once."""
         smooth_from = len(rows)
         if len(rows) > 4:
@@ -96,19 +96,19 @@ class Increments:
             rough = (conn[1:] != conn[:-1]) | (before[1:] != sequence[:-1])
             rough |= self._arrays["is_snapshot"][rows[1:]] != 0
             smooth_from = int(np.flatnonzero(rough)[-1]) + 2 if rough.any() else 1
-        walk.frames(rows[:smooth_from].tolist(), self._lane)
+        merge.frames(rows[:smooth_from].tolist(), self._new_copy)
         if rest := rows[smooth_from:].tolist():
-            book, conn = walk.book, self._headers.conn[rest[0]]
-            chain = book.lanes[conn].chain
+            book, conn = merge.book, self._headers.conn[rest[0]]
+            chain = book.copies[conn].chain
             in_step = book.leader == conn and book.ts < self._headers.ts[rest[0]]
-            if walk.known and in_step and chain.intact and not chain.early:
-                walk.smooth(rest)
+            if merge.known and in_step and chain.intact and not chain.early:
+                merge.smooth(rest)
             else:
-                walk.frames(rest, self._lane)
+                merge.frames(rest, self._new_copy)
 
-    def _lane(self, conn: int) -> Lane:
+    def _new_copy(self, conn: int) -> BookCopy:
         connection = self._state.connections.get(conn)
-        return Lane(Chain(connection.strict), connection.source) if connection else Lane(Chain(), "")
+        return BookCopy(Chain(connection.strict), connection.source) if connection else BookCopy(Chain(), "")
 
     def _apply(self, start: depth.Depth, frames: list[int]) -> depth.Depth:
         bounds, rows = self._levels
@@ -116,34 +116,36 @@ class Increments:
         updates = rows.take(ranges(bounds[at], bounds[at + 1] - bounds[at]), axis=0)
         return depth.fold(np.concatenate((start, updates)))
 
-    def _fold(self, walk: Walk) -> None:
-        book, levels = walk.book, walk.book.levels
-        for spell in walk.spells:
-            if spell.frames:
-                kept = b"" if spell.from_snapshot else book.levels or b""
+    def _fold(self, merge: BookMerge) -> None:
+        book, levels = merge.book, merge.book.levels
+        for span in merge.spans:
+            if span.frames:
+                kept = b"" if span.from_snapshot else book.levels or b""
                 start = np.frombuffer(kept).reshape(-1, self._width)
-                end = self._apply(start, spell.frames)
+                end = self._apply(start, span.frames)
                 levels = end.tobytes()
                 if depth.is_crossed(end):
-                    self._crossed(walk, spell, start)
-        book.levels = levels if walk.known else None
+                    self._crossed(merge, span, start)
+        book.levels = levels if merge.known else None
 
-    def _crossed(self, walk: Walk, spell: Spell, start: depth.Depth) -> None:
+    def _crossed(self, merge: BookMerge, span: KnownSpan, start: depth.Depth) -> None:
         """The gap starts at the frame since which the book has been crossed."""
-        first = spell.frames[0]
-        for at in spell.frames:
+        first = span.frames[0]
+        for at in span.frames:
             was_crossed = depth.is_crossed(start)
             start = self._apply(start, [at])
             first = first if was_crossed else at
-        walk.unsound += spell.frames[spell.frames.index(first) :]
+        merge.unsound += span.frames[span.frames.index(first) :]
         since, detail = int(self.ts[first]) - 1, "the best bid is at or above the best ask"
-        if spell.end is not None:
-            walk.holes.append(Hole(since, spell.end, Reason.CROSSED_BOOK, detail))
+        if span.end is not None:
+            merge.gaps.append(Gap(since, span.end, Reason.CROSSED_BOOK, detail))
             return
-        for conn in list(walk.cover.live):
-            walk.down(conn, self._end, Loss(since, Reason.CROSSED_BOOK, detail, walk.book.lanes[conn].source))
-        assert walk.cover.gap is not None
-        walk.cover.gap = walk.cover.gap._replace(since=since)
+        for conn in list(merge.coverage.live):
+            merge.down(
+                conn, self._end, Loss(since, Reason.CROSSED_BOOK, detail, merge.book.copies[conn].source)
+            )
+        assert merge.coverage.gap is not None
+        merge.coverage.gap = merge.coverage.gap._replace(since=since)
 
 
 def keyframes(state: State, schema: Any, ts: int) -> Any:

@@ -13,7 +13,7 @@ from recorder.base.streams import Reason
 _REMEMBERED_SPANS = 32
 
 
-class Hole(NamedTuple):
+class Gap(NamedTuple):
     start: int
     end: int
     reason: str
@@ -27,36 +27,36 @@ class Loss(NamedTuple):
     source: str
 
 
-class Cover(msgspec.Struct):
+class Coverage(msgspec.Struct):
     wanted: set[int] = set()
     live: dict[int, int] = {}  # connection: since when
     past: list[tuple[int, int]] = []  # spans covered by connections that have gone
     gap: Loss | None = None
 
-    def up(self, conn: int, ts: int) -> list[Hole]:
+    def up(self, conn: int, ts: int) -> list[Gap]:
         self.live.setdefault(conn, ts)
         return self.end_gap(ts)
 
-    def down(self, conn: int, ts: int, loss: Loss, doubt_from: int | None = None) -> list[Hole]:
+    def down(self, conn: int, ts: int, loss: Loss, doubt_from: int | None = None) -> list[Gap]:
         """`doubt_from` moves the start of a new gap back, over what may have been in flight."""
         began = self.live.pop(conn, None)
         if began is None:
             return [] if self.live else self._fail_again(ts, loss)
         since = min(max(loss.since, began), ts)
         self.past = [*self.past[1 - _REMEMBERED_SPANS :], (began, since)]
-        holes, reached = [], since
+        gaps, reached = [], since
         for start, end in sorted([*self.past, *((start, ts) for start in self.live.values())]):
             if start > reached:
-                holes.append(Hole(reached, start, loss.reason, loss.detail))
+                gaps.append(Gap(reached, start, loss.reason, loss.detail))
                 self.past.append((reached, start))  # accounted for, so that it is not reported twice
             reached = max(reached, end)
         if not self.live:
             if reached == since and doubt_from is not None:
                 reached = max(began, min(reached, doubt_from))
             self.gap = loss._replace(since=reached)
-        return holes
+        return gaps
 
-    def _fail_again(self, ts: int, loss: Loss) -> list[Hole]:
+    def _fail_again(self, ts: int, loss: Loss) -> list[Gap]:
         """A gap keeps its first reason, unless the recorder stops or starts or the venue refuses."""
         gap = self.gap
         if gap is None:
@@ -66,10 +66,10 @@ class Cover(msgspec.Struct):
         if gap.reason == loss.reason or not (loss.reason in telling or gap.reason == Reason.NOT_RUNNING):
             return []
         change = min(max(loss.since, gap.since), ts) if gap.reason == Reason.NOT_RUNNING else ts
-        holes = self.end_gap(change)
+        gaps = self.end_gap(change)
         self.gap = loss._replace(since=change)
-        return holes
+        return gaps
 
-    def end_gap(self, ts: int) -> list[Hole]:
+    def end_gap(self, ts: int) -> list[Gap]:
         gap, self.gap = self.gap, None
-        return [] if gap is None else [Hole(gap.since, ts, gap.reason, gap.detail)]
+        return [] if gap is None else [Gap(gap.since, ts, gap.reason, gap.detail)]

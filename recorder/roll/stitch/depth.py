@@ -4,12 +4,14 @@ A row is a level: its key (the price, negated for a bid, so that ascending order
 size, and in decimal mode the exact bytes of both.
 """
 
+from decimal import Context, Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
+from recorder.base.settings import Numbers
 from recorder.venues.schema import DECIMAL
 
 Depth: TypeAlias = npt.NDArray[np.float64]
@@ -39,6 +41,24 @@ def from_depth(rows: Depth) -> tuple[Any, Any]:
         for at in (2, 4)
     )
     return price, size
+
+
+def converted(levels: bytes, numbers: Numbers) -> bytes:
+    """From the other kind. A float becomes its shortest decimal: the venue's text, up to 15 digits."""
+    if numbers == "float":
+        exact = from_depth(rows := np.frombuffer(levels).reshape(-1, 6))
+        price, size = (pa.array([float(str(value)) for value in each.to_pylist()]) for each in exact)
+    else:
+        rows, step, wide = (
+            np.frombuffer(levels).reshape(-1, 2),
+            Decimal(1).scaleb(-DECIMAL.scale),
+            Context(99),
+        )
+        price, size = (
+            pa.array([wide.quantize(Decimal(repr(value)), step) for value in each.to_pylist()], DECIMAL)
+            for each in from_depth(rows)
+        )
+    return to_depth(price, size, np.signbit(rows[:, 0])).tobytes()
 
 
 def fold(rows: Depth) -> Depth:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, MINUTE
 from recorder.journal import events
-from recorder.roll.stitch.coverage import Hole, Loss
+from recorder.journal.segments import IMPORT_ROLE
+from recorder.roll.stitch.coverage import Gap, Loss
 from recorder.roll.stitch.state import Connection, State
-from recorder.roll.stitch.timeline import Batch, Ended, Found, Happening, Lost, conn_base
+from recorder.roll.stitch.timeline import Batch, Ended, Found, Lost, Occurrence, conn_base
 from recorder.venues.decoding import Failure
 
 
@@ -25,7 +26,7 @@ class Outages:
     def __init__(self, state: State, stream_id: Callable[[Stream], int], batch: Batch) -> None:
         self._state, self._id = state, stream_id
         self.changes: dict[int, list[Change]] = defaultdict(list)
-        self.holes: list[tuple[int, Hole]] = []  # those that no other connection can make good
+        self.gaps: list[tuple[int, Gap]] = []  # those that no other connection can make good
         self.shed: dict[str, str] = {}  # per source, what its last overflow cost
         self.ended: list[tuple[int, str]] = []
         self._heard = batch.heard
@@ -35,7 +36,7 @@ class Outages:
             if conn in state.connections:
                 state.connections[conn].heard = ts
 
-    def _take(self, ts: int, source: str, what: Happening) -> None:
+    def _take(self, ts: int, source: str, what: Occurrence) -> None:
         base = conn_base(source)
         match what:
             case events.Header():
@@ -55,7 +56,7 @@ class Outages:
             case events.Refused():
                 detail = f"a frame of {what.size} bytes is over the limit of 16 MiB, and was not kept"
                 connection = self._connection(ts, source, base + what.conn)
-                self._unattributed(connection.market, Hole(ts, ts, Reason.UNDECODABLE, detail))
+                self._unattributed(connection.market, Gap(ts, ts, Reason.UNDECODABLE, detail))
             case events.Shedding():
                 self._go_blind(ts, Loss(ts - 1, Reason.OVERFLOW, "the journal's buffer was full", source))
             case events.Resumed():
@@ -70,7 +71,7 @@ class Outages:
             case Ended():
                 self._end(ts, source)
             case Failure(stream=None):
-                self._unattributed(what.market, Hole(ts, ts, Reason.UNDECODABLE, what.detail))
+                self._unattributed(what.market, Gap(ts, ts, Reason.UNDECODABLE, what.detail))
             case Failure(stream=Stream() as stream):
                 loss = Loss(ts - 1, Reason.UNDECODABLE, what.detail, source)
                 self.changes[self._id(stream)].append(Change(ts, what.conn, loss))
@@ -96,7 +97,7 @@ class Outages:
         connection = self._connection(ts, source, conn)
         for stream in streams:
             connection.streams.setdefault(stream, False)
-            self._state.cover(stream).wanted.add(conn)
+            self._state.coverage_of(stream).wanted.add(conn)
         return connection
 
     def _confirm(self, ts: int, source: str, conn: int, streams: list[int]) -> None:
@@ -112,7 +113,7 @@ class Outages:
             self.changes[stream].append(Change(ts, conn, loss))
             if connection and drop:
                 connection.streams.pop(stream, None)
-                self._state.cover(stream).wanted.discard(conn)
+                self._state.coverage_of(stream).wanted.discard(conn)
             elif connection:
                 connection.streams[stream] = False
 
@@ -151,15 +152,17 @@ class Outages:
                 self.changes[stream].append(Change(ts, conn))
             if not confirmed:  # which streams suffered is itself lost
                 detail = self.shed.get(source, loss.detail) if loss.reason == Reason.OVERFLOW else loss.detail
-                self._unattributed("", Hole(loss.since, ts, loss.reason, detail))
+                self._unattributed("", Gap(loss.since, ts, loss.reason, detail))
 
     def _note_clock(self, ts: int, source: str, step: int) -> None:
         detail = f"the wall clock jumped by {step / 1e9:+.3f} s"
-        if step < 0:
+        if step < 0 and source.startswith(IMPORT_ROLE):
+            detail += "; receive times stand still until it has caught up"
+        elif step < 0:
             detail += "; receive times run at half speed until it has caught up"
-        hole = Hole(ts - max(step, 0), ts, Reason.CLOCK_STEP, detail)
+        gap = Gap(ts - max(step, 0), ts, Reason.CLOCK_STEP, detail)
         streams = dict.fromkeys(stream for _, stream in self._confirmed(source))
-        self.holes += [(stream, hole) for stream in streams or [self._id(Stream("", "", ""))]]
+        self.gaps += [(stream, gap) for stream in streams or [self._id(Stream("", "", ""))]]
 
     def _end(self, ts: int, source: str) -> None:
         self._state.blind.pop(source, None)
@@ -170,8 +173,8 @@ class Outages:
             )
         self.ended.append((ts, source))
 
-    def _unattributed(self, market: str, hole: Hole) -> None:
-        self.holes.append((self._id(Stream(market, "", "")), hole))
+    def _unattributed(self, market: str, gap: Gap) -> None:
+        self.gaps.append((self._id(Stream(market, "", "")), gap))
 
 
 def forget_connections(state: State) -> None:

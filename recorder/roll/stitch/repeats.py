@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recorder.base.streams import Reason, Stream
-from recorder.roll.stitch.coverage import Hole
-from recorder.roll.stitch.following import Follower, Mark
+from recorder.roll.stitch.coverage import Gap
 from recorder.roll.stitch.groups import floats, groups, integers, objects, runs
+from recorder.roll.stitch.leader import Leader, Position
 from recorder.roll.stitch.state import State
-from recorder.roll.stitch.trades import Counted, Identified
+from recorder.roll.stitch.trades import TradeCounts, TradeIds
 from recorder.venues.levels import Indices
 
 # Market, symbol and an inclusive span of ts_event, to the trade ids that are already in the archive.
@@ -25,8 +25,8 @@ _PER_SEND = ("ts_recv", "conn", "stream", "ts_sent", "event_id", "message_id", "
 
 def unique_trades(
     state: State, table: Any, stream_id: Callable[[Stream], int], lookup: Lookup, *, windows: bool
-) -> tuple[Any, list[tuple[int, Hole]]]:
-    """The trades not seen before, and the holes that broken windows reveal."""
+) -> tuple[Any, list[tuple[int, Gap]]]:
+    """The trades not seen before, and the gaps that broken windows reveal."""
     streams, ts, event = (integers(table, name) for name in ("stream", "ts_recv", "ts_event"))
     used, which = np.unique(streams, return_inverse=True)
     instruments = np.array([stream_id(state.streams[s]._replace(channel="")) for s in used.tolist()])[which]
@@ -35,10 +35,10 @@ def unique_trades(
     ids = table["trade_id"].to_numpy(zero_copy_only=False)
     for instrument, rows in groups(instruments, np.flatnonzero(has_id)):
         published = partial(lookup, *state.streams[instrument][:2])
-        memory = state.identified.get(instrument) or state.identified.setdefault(instrument, Identified())
+        memory = state.identified.get(instrument) or state.identified.setdefault(instrument, TradeIds())
         keep[rows[memory.repeats(ids[rows].tolist(), event[rows].tolist(), int(ts[-1]), published)]] = False
 
-    holes = []
+    gaps = []
     if not has_id.all():
         conns, is_history = integers(table, "conn"), integers(table, "is_history") != 0
         parts = (
@@ -48,7 +48,7 @@ def unique_trades(
             pc.equal(table["side"], "buy").to_numpy(),
         )
         for instrument, rows in groups(instruments, np.flatnonzero(~has_id)):
-            counted = state.counted.setdefault(instrument, Counted())
+            counted = state.counted.setdefault(instrument, TradeCounts())
             keys = list(zip(*(part[rows].tolist() for part in parts), strict=True))
             positions, new = rows.tolist(), []
             for start, end in runs(ts[rows], conns[rows]):
@@ -63,17 +63,17 @@ def unique_trades(
                     is_history[rows[start:end]] = True
                 if windows and verdict.lost_since:
                     detail = "a window of trades does not reach back to the one before"
-                    holes.append(
-                        (int(streams[row]), Hole(verdict.lost_since, now, Reason.SEQUENCE_GAP, detail))
+                    gaps.append(
+                        (int(streams[row]), Gap(verdict.lost_since, now, Reason.SEQUENCE_GAP, detail))
                     )
             keep[rows[new]] = True
             counted.forget(state.is_open)
         table = table.set_column(table.column_names.index("is_history"), "is_history", pa.array(is_history))
-    return (table if keep.all() else table.filter(keep)), holes
+    return (table if keep.all() else table.filter(keep)), gaps
 
 
 class Arbiter:
-    """Chooses among the copies of frames that each say the whole state: see `Follower`."""
+    """Chooses among the copies of frames that each say the whole state: see `Leader`."""
 
     def __init__(self, state: State, table: Any, *, stamps_each_send: bool) -> None:
         self._state, self._table = state, table
@@ -86,7 +86,7 @@ class Arbiter:
             floats(table, "volume") if self._is_bars else np.zeros(table.num_rows),
         )
 
-    def _mark(self, row: int) -> Mark:
+    def _mark(self, row: int) -> Position:
         sequence, time, volume = self._marks
         return int(sequence[row]), int(time[row]), float(volume[row])
 
@@ -107,19 +107,19 @@ class Arbiter:
 
     def repeats(self, stream: int, rows: Indices) -> list[int]:
         state, conns = self._state, self._conns[rows]
-        follower = state.followers.get(stream) or state.followers.setdefault(stream, Follower())
-        conn, cover = int(conns[0]), state.covers.get(stream)
-        alone = conn == follower.leader or not state.overlapped(follower.leader, conn)
-        if alone and (conns == conn).all() and (cover is None or len(cover.wanted) < 2):
+        choice = state.leaders.get(stream) or state.leaders.setdefault(stream, Leader())
+        conn, coverage = int(conns[0]), state.coverage.get(stream)
+        alone = conn == choice.leader or not state.overlapped(choice.leader, conn)
+        if alone and (conns == conn).all() and (coverage is None or len(coverage.wanted) < 2):
             if not self._is_backfill(conn):
-                follower.lead(conn, int(self._ts[rows[-1]]), self._mark(rows[-1]))
-                follower.recent, follower.latest = [], {}
+                choice.lead(conn, int(self._ts[rows[-1]]), self._mark(rows[-1]))
+                choice.recent, choice.latest = [], {}
             return []
         repeats, positions = [], rows.tolist()
         for start, end in runs(self._ts[rows], conns):
             frame = positions[start:end]
-            conn, ts, leader = int(conns[start]), int(self._ts[frame[0]]), follower.leader
-            if not self._is_backfill(conn) and not follower.admit(
+            conn, ts, leader = int(conns[start]), int(self._ts[frame[0]]), choice.leader
+            if not self._is_backfill(conn) and not choice.admit(
                 conn,
                 ts,
                 self._mark(frame[-1]),
@@ -128,7 +128,7 @@ class Arbiter:
                 leader_gone=state.closed_at(leader) <= ts,
             ):
                 repeats += frame
-        follower.latest = {conn: digest for conn, digest in follower.latest.items() if state.is_open(conn)}
+        choice.latest = {conn: digest for conn, digest in choice.latest.items() if state.is_open(conn)}
         return repeats
 
     def _is_backfill(self, conn: int) -> bool:

@@ -1,34 +1,31 @@
-"""Where stitching picks up: a checkpoint's state, and which segments have a successor."""
+"""Where stitching picks up: a checkpoint's state."""
 
 from collections.abc import Sequence
 
+from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
-from recorder.base.times import DAY, day_of
-from recorder.journal.segments import Segment, list_segments
 from recorder.roll.catalog.checkpoint import Checkpoint, DamagedCheckpoint, OpenGap
+from recorder.roll.stitch import depth
 from recorder.roll.stitch.state import State, decode_state, joined
 from recorder.roll.stitch.stitcher import Stitcher
 
 
-def load_state(folder: Folder, checkpoints: Sequence[Checkpoint]) -> State:
-    """The state at the end of what is rolled of a day, by one writer or by several shards."""
+def load_state(folder: Folder, checkpoints: Sequence[Checkpoint], numbers: Numbers | None = None) -> State:
+    """The state at the end of what is rolled of a day, by one writer or by several.
+
+    With `numbers` it is for the start of a later day, and is converted to that kind.
+    """
     states = []
-    for checkpoint in (checkpoint for checkpoint in checkpoints if checkpoint.state):
+    for checkpoint in sorted((each for each in checkpoints if each.state), key=lambda each: not each.is_late):
         try:
-            states.append(decode_state(folder.read(checkpoint.state_path)))
+            state = decode_state(folder.read(checkpoint.state_path))
         except ValueError as error:
             raise DamagedCheckpoint(folder, checkpoint.state_path, error) from None
+        if numbers and numbers != checkpoint.numbers:
+            for book in state.books.values():
+                book.levels = book.levels and depth.converted(book.levels, numbers)
+        states.append(state)
     return states[0] if len(states) == 1 else joined(states)
-
-
-def successions(folder: Folder, segments: Sequence[Segment]) -> dict[Segment, bool]:
-    """Whether each of one day's segments is followed by another of its source."""
-    starts = {(segment.source, segment.first) for segment in segments}
-    at_midnight = [segment for segment in segments if (segment.last + 1) % DAY == 0]
-    for segment in at_midnight[:1]:
-        tomorrow = list_segments(folder, segment.journal, day_of(segment.last + 1))
-        starts |= {(each.source, each.first) for each in tomorrow}
-    return {segment: (segment.source, segment.last + 1) in starts for segment in segments}
 
 
 def open_gaps(stitcher: Stitcher) -> list[OpenGap]:

@@ -1,14 +1,18 @@
 """What the stitcher carries from one batch to the next. Its encoding is part of the checkpoint format."""
 
+import hashlib
+
 import msgspec
 import zstandard
 
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
-from recorder.roll.stitch.coverage import Cover, Loss
-from recorder.roll.stitch.following import Follower
-from recorder.roll.stitch.lanes import Book
-from recorder.roll.stitch.trades import Counted, Identified
+from recorder.roll.stitch.book_merge import Book
+from recorder.roll.stitch.coverage import Coverage, Loss
+from recorder.roll.stitch.leader import Leader
+from recorder.roll.stitch.trades import TradeCounts, TradeIds
+
+_BY_STREAM = ("coverage", "books", "leaders", "identified", "counted", "last_trade")
 
 
 class Connection(msgspec.Struct):
@@ -29,13 +33,13 @@ class State(msgspec.Struct):
     streams: list[Stream] = []
     connections: dict[int, Connection] = {}
     blind: dict[str, Loss] = {}  # sources whose frames are being lost
-    covers: dict[int, Cover] = {}
+    coverage: dict[int, Coverage] = msgspec.field(default_factory=dict, name="covers")
     books: dict[int, Book] = {}
     held: bytes = b""  # book frames that wait for an earlier one, as Arrow IPC
-    followers: dict[int, Follower] = {}
+    leaders: dict[int, Leader] = msgspec.field(default_factory=dict, name="followers")
     # By the number of the stream with an empty channel: v2 and v3 send the same trades.
-    identified: dict[int, Identified] = {}
-    counted: dict[int, Counted] = {}
+    identified: dict[int, TradeIds] = {}
+    counted: dict[int, TradeCounts] = {}
     last_trade: dict[int, int] = {}
 
     def is_open(self, conn: int) -> bool:
@@ -48,8 +52,8 @@ class State(msgspec.Struct):
         """Whether `earlier` was still open when `later` opened."""
         return later in self.connections and self.closed_at(earlier) > self.connections[later].opened
 
-    def cover(self, stream: int) -> Cover:
-        return self.covers.get(stream) or self.covers.setdefault(stream, Cover())
+    def coverage_of(self, stream: int) -> Coverage:
+        return self.coverage.get(stream) or self.coverage.setdefault(stream, Coverage())
 
 
 def joined(states: list[State]) -> State:
@@ -60,7 +64,13 @@ def joined(states: list[State]) -> State:
         new = [ids.setdefault(stream, len(ids)) for stream in state.streams]
         for connection in state.connections.values():
             connection.streams = {new[stream]: live for stream, live in connection.streams.items()}
-        for name in ("covers", "books", "followers", "identified", "counted", "last_trade"):
+        for stream, ids_seen in state.identified.items():  # a trade that either has seen is no news
+            if other := whole.identified.get(new[stream]):
+                ids_seen.recent, ids_seen.floor = (
+                    other.recent | ids_seen.recent,
+                    max(other.floor, ids_seen.floor),
+                )
+        for name in _BY_STREAM:
             getattr(whole, name).update(
                 (new[stream], value) for stream, value in getattr(state, name).items()
             )
@@ -69,6 +79,25 @@ def joined(states: list[State]) -> State:
         whole.blind |= state.blind
     whole.streams = list(ids)
     return whole
+
+
+def state_digest(state: State) -> int:
+    """Equal for states that lead to the same rows, whatever their streams' numbers and distant past."""
+    names, replace = state.streams, msgspec.structs.replace
+    coverage = {}
+    for at, each in state.coverage.items():
+        oldest = min(each.live.values(), default=FOREVER)
+        coverage[at] = replace(each, past=[span for span in each.past if span[1] > oldest])
+    state = replace(state, coverage=coverage)
+    parts = [
+        [state.through, state.held, sorted(state.blind.items())],
+        [
+            (conn, replace(each, streams={}), sorted((names[at], live) for at, live in each.streams.items()))
+            for conn, each in sorted(state.connections.items())
+        ],
+        *(sorted((names[at], each) for at, each in getattr(state, name).items()) for name in _BY_STREAM),
+    ]
+    return int.from_bytes(hashlib.blake2b(msgspec.msgpack.encode(parts), digest_size=6).digest()) or 1
 
 
 def encode_state(state: State) -> bytes:

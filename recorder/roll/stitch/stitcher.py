@@ -9,8 +9,8 @@ from recorder.base.settings import Numbers
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import DAY, HOUR, SECOND
 from recorder.journal.segments import exchange_of, is_private
-from recorder.roll.stitch.books import Increments, keyframes
-from recorder.roll.stitch.coverage import Hole, Loss
+from recorder.roll.stitch.books import IncrementalBooks, keyframes
+from recorder.roll.stitch.coverage import Gap, Loss
 from recorder.roll.stitch.groups import groups, integers
 from recorder.roll.stitch.outages import Change, Outages, forget_connections
 from recorder.roll.stitch.repeats import Arbiter, Lookup, unique_trades
@@ -31,7 +31,7 @@ class Stitcher:
         self._venue, self._decoder = venue_of(self.exchange), decoder_of(self.exchange)
         self._gaps_table = "private_gaps" if is_private(journal) else "gaps"
         self._ids = {stream: at for at, stream in enumerate(state.streams)}
-        self._holes: list[tuple[int, Hole]] = []
+        self._gaps: list[tuple[int, Gap]] = []
 
     def stream_id(self, stream: Stream) -> int:
         at = self._ids.get(stream)
@@ -41,19 +41,26 @@ class Stitcher:
         return at
 
     def open_gaps(self) -> list[tuple[Stream, Loss]]:
-        return [(self.state.streams[at], cover.gap) for at, cover in self.state.covers.items() if cover.gap]
+        return [
+            (self.state.streams[at], coverage.gap)
+            for at, coverage in self.state.coverage.items()
+            if coverage.gap
+        ]
 
     def broken_books(self) -> list[tuple[Stream, str]]:
         return [
-            (self.state.streams[at], cover.gap.reason)
-            for at, cover in self.state.covers.items()
-            if cover.gap and cover.wanted and at in self.state.books and cover.gap.reason in _NEEDS_SNAPSHOT
+            (self.state.streams[at], coverage.gap.reason)
+            for at, coverage in self.state.coverage.items()
+            if coverage.gap
+            and coverage.wanted
+            and at in self.state.books
+            and coverage.gap.reason in _NEEDS_SNAPSHOT
         ]
 
     def settled(self) -> int:
         """No later batch brings a row stamped at or before this."""
         books = self.state.books.values()
-        held = [link.ts - 1 for book in books for lane in book.lanes.values() for link in lane.chain.early]
+        held = [link.ts - 1 for book in books for copy in book.copies.values() for link in copy.chain.early]
         return min([self.state.through, *held])
 
     def stitch(self, batch: Batch) -> dict[str, Any]:
@@ -66,7 +73,7 @@ class Stitcher:
                 self._split_gaps(hour)
         first = max(state.through + 1, hour)
         outages = Outages(state, self.stream_id, batch)
-        self._add(outages.holes)
+        self._gaps += outages.gaps
 
         tables = {"books": self._books(batch, outages.changes)}
         if opening is not None:
@@ -74,23 +81,20 @@ class Stitcher:
         for name, table in batch.tables.items():
             if name == "trades":
                 windows = self._decoder.repeats_trades
-                tables[name], holes = unique_trades(
+                tables[name], gaps = unique_trades(
                     state, table, self.stream_id, self._lookup, windows=windows
                 )
-                self._add(holes)
+                self._gaps += gaps
             elif name != "books":
                 tables[name] = self._arbitrate(table, np.arange(table.num_rows))
-        self._cover(outages, batch.tables.get("trades"))
-        tables[self._gaps_table] = self._gap_rows(first, batch.end, outages.shed)
+        self._track_coverage(outages, batch.tables.get("trades"))
+        tables |= self._ended_gaps(first, batch.end, outages.shed)
         state.through = batch.end
         forget_connections(state)
         return {name: table for name, table in tables.items() if table.num_rows}
 
     def _schema(self, table: str) -> Any:
         return working_schema(self._decoder.tables[table], self.numbers)
-
-    def _add(self, holes: list[tuple[int, Hole]]) -> None:
-        self._holes += holes
 
     def _is_incremental(self, stream: int) -> bool:
         return self._venue.is_incremental(self.state.streams[stream].channel)
@@ -111,11 +115,11 @@ class Stitcher:
         streams = integers(table, "stream")
         by_stream = dict(groups(streams, np.arange(held.num_rows, table.num_rows)))
         hour_ends = (batch.end + 1) % HOUR == 0
-        increments = Increments(state, self._venue.chain_rule, table, batch.end, hour_ends=hour_ends)
+        increments = IncrementalBooks(state, self._venue.chain_rule, table, batch.end, hour_ends=hour_ends)
         for stream in sorted({*by_stream, *changes, *streams[: held.num_rows].tolist()}):
             if self._is_incremental(stream):
-                increments.walk(stream, by_stream.pop(stream, _NO_ROWS), changes.pop(stream, []))
-        self._add(increments.holes)
+                increments.merge(stream, by_stream.pop(stream, _NO_ROWS), changes.pop(stream, []))
+        self._gaps += increments.gaps
         state.held = _serialise(table.take(increments.held)) if increments.held else b""
 
         landed = np.array(increments.landed, np.int64)
@@ -129,59 +133,67 @@ class Stitcher:
             return stamped
         return pa.concat_tables([stamped, self._arbitrate(table, np.concatenate(list(by_stream.values())))])
 
-    def _cover(self, outages: Outages, trades: Any) -> None:
+    def _track_coverage(self, outages: Outages, trades: Any) -> None:
         state = self.state
         times = {}
         if trades is not None:
             received = integers(trades, "ts_recv")
             times = {stream: received[rows] for stream, rows in groups(integers(trades, "stream"))}
         for stream, changes in outages.changes.items():
-            cover = state.cover(stream)
+            coverage = state.coverage_of(stream)
             is_trades = self._venue.table(state.streams[stream].channel) == "trades"
             for ts, conn, loss in changes:
                 if loss is None:
-                    holes = cover.up(conn, ts)
+                    gaps = coverage.up(conn, ts)
                 elif loss.reason == Reason.UNDECODABLE:
-                    holes = [Hole(ts, ts, loss.reason, loss.detail)]
+                    gaps = [Gap(ts, ts, loss.reason, loss.detail)]
                 else:
                     # A trade made just before the last read may have been on its way behind other frames.
                     own = times.get(stream, _NO_ROWS)
                     last = int(own[own <= ts].max(initial=state.last_trade.get(stream, 0)))
-                    holes = cover.down(conn, ts, loss, max(last, loss.since - SECOND) if is_trades else None)
-                self._add([(stream, hole) for hole in holes])
+                    gaps = coverage.down(
+                        conn, ts, loss, max(last, loss.since - SECOND) if is_trades else None
+                    )
+                self._gaps += [(stream, each) for each in gaps]
         state.last_trade |= {stream: int(own[-1]) for stream, own in times.items()}
         for ts, source in outages.ended:
-            for stream, cover in state.covers.items():
-                if cover.gap and cover.gap.source == source and not cover.live:
+            for stream, coverage in state.coverage.items():
+                if coverage.gap and coverage.gap.source == source and not coverage.live:
                     stop = Loss(ts, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
-                    self._add([(stream, hole) for hole in cover.down(0, ts, stop)])
+                    self._gaps += [(stream, each) for each in coverage.down(0, ts, stop)]
 
     def _split_gaps(self, midnight: int) -> None:
         """A gap that never ends, such as a refused symbol's, still gets a row every day."""
-        for stream, cover in self.state.covers.items():
-            if (gap := cover.gap) and gap.reason != Reason.NOT_RUNNING:
-                self._add([(stream, hole) for hole in cover.end_gap(midnight)])
-                cover.gap = gap._replace(since=midnight)
+        for stream, coverage in self.state.coverage.items():
+            if (gap := coverage.gap) and gap.reason != Reason.NOT_RUNNING:
+                self._gaps += [(stream, each) for each in coverage.end_gap(midnight)]
+                coverage.gap = gap._replace(since=midnight)
 
-    def _gap_rows(self, first: int, last: int, shed: dict[str, str]) -> Any:
-        found, self._holes = self._holes, []
+    def _ended_gaps(self, first: int, last: int, shed: dict[str, str]) -> dict[str, pa.Table]:
+        ended, self._gaps = self._gaps, []
         cost = "; ".join(shed.values())
-        for cover in self.state.covers.values() if shed else ():
-            if cover.gap and cover.gap.reason == Reason.OVERFLOW and cover.gap.source in shed:
-                cover.gap = cover.gap._replace(detail=shed[cover.gap.source])
+        for coverage in self.state.coverage.values() if shed else ():
+            if coverage.gap and coverage.gap.reason == Reason.OVERFLOW and coverage.gap.source in shed:
+                coverage.gap = coverage.gap._replace(detail=shed[coverage.gap.source])
+        if cost:
+            ended = [(s, g._replace(detail=cost) if g.reason == Reason.OVERFLOW else g) for s, g in ended]
+        return self.gap_rows(ended, first, last)
+
+    def gap_rows(self, gaps: list[tuple[int, Gap]], first: int, last: int) -> dict[str, pa.Table]:
+        """Each is stamped with its end, or as near to that as [first, last] allows."""
         rows = [
             {
-                "ts_recv": min(max(hole.end, first), last),
+                "ts_recv": min(max(gap.end, first), last),
                 "conn": 0,
                 "stream": stream,
-                "ts_start": hole.start,
-                "ts_end": hole.end,
-                "reason": str(hole.reason),
-                "detail": cost if cost and hole.reason == Reason.OVERFLOW else hole.detail,
+                "ts_start": gap.start,
+                "ts_end": gap.end,
+                "reason": str(gap.reason),
+                "detail": gap.detail,
             }
-            for stream, hole in sorted(found)
+            for stream, gap in sorted(gaps)
         ]
-        return pa.Table.from_pylist(rows, self._schema(self._gaps_table))
+        return {self._gaps_table: pa.Table.from_pylist(rows, self._schema(self._gaps_table))}
 
 
 def _serialise(table: Any) -> bytes:

@@ -37,8 +37,8 @@ class Ended(NamedTuple):
     """No segment follows: the source stopped, or was killed."""
 
 
-Happening: TypeAlias = Event | Lost | Found | Ended | Failure
-Note: TypeAlias = tuple[int, str, Happening]  # time, source, what
+Occurrence: TypeAlias = Event | Lost | Found | Ended | Failure
+Note: TypeAlias = tuple[int, str, Occurrence]  # time, source, what
 
 
 @dataclass

@@ -17,7 +17,7 @@ Published: TypeAlias = Callable[[int, int], set[str]]
 _AT_LEAST, _AT_MOST = 200, 20_000
 
 
-class Identified(msgspec.Struct):
+class TradeIds(msgspec.Struct):
     """Recent trade ids. A trade no newer than `floor` may have been forgotten, so it is looked up."""
 
     recent: dict[str, int] = {}
@@ -55,14 +55,14 @@ class Identified(msgspec.Struct):
             self.recent = dict(islice(self.recent.items(), count, None))
 
 
-class _Seen(msgspec.Struct):
+class _Sent(msgspec.Struct):
     """What one connection has sent."""
 
     counts: dict[Key, int] = {}
     window: list[Key] = []
     windows: int = 0
 
-    def go_on_from(self, other: "_Seen", first: list[Key]) -> None:
+    def go_on_from(self, other: "_Sent", first: list[Key]) -> None:
         """Take over another connection's counts, so that twins it saw slide out are not forgotten."""
         if not _overlap(other.window, first) and (shared := _overlap(first, other.window)):
             # The other is ahead, so go back to before this window.
@@ -71,31 +71,31 @@ class _Seen(msgspec.Struct):
             self.counts, self.window = dict(other.counts), other.window
 
 
-class Verdict(NamedTuple):
+class WindowResult(NamedTuple):
     new: list[int]  # positions in the frame
     is_first: bool  # the first window that this connection sent
     lost_since: int | None  # the window does not reach back to the one received at this time
 
 
-class Counted(msgspec.Struct):
+class TradeCounts(msgspec.Struct):
     """Trades without ids. The nth equal trade on a connection is new if fewer than n have landed."""
 
     landed: dict[Key, int] = {}
-    by_conn: dict[int, _Seen] = {}
+    by_conn: dict[int, _Sent] = {}
     floor: int = 0
     last_window: int = 0
-    latest: _Seen | None = None  # the sender of the last window, which a new connection goes on from
+    latest: _Sent | None = None  # the sender of the last window, which a new connection goes on from
     rounded: list[Key] = []  # the last window that was not a connection's first
 
     def increment(self, conn: int, keys: Sequence[Key]) -> list[int]:
         """A frame of trades that this connection has not sent before."""
-        seen = self.by_conn.get(conn) or self.by_conn.setdefault(conn, _Seen())
+        seen = self.by_conn.get(conn) or self.by_conn.setdefault(conn, _Sent())
         # What is too old to compare is new if no other connection can have brought it.
         return list(self._count(seen, keys, 0, keep_old=len(self.by_conn) == 1))
 
-    def window(self, conn: int, ts: int, keys: list[Key]) -> Verdict:
+    def window(self, conn: int, ts: int, keys: list[Key]) -> WindowResult:
         """A frame of the latest trades, oldest first, whether or not they were sent before."""
-        seen = self.by_conn.setdefault(conn, _Seen())
+        seen = self.by_conn.setdefault(conn, _Sent())
         if seen.windows < 2:
             self._adopt_rounding(keys)
         if not seen.windows and self.latest:
@@ -109,9 +109,9 @@ class Counted(msgspec.Struct):
         new = list(self._count(seen, keys, overlap, keep_old=False))
         seen.window, seen.windows, self.last_window = keys, seen.windows + 1, ts
         self.latest, self.rounded = seen, keys if seen.windows > 1 else self.rounded
-        return Verdict(new, seen.windows == 1, lost_since)
+        return WindowResult(new, seen.windows == 1, lost_since)
 
-    def _count(self, seen: _Seen, keys: Sequence[Key], start: int, *, keep_old: bool) -> Iterator[int]:
+    def _count(self, seen: _Sent, keys: Sequence[Key], start: int, *, keep_old: bool) -> Iterator[int]:
         counts, landed = seen.counts, self.landed
         for at in range(start, len(keys)):
             key = keys[at]

@@ -9,7 +9,7 @@ import trio
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.capture.config.model import Shard
-from recorder.operate.importer.merging import copy_journals
+from recorder.operate.importer.merge import copy_journals
 from recorder.venues.simulator import open_simulator
 from tests.harness import frames
 from tests.harness.commands import recorder_async

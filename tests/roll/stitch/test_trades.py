@@ -7,7 +7,7 @@ import pytest
 
 from recorder.base.streams import Stream
 from recorder.base.times import MINUTE
-from recorder.roll.stitch.trades import Counted
+from recorder.roll.stitch.trades import TradeCounts
 from tests.harness import frames
 from tests.harness.frames import MS, bitget_trades, bitopro_window
 from tests.harness.journals import Script, roll, table
@@ -126,7 +126,7 @@ def test_bitopro_trades_sent_exact_at_first_and_rounded_later_land_once(tmp_path
 @pytest.mark.parametrize("longest_outage", [0, 40])
 def test_windows_in_a_busy_second_double_nothing_and_lose_nothing_outside_an_outage(lanes, longest_outage):
     for seed in range(30):
-        random, counted, tape, second = Random(seed), Counted(), [], 0
+        random, counted, tape, second = Random(seed), TradeCounts(), [], 0
         while len(tape) < 1000:
             second += random.random() < 0.03
             trade = (second * 10**9, float(random.randrange(3)), random.randint(1, 600) / 1e4, True)

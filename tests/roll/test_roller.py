@@ -11,7 +11,7 @@ import pytest
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import HOUR, MINUTE
-from recorder.roll.maintenance import tidy
+from recorder.roll.maintenance import maintain
 from tests.harness.commands import recorder
 from tests.harness.frames import bitget_trades
 from tests.harness.history import START, History
@@ -48,7 +48,7 @@ def test_a_crash_at_any_step_loses_and_doubles_nothing(tmp_path, monkeypatch, jo
         roll(base)
 
     def run(data):
-        tidy(LocalFolder(data), "bitget") if job == "compact" else roll(data, rebuild=job == "rebuild")
+        maintain(LocalFolder(data), "bitget") if job == "compact" else roll(data, rebuild=job == "rebuild")
 
     def failing(real, steps, fatal):
         def call(*args, **options):
@@ -83,7 +83,7 @@ def test_compaction_leaves_few_sorted_files_and_the_same_rows(tmp_path):
     roll(tmp_path)
     before, files = every_table(tmp_path), lambda: list(tmp_path.glob("parquet/bitget/books/*/*"))
     assert len(files()) > 10
-    tidy(LocalFolder(tmp_path), "bitget", now=START + 80 * MINUTE - 1)
+    maintain(LocalFolder(tmp_path), "bitget", now=START + 80 * MINUTE - 1)
     assert 2 < len(files()) < 14  # the hour that is still open is left alone
     recorder("compact", "--data", tmp_path)
     assert len(files()) == 1 and every_table(tmp_path) == before

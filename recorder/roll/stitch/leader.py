@@ -10,23 +10,23 @@ import msgspec
 
 from recorder.base.times import SECOND
 
-Mark: TypeAlias = tuple[int, int, float]  # sequence, the venue's time, a bar's volume; 0 where absent
+Position: TypeAlias = tuple[int, int, float]  # sequence, the venue's time, a bar's volume; 0 where absent
 
 _REMEMBERED = 64
 
 
-class Follower(msgspec.Struct):
+class Leader(msgspec.Struct):
     leader: int = 0
     ts: int = 0
-    mark: Mark = (0, 0, 0.0)
+    mark: Position = (0, 0, 0.0)
     recent: list[int] = []  # digests of the frames that landed
     latest: dict[int, int] = {}  # each connection's newest digest
 
-    def lead(self, conn: int, ts: int, mark: Mark) -> None:
+    def lead(self, conn: int, ts: int, mark: Position) -> None:
         self.leader, self.ts, self.mark = conn, ts, mark
 
     def admit(
-        self, conn: int, ts: int, mark: Mark, digest: int, *, unopposed: bool, leader_gone: bool
+        self, conn: int, ts: int, mark: Position, digest: int, *, unopposed: bool, leader_gone: bool
     ) -> bool:
         """`unopposed`: the leader had closed before this connection opened."""
         in_step = bool(self.recent) and self.latest.get(conn) == self.recent[-1]

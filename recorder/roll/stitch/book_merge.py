@@ -1,7 +1,7 @@
-"""One incremental book, assembled from the connections (lanes) that carry it.
+"""One incremental book, assembled from the connections that carry a copy of it.
 
-Each lane has its own chain. A frame from an intact lane lands if it is ahead of what has landed, which
-is enough: that lane's earlier frames are then all accounted for.
+Each copy has its own chain. A frame from an intact copy lands if it is ahead of what has landed, which
+is enough: that copy's earlier frames are then all accounted for.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,19 +12,19 @@ import msgspec
 
 from recorder.base.streams import Reason
 from recorder.base.times import SECOND
-from recorder.roll.stitch.coverage import Cover, Hole, Loss
+from recorder.roll.stitch.coverage import Coverage, Gap, Loss
 from recorder.venues.chain import Broken, Chain, ChainRule, Link
 
 
-class Lane(msgspec.Struct):
+class BookCopy(msgspec.Struct):
     chain: Chain
     source: str
     good: int = 0  # when its last sound frame came
 
 
 class Book(msgspec.Struct):
-    lanes: dict[int, Lane] = {}
-    leader: int = 0  # the lane of the frame that landed last
+    copies: dict[int, BookCopy] = msgspec.field(default_factory=dict, name="lanes")  # by connection
+    leader: int = 0  # the copy of the frame that landed last
     ts: int = 0
     sequence: int | None = None
     event: int = 0
@@ -43,7 +43,7 @@ class Headers(NamedTuple):
 
 
 @dataclass
-class Spell:
+class KnownSpan:
     """Frames that landed while the book was known."""
 
     from_snapshot: bool
@@ -51,98 +51,98 @@ class Spell:
     end: int | None = None
 
 
-class Walk:
+class BookMerge:
     """Takes one book through a batch."""
 
     def __init__(
         self,
         book: Book,
-        cover: Cover,
+        coverage: Coverage,
         rule: ChainRule,
         frames: Headers,
         overlapped: Callable[[int, int], bool],
     ) -> None:
-        self.book, self.cover, self._rule, self._frames = book, cover, rule, frames
+        self.book, self.coverage, self._rule, self._frames = book, coverage, rule, frames
         self._overlapped = overlapped
         self.landed: list[int] = []
         self.unsound: list[int] = []  # those of them that fall in a gap
         self.restamped: dict[int, int] = {}
-        self.holes: list[Hole] = []
-        self.spells = [Spell(False)] if book.levels is not None else []
+        self.gaps: list[Gap] = []
+        self.spans = [KnownSpan(False)] if book.levels is not None else []
 
     @property
     def known(self) -> bool:
-        return bool(self.spells) and self.spells[-1].end is None
+        return bool(self.spans) and self.spans[-1].end is None
 
-    def frames(self, span: list[int], lane_of: Callable[[int], Lane]) -> None:
-        frames, lanes = self._frames, self.book.lanes
-        for at in span:
+    def frames(self, rows: list[int], new_copy: Callable[[int], BookCopy]) -> None:
+        frames, copies = self._frames, self.book.copies
+        for at in rows:
             conn = frames.conn[at]
-            lane = lanes.get(conn) or lanes.setdefault(conn, lane_of(conn))
-            if lane.chain.early:
-                self._expire(conn, lane, frames.ts[at])
+            copy = copies.get(conn) or copies.setdefault(conn, new_copy(conn))
+            if copy.chain.early:
+                self._expire(conn, copy, frames.ts[at])
             if frames.is_snapshot[at]:
-                self._snapshot(conn, lane, at)
+                self._snapshot(conn, copy, at)
             else:
-                self._update(conn, lane, at)
+                self._update(conn, copy, at)
 
-    def smooth(self, span: list[int]) -> None:
+    def smooth(self, rows: list[int]) -> None:
         """Updates known to continue the leader's chain."""
-        last, frames, book = span[-1], self._frames, self.book
-        lane = book.lanes[book.leader]
-        lane.chain.sequence, lane.chain.fresh, lane.good = frames.sequence[last], False, frames.ts[last]
+        last, frames, book = rows[-1], self._frames, self.book
+        copy = book.copies[book.leader]
+        copy.chain.sequence, copy.chain.fresh, copy.good = frames.sequence[last], False, frames.ts[last]
         book.ts, book.sequence, book.event = frames.ts[last], frames.sequence[last], frames.event[last]
-        self.landed += span
-        self.spells[-1].frames += span
+        self.landed += rows
+        self.spans[-1].frames += rows
 
     def down(self, conn: int, ts: int, loss: Loss) -> None:
-        if lane := self.book.lanes.get(conn):
-            self._expire(conn, lane, ts, everything=True)
-            lane.chain.intact = False
-        self.holes += self.cover.down(conn, ts, loss)
-        if self.known and not self.cover.live:
-            self.spells[-1].end = ts
+        if copy := self.book.copies.get(conn):
+            self._expire(conn, copy, ts, everything=True)
+            copy.chain.intact = False
+        self.gaps += self.coverage.down(conn, ts, loss)
+        if self.known and not self.coverage.live:
+            self.spans[-1].end = ts
 
     def settle(self, ts: int, *, everything: bool) -> None:
-        for conn, lane in self.book.lanes.items():
-            self._expire(conn, lane, ts, everything=everything)
+        for conn, copy in self.book.copies.items():
+            self._expire(conn, copy, ts, everything=everything)
 
     def held(self) -> Iterator[tuple[Chain, int]]:
-        for lane in self.book.lanes.values():
-            yield from ((lane.chain, position) for position in range(len(lane.chain.early)))
+        for copy in self.book.copies.values():
+            yield from ((copy.chain, position) for position in range(len(copy.chain.early)))
 
-    def _expire(self, conn: int, lane: Lane, ts: int, *, everything: bool = False) -> None:
+    def _expire(self, conn: int, copy: BookCopy, ts: int, *, everything: bool = False) -> None:
         try:
-            while lane.chain.early and (everything or lane.chain.is_overdue(ts)):
-                self._apply(conn, lane, lane.chain.give_up())
+            while copy.chain.early and (everything or copy.chain.is_overdue(ts)):
+                self._apply(conn, copy, copy.chain.give_up())
         except Broken as broken:
-            self._break(conn, lane, ts, str(broken))
+            self._break(conn, copy, ts, str(broken))
 
-    def _snapshot(self, conn: int, lane: Lane, at: int) -> None:
+    def _snapshot(self, conn: int, copy: BookCopy, at: int) -> None:
         frames, book = self._frames, self.book
         ts, sequence, event = frames.ts[at], frames.sequence[at], frames.event[at]
-        self._expire(conn, lane, ts, everything=True)
-        lane.chain.snapshot(sequence)
-        lane.good = ts
+        self._expire(conn, copy, ts, everything=True)
+        copy.chain.snapshot(sequence)
+        copy.good = ts
         behind = conn != book.leader and not self._is_ahead(sequence, event)
         if behind and self.known and event > book.event + SECOND and sequence != book.sequence:
             # Later in time but lower in sequence: the venue restarted its count.
-            for other in [other for other in self.cover.live if other != conn]:
-                self._break(other, book.lanes[other], ts, "the venue's sequence restarted")
+            for other in [other for other in self.coverage.live if other != conn]:
+                self._break(other, book.copies[other], ts, "the venue's sequence restarted")
         elif behind and self.known:
-            self.holes += self.cover.up(conn, ts)
+            self.gaps += self.coverage.up(conn, ts)
             return
         elif behind and self._lags(conn, sequence, event):
-            return  # the lane joins with its first update that is ahead
-        self.holes += self.cover.up(conn, ts)
+            return  # the copy joins with its first update that is ahead
+        self.gaps += self.coverage.up(conn, ts)
         if self.known:
-            self.spells[-1].end = ts
-        self.spells.append(Spell(True))
+            self.spans[-1].end = ts
+        self.spans.append(KnownSpan(True))
         self._land(conn, Link(sequence, ts, at))
 
     def _lags(self, conn: int, sequence: int | None, event: int) -> bool:
         """A slower copy of a book that its leader left whole must not take it back in time."""
-        book, gap = self.book, self.cover.gap
+        book, gap = self.book, self.coverage.gap
         return (
             gap is not None
             and gap.reason in (Reason.DISCONNECT, Reason.STALL, Reason.NOT_RUNNING)
@@ -151,22 +151,22 @@ class Walk:
             and sequence != book.sequence
         )
 
-    def _update(self, conn: int, lane: Lane, at: int) -> None:
-        frames, chain = self._frames, lane.chain
+    def _update(self, conn: int, copy: BookCopy, at: int) -> None:
+        frames, chain = self._frames, copy.chain
         link = Link(frames.sequence[at], frames.ts[at], at)
         try:
             if self._rule is ChainRule.COUNTED:
-                self._apply(conn, lane, chain.counted(link))
+                self._apply(conn, copy, chain.counted(link))
             else:
                 chain.linked(link.sequence, frames.previous[at])
-                self._apply(conn, lane, [link])
+                self._apply(conn, copy, [link])
         except Broken as broken:
             was_held = any(held.item == at for held in chain.early)
-            self._break(conn, lane, link.ts, str(broken))
+            self._break(conn, copy, link.ts, str(broken))
             if not broken.stale and not was_held:
                 self._land_unsound(conn, link)
 
-    def _apply(self, conn: int, lane: Lane, links: list[Link]) -> None:
+    def _apply(self, conn: int, copy: BookCopy, links: list[Link]) -> None:
         book = self.book
         for link in links:
             event = self._frames.event[link.item]
@@ -174,25 +174,25 @@ class Walk:
                 if event > book.event + SECOND and book.event:
                     raise Broken("its sequence differs from the other connection's", stale=True)
             else:
-                if not self.known:  # a lane that lagged has caught up, too late to vouch for the book
+                if not self.known:  # a copy that lagged has caught up, too late to vouch for the book
                     raise Broken("the connection that had the book closed")
                 before = book.sequence
                 ts = self._land(conn, link)
                 if link.jumped and before is not None and link.sequence != before + 1:
                     detail = f"update {link.sequence} follows {before}"
-                    self.holes.append(Hole(ts, ts, Reason.SEQUENCE_JUMP, detail))
-            lane.good = max(lane.good, link.ts)
+                    self.gaps.append(Gap(ts, ts, Reason.SEQUENCE_JUMP, detail))
+            copy.good = max(copy.good, link.ts)
 
-    def _break(self, conn: int, lane: Lane, ts: int, detail: str) -> None:
-        held, lane.chain.early = lane.chain.early, []
-        self.down(conn, ts, Loss(lane.good or ts - 1, Reason.SEQUENCE_GAP, detail, lane.source))
+    def _break(self, conn: int, copy: BookCopy, ts: int, detail: str) -> None:
+        held, copy.chain.early = copy.chain.early, []
+        self.down(conn, ts, Loss(copy.good or ts - 1, Reason.SEQUENCE_GAP, detail, copy.source))
         for link in held:
             self._land_unsound(conn, link)
 
     def _land_unsound(self, conn: int, link: Link) -> None:
         """Inside a gap an update is still what the venue said, so it lands; the gap says not to trust it."""
         book = self.book
-        if not self.cover.live and (
+        if not self.coverage.live and (
             conn == book.leader
             or not self._overlapped(book.leader, conn)
             or self._is_ahead(link.sequence, self._frames.event[link.item])
@@ -217,7 +217,7 @@ class Walk:
         )
         self.landed.append(link.item)
         if self.known:
-            self.spells[-1].frames.append(link.item)
+            self.spans[-1].frames.append(link.item)
         else:
             self.unsound.append(link.item)
         return ts

@@ -11,9 +11,8 @@ import pyarrow as pa
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
 from recorder.base.times import DAY, SECOND, day_start
-from recorder.journal.segments import Segment
 from recorder.operate.verify.findings import Finding
-from recorder.read.rebuilding import codes
+from recorder.read.scan.columns import codes
 from recorder.roll.catalog.checkpoint import Checkpoint
 from recorder.roll.catalog.row_groups import published_trade_ids
 from recorder.roll.stitch.groups import integers, runs
@@ -76,12 +75,9 @@ def restitch(
             return published_trade_ids(folder, checkpoint, market, symbol, first, last, state.through)
         return set()
 
-    state, digests = load_state(folder, before), Digests()
+    state, digests = load_state(folder, before, checkpoint.numbers), Digests()
     stitcher = Stitcher(checkpoint.journal, checkpoint.numbers, state, lookup)
-    read = {
-        Segment.parse(checkpoint.journal, name): followed for name, followed in checkpoint.segments.items()
-    }
-    segments = {segment: followed for segment, followed in read.items() if segment}
+    segments = {segment: checkpoint.segments[segment.name] for segment in checkpoint.segments_read()}
     tables, decoding = decoder_of(stitcher.exchange).tables, Decoding(checkpoint.numbers, progress=progress)
     after = day_start(checkpoint.day) - 1
     for batch in batches(

@@ -10,11 +10,11 @@ from recorder.base.retention import Retention
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.storage.object_store import RemoteFolder
 from recorder.base.times import HOUR
-from recorder.roll.maintenance import tidy
+from recorder.roll.jobs import roll_all
+from recorder.roll.maintenance import maintain
 from recorder.roll.retention import apply_retention
-from recorder.roll.store.rolling import roll_store
-from recorder.roll.store.uploading import is_uploaded, pending_uploads
-from recorder.simulator import open_simulator
+from recorder.roll.upload import is_uploaded, pending_uploads
+from recorder.venues.simulator import open_simulator
 from tests.harness.commands import recorder, recorder_async
 from tests.harness.daemons import daemon, feed, free_port, until, write_config
 from tests.harness.history import START, History
@@ -37,7 +37,7 @@ def plain(bucket, s3_server, table):
 def test_every_reader_takes_the_url(tmp_path, bucket, s3_server):
     history = History(data := tmp_path / "data", steps=120, start=START + HOUR)  # across midnight
     roll(data)
-    tidy(LocalFolder(data), "bitget")
+    maintain(LocalFolder(data), "bitget")
     recorder("upload", bucket.url, "--data", data)
     assert upload(data, bucket.url) == 0
     expected = recorder("replay", "--data", data).stdout
@@ -59,8 +59,10 @@ def test_only_compacted_files_come_into_view_and_none_is_left_behind(tmp_path, b
     made = History(tmp_path, steps=100)
     roll(tmp_path)
     upload(tmp_path, bucket.url, everything=False)
-    assert not bucket.keys("parquet/bitget") and len(Archive(bucket.url).load("trades")) == len(made.trades)
-    tidy(LocalFolder(tmp_path), "bitget")
+    assert not bucket.keys("parquet/bitget/trades") and len(Archive(bucket.url).load("trades")) == len(
+        made.trades
+    )
+    maintain(LocalFolder(tmp_path), "bitget")
     upload(tmp_path, bucket.url, everything=False)
     assert len(plain(bucket, s3_server, "trades")) == len(made.trades)
     local = [
@@ -105,7 +107,7 @@ def test_hosts_share_a_store_as_shards_or_as_copies(tmp_path, second):
     recorder("verify", "--data", url, code=int(second == "BTCUSDT"))
     if second == "ETHUSDT":  # the second day is rolled again, from both hosts' states of the first
         next((tmp_path / "store").glob("parquet/bitget/trades/*02/*")).unlink()
-    roll_store(RemoteFolder(url), None, 1, None, rebuild=False)
+    roll_all(RemoteFolder(url))
     upload(tmp_path / "a", url)
     assert len(pd.read_parquet(tmp_path / "store/parquet/bitget/trades")) == expected
     for symbol, made in hosts.items():

@@ -1,9 +1,10 @@
-"""Copies other hosts' journals into this one. The roll then arbitrates between them as between lanes."""
+"""Copies other hosts' journals into this one. The roll arbitrates between them as between connections."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from recorder.base import durable
+from recorder.base.demo_mark import is_demo, mark_demo
 from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.journal.recovery import intact_end
 from recorder.journal.segments import all_segments, is_private, read_segment, rolls_held
@@ -20,6 +21,9 @@ def copy_journals(
 ) -> Copied:
     """`origin` is only read. An open segment is copied as far as it goes, and replaced once it is longer."""
     copied = Copied()
+    if is_demo(origin):  # before any of its data
+        durable.make_folder(folder.root)
+        mark_demo(folder)
     for journal in origin.names("journal"):
         private = is_private(journal)
         with rolls_held(folder, journal):
@@ -35,12 +39,10 @@ def copy_journals(
                     data, segment = data[:size], segment._replace(last=last)
                     if old and old.last >= last:
                         continue
-                path = folder.root / segment.path
-                durable.make_folder(path.parent.parent, private=private)
-                durable.make_folder(path.parent, private=private)
-                durable.write_file(path, data, private=private)
+                durable.make_folder(folder.root / "journal" / journal, private=private)
+                folder.write(segment.path, data, private=private)
                 if old:
-                    (folder.root / old.path).unlink()
+                    folder.delete(old.path)
                 copied.segments += 1
                 copied.size += len(data)
     return copied

@@ -1,19 +1,20 @@
 """Runs every check on each day of each journal."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from recorder.base.errors import RecorderError
+from recorder.base.settings import read_settings
 from recorder.base.storage.folder import Folder
 from recorder.base.times import DAY, day_of, day_start
 from recorder.journal.segments import exchange_of, list_days, list_segments
-from recorder.operate.verify.comparing import Digests, differences, restitch
 from recorder.operate.verify.findings import Audit, Finding
 from recorder.operate.verify.journal import LOSSES, BookChecksums, check_segment, missing_segments
 from recorder.operate.verify.parquet import FILES, Chains, file_problem, stray_files
-from recorder.read.parts import FilePart
-from recorder.read.selection import Selection
+from recorder.operate.verify.row_digests import Digests, differences, restitch
+from recorder.read.scan.parts import FilePart
+from recorder.read.select import Selection
 from recorder.roll.catalog.checkpoint import (
     Checkpoint,
     DamagedCheckpoint,
@@ -21,9 +22,9 @@ from recorder.roll.catalog.checkpoint import (
     list_checkpoints,
     read_checkpoint,
 )
-from recorder.roll.catalog.days import Day
+from recorder.roll.catalog.days import Day, read_day
 from recorder.roll.catalog.row_groups import Where
-from recorder.roll.stitch.resume import load_state, successions
+from recorder.roll.stitch.resume import load_state
 
 DAYS = "days equal in journal and Parquet"
 _TRIES = 3
@@ -53,15 +54,16 @@ class _Auditor:
 
     def run(self, first: str, last: str) -> None:
         folder, journal, audit = self._folder, self._journal, self._audit
-        recorded, books = list_days(folder, journal), BookChecksums(audit)
+        recorded, books = list_days(folder, journal), BookChecksums(exchange_of(journal), audit)
         days = sorted({*recorded, *list_checkpoints(folder, journal)})
         expired = unrolled = 0
+        whole: list[Day] = []  # the last so far that has its journal
         for name in (name for name in days if first <= name <= last):
             for segment in list_segments(folder, journal, name):
                 self._progress(check_segment(folder, segment, books, audit))
             for attempt in range(1, _TRIES + 1):
                 try:
-                    day = self._day(name)
+                    day = read_day(folder, journal, name)
                     self._check_day(day)
                 except (_Replaced, FileNotFoundError):
                     if attempt == _TRIES:
@@ -74,10 +76,18 @@ class _Auditor:
                         Finding(error.path, day_start(name), day_start(name) + DAY - 1, "it is damaged")
                     )
                     break
-                if not recorded or name < recorded[0]:  # retention takes the oldest days, whole
+                # Retention takes the oldest days, whole. A version that left no mark rolled older imports.
+                by_retention = all(
+                    each.frozen or not any(each.end or not s.is_import for d in whole for s in d.segments)
+                    for each in day.frozen
+                )
+                if day.frozen and by_retention:
                     expired += 1
+                    audit.findings += missing_segments(day.late_part())
                 else:
                     audit.findings += missing_segments(day)
+                if day.segments and day.checkpoints and not day.is_late:
+                    whole = [day]
                 unrolled += len(day.unrolled())
                 break
         notes = {
@@ -93,14 +103,9 @@ class _Auditor:
         paths = list_checkpoints(self._folder, self._journal).get(name, [])
         return [read_checkpoint(self._folder, path) for path in paths]
 
-    def _day(self, name: str) -> Day:
-        folder, journal, own = self._folder, self._journal, self._checkpoints(name)
-        earlier = [day for day in list_checkpoints(folder, journal) if day < name]
-        before = self._checkpoints(earlier[-1]) if earlier and own else []
-        return Day(journal, name, successions(folder, list_segments(folder, journal, name)), own, before)
-
     def _check_day(self, day: Day) -> None:
         audit, gaps = Audit(), Counter[str]()
+        settings = read_settings(self._folder)
         for checkpoint in day.checkpoints:
             stored = self._check_files(checkpoint, audit, gaps)
             self._check_state(checkpoint, audit)
@@ -110,24 +115,22 @@ class _Auditor:
                 each.path.split("/")[1:3] == [day.journal, day.name] and each.problem in LOSSES
                 for each in self._audit.findings
             )
-            if (
-                not checkpoint.expired
-                and present.issuperset(checkpoint.segments)
-                and holes <= checkpoint.holes
-            ):
-                own = [each for each in day.before if each.writer == checkpoint.writer]
-                starts = [each for each in (day.before, own, []) if fingerprint(each) == checkpoint.base]
-                if not starts:
-                    self._audit.notes.append(
-                        f"{day.journal}: {day.name} was not compared, as the day before has changed since"
-                    )
-                else:
-                    derived = restitch(self._folder, checkpoint, starts[0], self._progress)
-                    found = list(
-                        differences(checkpoint, stored, derived, {each.path for each in audit.findings})
-                    )
-                    audit.count(DAYS, not found and not audit.findings)
-                    audit.findings += found
+            if checkpoint.files and settings and checkpoint.numbers != settings.numbers:
+                problem = (
+                    f"its Parquet has {checkpoint.numbers} numbers and the archive {settings.numbers}; "
+                    "`recorder roll` converts it"
+                )
+                audit.findings.append(Finding(checkpoint.path, day_start(day.name), day.through, problem))
+            if checkpoint.expired or not present.issuperset(checkpoint.segments) or holes > checkpoint.holes:
+                continue
+            start = self._start_of(day, checkpoint)
+            if isinstance(start, str):
+                audit.notes.append(f"{day.journal}: {day.name} was not compared, as {start}")
+            else:
+                derived = restitch(self._folder, checkpoint, start, self._progress)
+                found = list(differences(checkpoint, stored, derived, {each.path for each in audit.findings}))
+                audit.count(DAYS, not found and not audit.findings)
+                audit.findings += found
         if day.checkpoints and (strays := list(stray_files(self._folder, day))):
             now = replace(day, checkpoints=self._checkpoints(day.name))
             if not self._folder.names(day.checkpoints[0].staging):  # else a roll is under way, or was cut off
@@ -136,9 +139,20 @@ class _Auditor:
             problem = f"several hosts recorded {stream}, so a plain reader sees it twice; roll the store"
             audit.findings.append(Finding(day.checkpoints[0].path, day_start(day.name), day.through, problem))
         self._audit.findings += audit.findings
+        self._audit.notes += audit.notes
         self._audit.checked.update(audit.checked)
         self._audit.passed.update(audit.passed)
         self._gaps += gaps
+
+    def _start_of(self, day: Day, checkpoint: Checkpoint) -> Sequence[Checkpoint] | str:
+        """What to stitch it again from, or why that would not give the same rows."""
+        if checkpoint.horizon or checkpoint.is_late or any(each.expired for each in day.consulted):
+            return "it was rolled against days that retention has deleted"
+        if any(segment.is_import and segment.first <= checkpoint.through for segment in day.unrolled()):
+            return "an import is waiting for `recorder roll`"
+        if (start := day.start_of(checkpoint)) is None and checkpoint.base == fingerprint([]):
+            start = None if checkpoint.lookback else []
+        return "an earlier day has changed since" if start is None else start
 
     def _check_state(self, checkpoint: Checkpoint, audit: Audit) -> None:
         try:

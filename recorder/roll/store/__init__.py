@@ -1,1 +1,0 @@
-"""Object storage: reading an archive from it, and uploading one to it."""
