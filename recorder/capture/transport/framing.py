@@ -45,7 +45,15 @@ class Splitter:
         parts: list[Part] = []
         run: list[bytes] = []
         run_head, at, end, stop = -1, 0, len(data), 0
+        fits_any = self._limit >= 2**16
         while at + 2 <= end:
+            # In a flood, frame follows frame of one kind and of middling size.
+            while fits_any and at + 4 < end and data[at] == run_head and data[at + 1] == 126:
+                stop = at + 4 + (data[at + 2] << 8 | data[at + 3])
+                if stop + 2 > end:
+                    break
+                run.append(data[at + 4 : stop])
+                at = stop
             head, size = data[at], data[at + 1]
             start = at + 2
             if size > 125:

@@ -5,7 +5,7 @@ checkpoints to every read. So one task polls every socket, and TLS is decrypted 
 """
 
 import os
-import selectors
+import select
 import ssl
 import time
 from collections.abc import Callable
@@ -21,6 +21,8 @@ _buffer = bytearray(_READ_BYTES)  # shared: reads never overlap
 _view = memoryview(_buffer)
 # When frames come faster than this, sockets are read once in this time, not once a frame.
 _GATHER = 0.001
+_TURN = 0.02  # seconds for which the other tasks may have to wait
+_MOST_READY = 512
 
 
 @cache
@@ -109,26 +111,35 @@ class Socket:
 
 class Poller:
     def __init__(self) -> None:
-        self._selector = selectors.DefaultSelector()
+        self._epoll = select.epoll()
+        self._readers: dict[int, Callable[[], bool]] = {}
 
     def add(self, socket: Socket, on_readable: Callable[[], bool]) -> None:
         """`on_readable` must not raise. It returns whether more is waiting."""
-        self._selector.register(socket.descriptor, selectors.EVENT_READ, on_readable)
+        self._readers[socket.descriptor] = on_readable
+        self._epoll.register(socket.descriptor, select.EPOLLIN)
 
     def remove(self, socket: Socket) -> None:
-        self._selector.unregister(socket.descriptor)
+        del self._readers[socket.descriptor]
+        self._epoll.unregister(socket.descriptor)
 
     async def run(self) -> None:
-        with self._selector as selector:
-            descriptor = selector.fileno()
-            hurried = 0
+        """Under load it keeps the loop to itself for a while, as a turn of Trio's costs several frames."""
+        with self._epoll as epoll:
+            hurried, readers = 0, self._readers
             while True:
-                ready = selector.select(0)
-                if any([key.data() for key, _ in ready]):  # noqa: C419 - every socket must be read
+                is_flooded, yield_at = False, time.monotonic() + _TURN
+                while ready := epoll.poll(0, _MOST_READY):
+                    began, is_flooded = time.monotonic(), False
+                    for descriptor, _ in ready:
+                        is_flooded |= readers[descriptor]()
+                    if (now := time.monotonic()) > yield_at or not (is_flooded or hurried > 3):
+                        break
+                    if not is_flooded:
+                        time.sleep(max(0, began + _GATHER - now))
+                before = time.monotonic()
+                if is_flooded:
                     await trio.lowlevel.checkpoint()
-                elif ready and hurried > 3:
-                    await trio.sleep(_GATHER)
                 else:
-                    before = time.monotonic()
-                    await trio.lowlevel.wait_readable(descriptor)
+                    await trio.lowlevel.wait_readable(epoll.fileno())
                     hurried = hurried + 1 if time.monotonic() - before < _GATHER else 0
