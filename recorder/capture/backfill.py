@@ -18,7 +18,7 @@ from recorder.capture.transport.payloads import journal_runs
 from recorder.capture.transport.websocket import WebSocket, open_websocket
 from recorder.journal import events
 from recorder.journal.blocks import Kind
-from recorder.venues.protocol import UNREADABLE, Ask, Fetch, OutOfReach, Says, Signal
+from recorder.venues.protocol import UNREADABLE, Control, ControlKind, OutOfReach, RestRequest, SocketQuery
 
 _REPLY_SECONDS = 10
 _REACH_MARGIN = 2 * MINUTE  # so that the oldest request is still within reach when it arrives
@@ -72,7 +72,7 @@ class Backfill:
         while self._request is not None:
             pages = self._pages
             try:
-                await (self._fetch() if isinstance(self._request, Fetch) else self._ask())
+                await (self._fetch() if isinstance(self._request, RestRequest) else self._ask())
             except RestError as error:
                 failures = 1 if self._pages > pages else failures + 1
                 if not error.passing or failures == tries:
@@ -93,7 +93,7 @@ class Backfill:
     async def _fetch(self) -> None:
         context, rest = self._context, self._context.rest
         with _journalled_connection(context, Origin(*self._stream), rest.url or "") as conn:
-            while isinstance(request := self._request, Fetch):
+            while isinstance(request := self._request, RestRequest):
                 await _keep(
                     context, conn, Kind.SENT, f"GET {request.path}?{urlencode(request.params)}".encode()
                 )
@@ -104,8 +104,8 @@ class Backfill:
     async def _ask(self) -> None:
         context, endpoint, journal = self._context, self._context.feed.endpoint, self._context.journal
         url = context.venue.url(endpoint, [self._stream])
-        dialect = context.venue.dialect(Origin(endpoint.market), endpoint.api)
-        arrived, inbox = trio.open_memory_channel[tuple[Signal, bytes]](math.inf)
+        client = context.venue.client(Origin(endpoint.market), endpoint.api)
+        arrived, inbox = trio.open_memory_channel[tuple[Control, bytes]](math.inf)
         messages = RateLimiter(context.venue.limits.messages)
 
         def receive(now: int, opcode: int, payloads: list[bytes]) -> None:
@@ -113,26 +113,26 @@ class Backfill:
                 journal.add(now, conn, kind, run)
                 for payload in run:
                     with suppress(*UNREADABLE):
-                        if isinstance(signal := dialect.read(payload), Signal):
-                            arrived.send_nowait((signal, payload))
+                        if isinstance(control := client.read(payload), Control):
+                            arrived.send_nowait((control, payload))
 
         try:
             async with (
                 context.limits.socket(),
                 open_websocket(url, context.poller, endpoint.egress) as websocket,
             ):
-                with _journalled_connection(context, dialect.origin, url) as conn:
+                with _journalled_connection(context, client.origin, url) as conn:
                     websocket.start(
                         journal.clock.now, receive, lambda n: journal.note(events.Refused(conn, n))
                     )
                     leave_at = trio.current_time() + context.venue.query_socket_seconds
                     try:
-                        while isinstance(self._request, Ask) and trio.current_time() < leave_at:
+                        while isinstance(self._request, SocketQuery) and trio.current_time() < leave_at:
                             await messages.take()
                             await _keep(context, conn, Kind.SENT, self._request.text.encode())
                             await websocket.send(self._request.text)
                             reply = await _reply(websocket, inbox)
-                            if context.venue.says_try_again(reply):
+                            if context.venue.is_transient_error(reply):
                                 raise RestError(f"the venue answered {reply[:200]!r}", passing=True)
                             self._advance(reply)
                         await websocket.close()
@@ -143,11 +143,11 @@ class Backfill:
             raise RestError(f"cannot reach {url}: {error}", passing=True) from None
 
 
-async def _reply(websocket: WebSocket, inbox: trio.MemoryReceiveChannel[tuple[Signal, bytes]]) -> bytes:
+async def _reply(websocket: WebSocket, inbox: trio.MemoryReceiveChannel[tuple[Control, bytes]]) -> bytes:
     with trio.move_on_after(_REPLY_SECONDS):
-        async for signal, payload in inbox:
-            if signal.says is Says.ANSWER:
-                await websocket.send(signal.text)
-            elif signal.says in (Says.HISTORY, Says.ERROR):
+        async for control, payload in inbox:
+            if control.kind is ControlKind.ANSWER:
+                await websocket.send(control.text)
+            elif control.kind in (ControlKind.HISTORY, ControlKind.ERROR):
                 return payload
     raise RestError(f"a request for history got no reply in {_REPLY_SECONDS} s", passing=True)

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import trio
 
@@ -22,7 +23,7 @@ from recorder.capture.transport.websocket import WebSocket
 from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
 from recorder.journal.blocks import Kind
-from recorder.venues.protocol import UNREADABLE, Says, Signal
+from recorder.venues.protocol import UNREADABLE, Control, ControlKind
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ class CloseCause:
     detail: str
     since: int | None = None
     polite: bool = False  # the socket still works, so close it properly
-    says: Says | None = None
+    login_fault: ControlKind | None = None
 
 
 class Connection:
@@ -61,7 +62,9 @@ class Connection:
         self._wakeup = wakeup
         self.subscriptions.add(streams)
         self._context, self._journal = context, context.journal
-        self._dialect = venue.dialect(venue.origin(self.url, endpoint.market), endpoint.api)
+        self._client = venue.client(venue.origin(self.url, endpoint.market), endpoint.api)
+        self._read, self._find = self._client.read, self.subscriptions.by_stream.get
+        self._controls: deque[Control] = deque()  # to be acted on once their frames are journalled
         self._messages = RateLimiter(venue.limits.messages)
         self._answers: deque[str] = deque(maxlen=8)
         self._websocket: WebSocket | None = None
@@ -105,7 +108,7 @@ class Connection:
         context, subscriptions, feed = self._context, self.subscriptions, self._context.feed
         streams = list(subscriptions.by_stream)
         self._journal.note(
-            events.Opened(self.conn, self._dialect.origin, self.url, feed.name, streams, feed.strict_sequence)
+            events.Opened(self.conn, self._client.origin, self.url, feed.name, streams, feed.strict_sequence)
         )
         self._websocket = websocket
         try:
@@ -141,17 +144,14 @@ class Connection:
         busy = self._last_data and any(each.live and each.activity.is_busy for each in subscribed)
         return self._last_data if busy else max(self._websocket.last_read, self._last_data)
 
-    def _receive(self, now: int, opcode: int, payloads: list[bytes]) -> None:
-        if opcode == TEXT:
-            self._take(now, Kind.TEXT, payloads)
-        else:
+    def _receive(self, now: int, opcode: int, payloads: list[bytes], kind: Kind = Kind.TEXT) -> None:
+        """Every frame passes here, so the usual one, data in its right order, takes the shortest way."""
+        if opcode != TEXT:
             for kind, run in journal_runs(opcode, payloads):
-                self._take(now, kind, run)
-
-    def _take(self, now: int, kind: Kind, payloads: list[bytes]) -> None:
-        subscriptions, read = self.subscriptions, self._dialect.read
-        find, count = subscriptions.by_stream.get, 0
-        signals: list[Signal] = []
+                self._receive(now, TEXT, run, kind)
+            return
+        subscriptions, read, find = self.subscriptions, self._read, self._find
+        count, controls = len(payloads), self._controls
         if self._redactor:
             payloads = list(map(self._redactor.scrub, payloads))
         try:
@@ -160,60 +160,75 @@ class Connection:
                     frame = read(payload)
                 except UNREADABLE:
                     frame = None  # the roll records it as undecodable
-                if type(frame) is tuple:
-                    count += 1
-                    if each := find(frame[0]) or subscriptions.adopt(frame[0]):
-                        each.activity.frames += 1
-                        if each.watched:
-                            if each.sampled:
-                                subscriptions.sample(each, self._dialect.origin, payload, now)
+                if type(frame) is not tuple:
+                    count -= 1
+                    self._take_other(now, payload, cast("Control | None", frame))
+                elif each := find(frame[0]) or subscriptions.adopt(frame[0]):
+                    each.activity.frames += 1
+                    if each.watched:
+                        if each.sampled:
+                            subscriptions.sample(each, self._client.origin, payload, now)
+                        subscriptions.data(each, frame, now)
+                    elif chain := each.chain:
+                        if frame[3] == chain.sequence and not frame[1]:
+                            chain.sequence = frame[2]
+                        else:
                             subscriptions.data(each, frame, now)
-                elif isinstance(frame, Signal) and frame.says is not Says.ACK:
-                    signals.append(frame)
-                elif isinstance(frame, Signal) and frame.stream and (each := find(frame.stream)):
-                    subscriptions.acked(each)
-                    self._messages.count_from_now()
-                else:
-                    self._unclassified = Sample(now, self._dialect.origin, None, payload)
-            subscriptions.announce(now)
+            if subscriptions.confirmed:
+                subscriptions.announce(now)
         finally:
             stamp = self._journal.add(now, self.conn, kind, payloads)
         if count:
-            self._context.frames += count
-            self._last_data = self._context.last_data = stamp
-        subscriptions.resync_broken()
-        for signal in signals:
-            self._on_control(signal)
+            context = self._context
+            context.frames += count
+            self._last_data = context.last_data = stamp
+        if subscriptions.broken:
+            subscriptions.resync_broken()
+        while controls:
+            self._on_control(controls.popleft())
+
+    def _take_other(self, now: int, payload: bytes, control: Control | None) -> None:
+        if control and control.kind is not ControlKind.ACK:
+            self._controls.append(control)
+        elif control and control.stream and (each := self._find(control.stream)):
+            self.subscriptions.acked(each)
+            self._messages.count_from_now()
+        else:
+            self._unclassified = Sample(now, self._client.origin, None, payload)
 
     def _refuse(self, size: int) -> None:
         log.warning("%s: refused a frame of %d bytes", self._context.feed.name, size)
         self._journal.note(events.Refused(self.conn, size))
 
-    def _on_control(self, signal: Signal) -> None:
+    def _on_control(self, control: Control) -> None:
         subscriptions, name = self.subscriptions, self._context.feed.name
-        each = subscriptions.by_stream.get(signal.stream) if signal.stream else None
-        text = signal.text[:300]
-        match signal.says:
-            case Says.ANSWER:
-                self._answers.append(signal.text)
-            case Says.REFUSAL if each:
+        each = subscriptions.by_stream.get(control.stream) if control.stream else None
+        text = control.text[:300]
+        match control.kind:
+            case ControlKind.ANSWER:
+                self._answers.append(control.text)
+            case ControlKind.REFUSAL if each:
                 subscriptions.refused(each, text)
-            case Says.TRY_AGAIN if each:
+            case ControlKind.TRY_AGAIN if each:
                 subscriptions.try_again(each, text)
-            case Says.LOGGED_IN:
+            case ControlKind.LOGGED_IN:
                 self._logged_in, self._context.login_fails = True, False
-            case Says.LOGGED_OUT if self._context.feed.credentials:
+            case ControlKind.LOGGED_OUT if self._context.feed.credentials:
                 self.end(
-                    CloseCause(Reason.DISCONNECT, f"the venue wants a new login: {text}", says=signal.says)
+                    CloseCause(
+                        Reason.DISCONNECT, f"the venue wants a new login: {text}", login_fault=control.kind
+                    )
                 )
-            case Says.WRONG_KEY | Says.LOGIN_FAILED if not self._logged_in:
-                hint = "; check this host's clock" * (signal.says is Says.LOGIN_FAILED)
+            case ControlKind.WRONG_KEY | ControlKind.LOGIN_FAILED if not self._logged_in:
+                hint = "; check this host's clock" * (control.kind is ControlKind.LOGIN_FAILED)
                 self.end(
-                    CloseCause(Reason.REJECTED, f"the login was refused: {text}{hint}", says=signal.says)
+                    CloseCause(
+                        Reason.REJECTED, f"the login was refused: {text}{hint}", login_fault=control.kind
+                    )
                 )
-            case Says.RECONNECT:
+            case ControlKind.RECONNECT:
                 self.renew(f"the venue announced maintenance: {text}")
-            case Says.SLOW_DOWN:
+            case ControlKind.SLOW_DOWN:
                 log.warning("%s: the venue asks for fewer requests: %s", name, text)
                 self._messages.pause(_THROTTLED_PAUSE)
             case _:
@@ -258,7 +273,7 @@ class Connection:
             for each in due:
                 each.renew = False
             for joining, streams in ((False, leaving), (True, [each.stream for each in due])):
-                for request in self._dialect.requests(streams, subscribe=joining):
+                for request in self._client.requests(streams, subscribe=joining):
                     if hourly:
                         # It is not known whether the venue counts requests or channels, so count channels
                         # unless the connection is too large to live by that.
@@ -274,11 +289,13 @@ class Connection:
     async def _log_in(self, websocket: WebSocket) -> None:
         credentials = self._context.feed.credentials
         assert credentials is not None
-        text, shown = self._dialect.login(credentials, time.time_ns())
+        text, shown = self._client.login(credentials, time.time_ns())
         await self._send(websocket, text, shown)
         await self._wakeup.until(lambda: self._logged_in, ACK_SECONDS)
         if not self._logged_in:
-            self.end(CloseCause(Reason.DISCONNECT, "the login got no answer", says=Says.LOGIN_FAILED))
+            self.end(
+                CloseCause(Reason.DISCONNECT, "the login got no answer", login_fault=ControlKind.LOGIN_FAILED)
+            )
             await trio.sleep_forever()
 
     async def _watch(self, websocket: WebSocket) -> None:

@@ -89,7 +89,7 @@ def start_up_seconds(venue: Venue, planned: Mapping[Feed, Groups]) -> float:
     """About how long pacing stretches connecting and subscribing."""
     limits, requests = venue.limits, 0
     for feed, groups in planned.items():
-        dialect = venue.dialect(Origin(), feed.endpoint.api)
-        requests = max([requests, *(len(dialect.requests(group, subscribe=True)) for group in groups)])
+        client = venue.client(Origin(), feed.endpoint.api)
+        requests = max([requests, *(len(client.requests(group, subscribe=True)) for group in groups)])
     paced = ((count_sockets(planned), limits.connects), (requests, limits.messages))
     return 1 + sum(max(0, count - 1) // rate.times * rate.seconds for count, rate in paced)

@@ -16,7 +16,7 @@ from recorder.capture.transport.failures import ConnectFailed, Step
 from recorder.capture.transport.websocket import open_websocket
 from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
-from recorder.venues.protocol import Says
+from recorder.venues.protocol import ControlKind
 
 log = logging.getLogger(__name__)
 
@@ -145,15 +145,15 @@ class Reconnector:
             return self._backoff.next(connection.served)
         context.error = cause.detail
         self._failures += 1
-        context.login_fails = cause.says is not None
-        if cause.says is Says.WRONG_KEY:
+        context.login_fails = cause.login_fault is not None
+        if cause.login_fault is ControlKind.WRONG_KEY:
             context.stopped = True
             log.error(
                 "%s: stopped, because %s. Check %s_API_KEY, _SECRET and _PASSPHRASE, "
                 "then reload or restart", name, cause.detail, context.feed.exchange.upper(),
             )  # fmt: skip
             return 0
-        if cause.reason == Reason.REJECTED and cause.says is None:
+        if cause.reason == Reason.REJECTED and cause.login_fault is None:
             for stream in self.streams:
                 context.refuse(stream, Condition.REFUSED, cause.detail)
             log.warning("%s: %s was refused: %s", name, ", ".join(map(str, self.streams)), cause.detail)

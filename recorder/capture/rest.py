@@ -11,7 +11,7 @@ from recorder.capture.address import AddressLimits
 from recorder.capture.transport.failures import USER_AGENT, describe_status, seconds_to_wait
 from recorder.capture.transport.sockets import tls_context
 from recorder.venues.instruments import Instrument
-from recorder.venues.protocol import UNREADABLE, Endpoint, Fetch, Venue
+from recorder.venues.protocol import UNREADABLE, Endpoint, RestRequest, Venue
 
 _SECONDS = 30
 _FINAL = (400, 404, 410, 422)  # the request itself is at fault, unless the body says otherwise
@@ -37,7 +37,7 @@ class Rest:
         self._venue, self._endpoint = venue, endpoint
         self._limiter = (limits or AddressLimits(venue, endpoint.egress)).rest
 
-    async def fetch(self, request: Fetch) -> bytes:
+    async def fetch(self, request: RestRequest) -> bytes:
         await trio.to_thread.run_sync(_load_client, abandon_on_cancel=True)
         import httpx
 
@@ -69,7 +69,7 @@ class Rest:
             raise RestError(
                 f"cannot reach {url}{route}: {why}{egress.unused_proxy_hint()}", passing=True
             ) from None
-        status, try_again = reply.status_code, self._venue.says_try_again(bytes(body[:1000]))
+        status, try_again = reply.status_code, self._venue.is_transient_error(bytes(body[:1000]))
         if status != 200 or try_again:
             self._limiter.pause(seconds_to_wait(status, reply.headers.get("retry-after")))
             said = describe_status(status, bytes(body))

@@ -16,8 +16,8 @@ from recorder.capture.rate_limits import Backoff
 from recorder.capture.status import Condition, Sample
 from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
-from recorder.venues.chain import Broken, Chain, ChainRule, Link
-from recorder.venues.protocol import Data
+from recorder.venues.chain import Broken, Chain, ChainRule, Update
+from recorder.venues.protocol import Envelope
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ class Subscription:
     tries: int = 0
     leaks: int = 0  # frames still to be ignored after a refusal
     snapshot_at: int = 0
-    watched: bool = True  # its frames need more than counting
+    watched: bool = True  # its frames need more than counting, and more than a look at their links
     sampled: bool = True  # its next frame is to be kept as a sample
     heard: bool = False  # on this connection, since it was last asked for
     stray: bool = False  # never asked for: perhaps the new name of another
@@ -72,8 +72,8 @@ class Subscriptions:
         self.changed = changed
         self._context, self._conn, self._records, self._heard = context, conn, records, heard
         self._counted = context.venue.chain_rule is ChainRule.COUNTED
-        self._confirmed: list[Stream] = []
-        self._broken: list[tuple[Subscription, str]] = []
+        self.confirmed: list[Stream] = []
+        self.broken: list[tuple[Subscription, str]] = []
         self._removed: set[Stream] = set()
         self._turn = 0
 
@@ -152,7 +152,7 @@ class Subscriptions:
     def sample(self, each: Subscription, origin: Origin, payload: bytes, now: int) -> None:
         context = self._context
         each.sampled, each.heard = False, True
-        each.watched = each.chain is not None or not each.live
+        each.watched = True  # until `data` has seen this frame
         context.heard.add(each.stream)
         context.unheard.pop(each.stream, None)
         context.keep_sample(Sample(now, origin, each.stream, payload))
@@ -182,7 +182,7 @@ class Subscriptions:
             each.heard, each.sampled, each.watched = each.live and each.heard, True, True
             each.deadline, each.tries = trio.current_time() + patience, each.tries + 1
 
-    def data(self, each: Subscription, frame: Data, now: int) -> None:
+    def data(self, each: Subscription, frame: Envelope, now: int) -> None:
         """A frame of a watched subscription."""
         chain = each.chain
         if not each.live:
@@ -195,6 +195,7 @@ class Subscriptions:
                 return  # the tail of the subscription that is being replaced
             self.acked(each)
         if chain is None:
+            each.watched = each.sampled
             return
         try:
             if frame[1]:
@@ -204,16 +205,16 @@ class Subscriptions:
             elif not chain.intact and each.deadline < math.inf:
                 pass  # its snapshot may still come
             elif self._counted:
-                chain.counted(Link(frame[2], now, None))
+                chain.counted(Update(frame[2], now, None))
             else:
                 chain.linked(frame[2], frame[3])
         except Broken as broken:
-            self._broken.append((each, str(broken)))
+            self.broken.append((each, str(broken)))
+        each.watched = each.sampled or self._counted or chain.fresh or not chain.intact
 
     def acked(self, each: Subscription) -> None:
         if not each.live and not each.renew:
             each.live, each.due, each.leaks = True, math.inf, 0
-            each.watched = each.sampled or each.chain is not None
             context = self._context
             is_expected = each.stream not in context.heard or context.venue.opens_with_snapshot(
                 each.stream.channel
@@ -223,20 +224,20 @@ class Subscriptions:
             each.record.not_before, each.record.retries = 0, None
             if each.chain is None or each.chain.intact:
                 each.deadline, each.tries = math.inf, 0
-            self._confirmed.append(each.stream)
+            self.confirmed.append(each.stream)
 
     def announce(self, now: int) -> None:
         """Journal the streams that have come alive. This goes before their first frames."""
-        if self._confirmed:
-            streams, self._confirmed = self._confirmed, []
+        if self.confirmed:
+            streams, self.confirmed = self.confirmed, []
             self._context.journal.note(events.Live(self._conn, streams), now)
             self._context.gained(streams)
             self.changed.notify()
 
     def resync_broken(self) -> None:
         """Resubscribe the books that broke. This goes after the frames that broke them."""
-        while self._broken:
-            each, detail = self._broken.pop(0)
+        while self.broken:
+            each, detail = self.broken.pop(0)
             if each.chain and not each.chain.intact:
                 self.resync(each, Reason.SEQUENCE_GAP, detail)
 

@@ -21,7 +21,7 @@ class ChainRule(Enum):
     COUNTED = auto()  # sequences count up by one, but may come out of order or jump
 
 
-class Link(NamedTuple):
+class Update(NamedTuple):
     """An update that is ready to be applied."""
 
     sequence: int | None
@@ -43,7 +43,7 @@ class Chain(msgspec.Struct):
     intact: bool = False
     sequence: int | None = None
     fresh: bool = False  # no update since the snapshot
-    early: list[Link] = []  # by sequence
+    early: list[Update] = []  # by sequence
 
     def snapshot(self, sequence: int | None) -> None:
         self.intact, self.sequence, self.fresh = True, sequence, True
@@ -62,28 +62,28 @@ class Chain(msgspec.Struct):
                 raise Broken(f"pseq {previous} follows seq {last}", stale=stale)
         self.sequence, self.fresh = sequence, False
 
-    def counted(self, link: Link) -> list[Link]:
+    def counted(self, update: Update) -> list[Update]:
         """Take an update of a COUNTED book, and return those that can now be applied, in order."""
         last = self.sequence
         if not self.intact:
             raise Broken("an update came before any snapshot")
-        if link.sequence is None or last is None:
-            self.sequence = link.sequence
-            return [link]
-        if link.sequence <= last or any(link.sequence == held.sequence for held in self.early):
+        if update.sequence is None or last is None:
+            self.sequence = update.sequence
+            return [update]
+        if update.sequence <= last or any(update.sequence == held.sequence for held in self.early):
             self.intact = False
-            raise Broken(f"update {link.sequence} came again or too late, after {last}", stale=True)
-        if link.sequence == last + 1:
-            self.sequence = link.sequence
-            return [link, *self._release(link.ts)] if self.early else [link]
-        self.early.append(link)
+            raise Broken(f"update {update.sequence} came again or too late, after {last}", stale=True)
+        if update.sequence == last + 1:
+            self.sequence = update.sequence
+            return [update, *self._release(update.ts)] if self.early else [update]
+        self.early.append(update)
         self.early.sort(key=lambda held: held.sequence or 0)
         return self.give_up() if len(self.early) > REORDER_FRAMES else []
 
     def is_overdue(self, now: int) -> bool:
         return bool(self.early) and now - min(held.ts for held in self.early) > REORDER_WAIT
 
-    def give_up(self) -> list[Link]:
+    def give_up(self) -> list[Update]:
         """Stop waiting for the sequence that the first early update follows."""
         first, last = self.early[0], self.sequence
         assert first.sequence is not None and last is not None
@@ -94,10 +94,10 @@ class Chain(msgspec.Struct):
         self.sequence = first.sequence
         return [first._replace(jumped=first.sequence - last - 1), *self._release(first.ts)]
 
-    def _release(self, ts: int) -> list[Link]:
+    def _release(self, ts: int) -> list[Update]:
         ready = []
         while self.early and self.sequence is not None and self.early[0].sequence == self.sequence + 1:
-            link = self.early.pop(0)
-            self.sequence, ts = link.sequence, max(link.ts, ts + 1)
-            ready.append(link._replace(ts=ts))
+            update = self.early.pop(0)
+            self.sequence, ts = update.sequence, max(update.ts, ts + 1)
+            ready.append(update._replace(ts=ts))
         return ready

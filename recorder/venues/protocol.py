@@ -76,7 +76,7 @@ class Request(NamedTuple):
     streams: Sequence[Stream]
 
 
-class Says(Enum):
+class ControlKind(Enum):
     ACK = auto()
     REFUSAL = auto()
     TRY_AGAIN = auto()  # that subscription may succeed if repeated
@@ -87,31 +87,31 @@ class Says(Enum):
     LOGGED_OUT = auto()
     RECONNECT = auto()  # the venue is about to close the socket
     SLOW_DOWN = auto()
-    HISTORY = auto()  # the reply to an `Ask`
+    HISTORY = auto()  # the reply to a `SocketQuery`
     ERROR = auto()
 
 
 @dataclass(frozen=True, slots=True)
-class Signal:
-    """The meaning of a frame that is not market data."""
+class Control:
+    """A frame that is not market data."""
 
-    says: Says
+    kind: ControlKind
     stream: Stream | None = None
     text: str = ""
 
 
 # The envelope of a data frame: stream, is it a snapshot, sequence, the sequence before it.
-Data: TypeAlias = tuple[Stream, bool, int | None, int | None]
+Envelope: TypeAlias = tuple[Stream, bool, int | None, int | None]
 
 
-class Dialect(ABC):
-    """One connection's conversation."""
+class ClientProtocol(ABC):
+    """The client's side of one connection, with no I/O."""
 
     def __init__(self, origin: Origin, api: str = "") -> None:
         self.origin, self.api = origin, api
 
     @abstractmethod
-    def read(self, payload: bytes) -> Data | Signal | None:
+    def read(self, payload: bytes) -> Envelope | Control | None:
         """Classify an inflated frame. May raise any of UNREADABLE."""
 
     def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
@@ -122,19 +122,19 @@ class Dialect(ABC):
         raise NotImplementedError
 
 
-class Fetch(NamedTuple):
+class RestRequest(NamedTuple):
     path: str
     params: Mapping[str, str | int] = {}
     weight: int = 1
 
 
-class Ask(NamedTuple):
+class SocketQuery(NamedTuple):
     """A request that is answered on a WebSocket."""
 
     text: str
 
 
-History: TypeAlias = Generator[Fetch | Ask, bytes, None]  # is sent each reply
+History: TypeAlias = Generator[RestRequest | SocketQuery, bytes, None]  # is sent each reply
 
 
 class OutOfReach(Exception):
@@ -155,7 +155,7 @@ class Venue(ABC):
     # Config keys of its own. Each is a switch that selects the API of that name.
     api_switches: tuple[str, ...] = ()
     limits: Limits
-    dialect: type[Dialect]
+    client: type[ClientProtocol]
     chain_rule = ChainRule.NONE
     has_private = False
     all_symbols = ""  # the symbol of a stream that covers many, whose rows name their own
@@ -304,19 +304,19 @@ class Venue(ABC):
         """None if the feed replaces the socket address but not this one."""
         return endpoint.rest_url or (None if endpoint.url else self.default_rest_url(endpoint))
 
-    def says_try_again(self, reply: bytes) -> bool:
+    def is_transient_error(self, reply: bytes) -> bool:
         """Whether an error in a reply is one that passes."""
         return False
 
     @abstractmethod
-    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
+    def listing(self, endpoint: Endpoint, now: int) -> list[RestRequest]:
         """Requests for the instrument list; later ones are fallbacks."""
 
     @abstractmethod
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         """May raise any of UNREADABLE."""
 
-    def clock_request(self, endpoint: Endpoint) -> tuple[Fetch, re.Pattern[bytes]] | None:
+    def clock_request(self, endpoint: Endpoint) -> tuple[RestRequest, re.Pattern[bytes]] | None:
         """A request for the venue's time, and where the reply has it, in ms."""
         return None
 

@@ -53,19 +53,19 @@ class Script:
     def connect(self, market=None, channel="", strict=False):
         self._count += 1
         origin = Origin(market or self.venue.markets[0], channel=channel)
-        self._open[self._count] = self.venue.dialect(origin), {}
+        self._open[self._count] = self.venue.client(origin), {}
         self.note(events.Opened(self._count, origin, strict=strict))
         return self._count
 
     def send(self, *frames, conn=None):
         """Frames as dicts or bytes, on the newest connection by default. Returns the last one's time."""
         conn = conn or (max(self._open) if self._open else self.connect())
-        dialect, live = self._open[conn]
+        client, live = self._open[conn]
         for frame in frames:
             self.now += MILLISECOND
             payload = frame if isinstance(frame, bytes) else json.dumps(frame, separators=(",", ":")).encode()
             with suppress(*UNREADABLE):
-                if isinstance(data := dialect.read(payload), tuple) and data[0] not in live:
+                if isinstance(data := client.read(payload), tuple) and data[0] not in live:
                     live[data[0]] = None
                     self.note(events.Live(conn, [data[0]]))
             stamp = self.composer.add(self.now, conn, Kind.TEXT, [payload], len(payload))

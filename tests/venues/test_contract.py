@@ -26,7 +26,7 @@ from tests.harness.truth import all_channels, check_books, gaps_of, key_of, land
 
 def endpoints():
     for venue in map(venue_of, EXCHANGES):
-        for at, market in enumerate(simulator_of(venue.name).spellings):
+        for at, market in enumerate(simulator_of(venue.name).symbol_formats):
             yield venue.name, market, {"api": venue.apis[0]} if venue.apis[0] else {}
             yield from ((venue.name, market, {"api": api}) for api in venue.apis[1:] if at < 2)
             yield from ((venue.name, market, {switch: True}) for switch in venue.api_switches)
@@ -246,14 +246,14 @@ async def test_each_markets_list_becomes_the_instruments_table(tmp_path):
         feeds = [
             feed(venue, symbols=venue.symbols(market)[:1], market=market, rest_url=venue.rest_url)
             for venue in sim
-            for market in venue.spellings
+            for market in venue.symbol_formats
         ]
         async with capturing(tmp_path, *feeds) as capture:
             await until(lambda: all(each.listing.instruments for each in capture.feeds()))
     roll(tmp_path / "data")
     for venue in sim:
         listed = table(tmp_path / "data", venue.name, "instruments")
-        for market in venue.spellings:
+        for market in venue.symbol_formats:
             rows = listed[listed.market == market].set_index("symbol")
             btc, truth = (
                 rows.loc[venue.symbols(market)[0]],

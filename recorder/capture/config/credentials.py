@@ -17,7 +17,7 @@ def load_credentials(exchange: str) -> Credentials:
             f"a private feed needs {', '.join(missing)}, in the environment or as a systemd credential"
         )
     credentials = Credentials(*values)
-    venue_of(exchange).dialect(Origin()).login(credentials, 0)  # refuses an unusable RSA key now
+    venue_of(exchange).client(Origin()).login(credentials, 0)  # refuses an unusable RSA key now
     return credentials
 
 

@@ -66,10 +66,10 @@ def words(value: object) -> list[str]:
 
 
 def flag(value: object) -> bool:
-    spelled = str(value).strip().lower()
-    if spelled not in ("true", "false", "yes", "no", "on", "off", "1", "0"):
+    word = str(value).strip().lower()
+    if word not in ("true", "false", "yes", "no", "on", "off", "1", "0"):
         raise UsageError(f"expected true or false, not {value!r}")
-    return spelled in ("true", "yes", "on", "1")
+    return word in ("true", "yes", "on", "1")
 
 
 def whole(low: int, high: int) -> Callable[[object], int]:

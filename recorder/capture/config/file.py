@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from recorder.base.errors import UsageError, choose
-from recorder.base.retention import Retention
+from recorder.base.retention import Retention, parse_age
 from recorder.base.storage.folder import is_url, split_store_url
 from recorder.base.text import sniff_encoding
 from recorder.capture.config import fields
@@ -122,11 +122,10 @@ def _store(value: object) -> str:
 
 
 def _retention(table: object) -> Retention:
-    age = fields.duration("1s")
     readers = {
-        "journal_age": age,
+        "journal_age": parse_age,
         "journal_size": fields.size,
-        "parquet_age": age,
+        "parquet_age": parse_age,
         "parquet_size": fields.size,
     }
     return Retention(**Fields(table, readers).given(**readers))

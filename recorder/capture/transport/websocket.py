@@ -92,34 +92,36 @@ class WebSocket(trio.abc.Stream):
         self.ended.set()
 
     def _read(self, data: bytes | None = None) -> bool:
+        """Whether more is waiting."""
+        socket = self._socket
         try:
-            data = data or self._socket.read()
-            if data:
-                self.last_read = self._clock()
-                self._split(data)
-            if data == b"" or self._socket.at_end:
+            if data := data or socket.read():
+                now = self.last_read = self._clock()
+                for opcode, payloads in self._splitter.feed(data):
+                    if TEXT <= opcode <= BINARY:
+                        self._on_frames(now, opcode, payloads)
+                    else:
+                        self._take_other(opcode, payloads)
+            if data == b"" or socket.at_end:
                 self._end("the server hung up")
         except OSError as error:
             self._end(describe(error))
         except Exception as error:  # the poller serves every connection, so a bug may cost only this one
             log.exception("internal error while reading a socket")
             self._end(f"internal error: {describe(error)}")
-        return self._socket.is_flooded
+        return socket.is_flooded
 
-    def _split(self, data: bytes) -> None:
-        for opcode, payloads in self._splitter.feed(data):
-            if opcode in (TEXT, BINARY):
-                self._on_frames(self.last_read, opcode, payloads)
-            elif opcode == OVERSIZE:
-                self._on_oversize(self._splitter.refused.pop(0))
-            elif opcode == BROKEN:
-                self._end(f"protocol error: {payloads[0].decode()}")
-            else:
-                with suppress(trio.WouldBlock, trio.ClosedResourceError):  # a flood of pings needs few pongs
-                    self._to_library.send_nowait(payloads[0])
-                if opcode == CLOSE:
-                    code, reason = int.from_bytes(payloads[0][2:4]), payloads[0][4:].decode(errors="replace")
-                    self.cause = f"the server closed the connection: {code} {reason}".strip()
+    def _take_other(self, opcode: int, payloads: list[bytes]) -> None:
+        if opcode == OVERSIZE:
+            self._on_oversize(self._splitter.refused.pop(0))
+        elif opcode == BROKEN:
+            self._end(f"protocol error: {payloads[0].decode()}")
+        else:
+            with suppress(trio.WouldBlock, trio.ClosedResourceError):  # a flood of pings needs few pongs
+                self._to_library.send_nowait(payloads[0])
+            if opcode == CLOSE:
+                code, reason = int.from_bytes(payloads[0][2:4]), payloads[0][4:].decode(errors="replace")
+                self.cause = f"the server closed the connection: {code} {reason}".strip()
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         if self._early is None:

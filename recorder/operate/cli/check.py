@@ -33,6 +33,7 @@ def check_command(path: Path | None, shard: str, connect: bool, save: Path | Non
     from recorder.base.storage.folder import LocalFolder
     from recorder.capture.config.file import load_config
     from recorder.capture.config.model import Shard
+    from recorder.roll.retention import describe_retention
 
     if save and not connect:
         raise UsageError("--save keeps the frames of --connect; give both")
@@ -42,6 +43,8 @@ def check_command(path: Path | None, shard: str, connect: bool, save: Path | Non
         _try_feeds(config, save and save.expanduser())
         return
     _print_plan({feed: _symbols(feed) for feed in config.feeds}, share)
+    for rule in describe_retention(LocalFolder(config.data_dir), config.retention):
+        click.echo(f"retention: {rule}")
     click.echo(f"The config is valid. Data goes to {config.data_dir}.")
 
 

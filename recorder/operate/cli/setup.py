@@ -60,11 +60,3 @@ def symbols_command(exchange: str, pattern: str, path: Path | None, **given: str
     venue, endpoint = choose_endpoint(load_config(path, need_keys=False) if path else None, exchange, given)
     for symbol in matching([fold_symbol(pattern)], trio.run(Rest(venue, endpoint).symbols)):
         click.echo(symbol)
-
-
-def __getattr__(name: str) -> click.Command:
-    if name != "check_command":
-        raise AttributeError(name)
-    from recorder.operate.cli.check import check_command
-
-    return check_command

@@ -15,7 +15,7 @@ from recorder.journal.files import SegmentFiles
 from recorder.journal.segments import Segment
 from recorder.journal.writer import store
 from recorder.operate.importer.formats import Entry, EntryKind
-from recorder.venues.protocol import UNREADABLE, Says, Venue
+from recorder.venues.protocol import UNREADABLE, ControlKind, Venue
 
 _KINDS = {EntryKind.TEXT: Kind.TEXT, EntryKind.BINARY: Kind.BINARY, EntryKind.INFLATED: Kind.INFLATED}
 
@@ -71,7 +71,7 @@ class ImportWriter:
         self._venue, self._market = venue, market
         self._files, self._compressor = SegmentFiles(root, venue.name), tight_compressor()
         self._composer = Composer(source, HOUR, venue.spacing, self._store)
-        self._dialect = venue.dialect(Origin())
+        self._client = venue.client(Origin())
         self._url = ""
         self._conn = self._heard = self._previous = self._not_before = 0
         self._live: dict[Stream, None] | None = None  # None between connections
@@ -89,7 +89,7 @@ class ImportWriter:
                 composer.add(record.ts, record.conn, record.kind, [record.payload], len(record.payload))
         opened = end.connection
         self._conn, self._url, self._live = opened.conn, opened.url, dict.fromkeys(opened.live)
-        self._dialect, self._heard = self._venue.dialect(opened.origin), end.heard
+        self._client, self._heard = self._venue.client(opened.origin), end.heard
         self._not_before = end.segment.last + 1  # of two copies of a segment, the longer counts
 
     def write(self, entries: Iterable[Entry]) -> None:
@@ -121,8 +121,8 @@ class ImportWriter:
 
     def _open(self, ts: int) -> None:
         self._conn, self._live = self._conn + 1, {}
-        self._dialect = self._venue.dialect(self._venue.origin(self._url, self._market))
-        self._note(ts, events.Opened(self._conn, self._dialect.origin, self._url, "import"))
+        self._client = self._venue.client(self._venue.origin(self._url, self._market))
+        self._note(ts, events.Opened(self._conn, self._client.origin, self._url, "import"))
 
     def _close(self, reason: str, detail: str, since: int) -> None:
         if self._live is not None:
@@ -140,13 +140,13 @@ class ImportWriter:
             return
         frame = None
         with suppress(*UNREADABLE):
-            frame = self._dialect.read(payload)
+            frame = self._client.read(payload)
         stream = frame[0] if isinstance(frame, tuple) else frame and frame.stream
-        says = Says.ACK if isinstance(frame, tuple) else frame and frame.says
-        if stream and says is Says.ACK and stream not in self._live:
+        control = ControlKind.ACK if isinstance(frame, tuple) else frame and frame.kind
+        if stream and control is ControlKind.ACK and stream not in self._live:
             self._live[stream] = None
             self._note(entry.ts, events.Live(self._conn, [stream]))
-        elif stream and says is Says.REFUSAL and frame and not isinstance(frame, tuple):
+        elif stream and control is ControlKind.REFUSAL and frame and not isinstance(frame, tuple):
             self._live.pop(stream, None)
             self._note(entry.ts, events.Down(self._conn, [stream], Reason.REJECTED, frame.text, entry.ts))
         self._heard = self._composer.add(entry.ts, self._conn, kind, [payload], len(payload))

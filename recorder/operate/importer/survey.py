@@ -51,14 +51,14 @@ def survey(
     market = market and choose("market", market, venue.markets)
     origin = venue.origin(head[0].payload.decode(errors="replace") if connects_first else "", market)
     found = Survey(file, venue, market, origin, head[0].ts, head[0].ts, connects_first)
-    dialect = venue.dialect(origin)
+    client = venue.client(origin)
     for entry in parse(file):
         if entry.is_frame and len(entry.payload) > MAX_FRAME_BYTES:
             found.oversize += 1
         elif entry.is_frame:
             found.hashes.append(hash(entry.payload))
             with suppress(*UNREADABLE):
-                if not connects_first and isinstance(data := dialect.read(entry.payload), tuple):
+                if not connects_first and isinstance(data := client.read(entry.payload), tuple):
                     found.streams.add(data[0])
             if entry.ts < found.end:
                 found.restamped += 1

@@ -53,7 +53,7 @@ class Unsupported(Exception):
 
 
 @dataclass
-class Terms:
+class ContractTerms:
     base: str
     quote: str
     settlement: str
@@ -72,7 +72,7 @@ def instrument_id(day: SymbolDay) -> str:
     return f"{safe_name(day.symbol + suffix)}.{day.exchange}".upper()
 
 
-def find_terms(days: Sequence[SymbolDay]) -> Terms:
+def find_terms(days: Sequence[SymbolDay]) -> ContractTerms:
     """From the venue's list, or else from the symbol."""
     day, name = days[0], (days[0].exchange, days[0].market, days[0].symbol)
     if not day.symbol.isascii():
@@ -84,7 +84,7 @@ def find_terms(days: Sequence[SymbolDay]) -> Terms:
             raise Unsupported("no instrument list names its base and quote") from None
         if day.kind != "spot" and quote == "USD":
             raise Unsupported("no instrument list gives its contract size")
-        return Terms(base, quote, quote, is_assumed=day.kind != "spot")
+        return ContractTerms(base, quote, quote, is_assumed=day.kind != "spot")
     entries = listed.drop_columns("ts_recv").to_pylist()
     entry = entries[max(0, int(np.searchsorted(integers(listed, "ts_recv"), day.start, "right")) - 1)]
     if entry["kind"] == "future":
@@ -96,12 +96,12 @@ def find_terms(days: Sequence[SymbolDay]) -> Terms:
     )
     base, quote = entry["base"].upper(), entry["quote"].upper()
     multiplier = f"{Decimal(str(entry['contract_size'])).normalize():f}"
-    return Terms(
+    return ContractTerms(
         base, quote, (entry["settlement"] or quote).upper(), entry["is_inverse"], multiplier, tick, lot
     )
 
 
-def write_instrument(days: Sequence[SymbolDay], terms: Terms, catalog: Path) -> int:
+def write_instrument(days: Sequence[SymbolDay], terms: ContractTerms, catalog: Path) -> int:
     """Writes the definition, and a file a day of trades and of deltas. Returns the number of rows."""
     name, (price_places, size_places) = instrument_id(days[0]), _precisions(days, terms)
     metadata = {
@@ -134,7 +134,7 @@ def _deltas_folder(data: Path) -> str:
     return real
 
 
-def _precisions(days: Sequence[SymbolDay], terms: Terms) -> tuple[int, int]:
+def _precisions(days: Sequence[SymbolDay], terms: ContractTerms) -> tuple[int, int]:
     """The fewest decimal places that hold every price, and every size. An instrument has one of each."""
     places, largest = [0, 0], [1.0, 1.0]
 
@@ -210,7 +210,9 @@ def _deltas(day: SymbolDay, price_places: int, size_places: int) -> Iterator[dic
         }
 
 
-def _definition(day: SymbolDay, terms: Terms, price_places: int, size_places: int) -> tuple[str, pa.Table]:
+def _definition(
+    day: SymbolDay, terms: ContractTerms, price_places: int, size_places: int
+) -> tuple[str, pa.Table]:
     """Fees and margins are 0: the archive does not know them."""
     texts: dict[str, str | None] = {
         "id": instrument_id(day),

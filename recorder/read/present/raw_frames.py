@@ -20,7 +20,7 @@ from recorder.journal.tail import Tail
 from recorder.read.order.follow import POLL_SECONDS, WRITE_DELAY
 from recorder.read.select import Selection
 from recorder.venues import venue_of
-from recorder.venues.protocol import UNREADABLE, Data, Dialect
+from recorder.venues.protocol import UNREADABLE, ClientProtocol, Envelope
 
 log = logging.getLogger(__name__)
 
@@ -33,14 +33,14 @@ class RawFrame(msgspec.Struct, gc=False, omit_defaults=True):
 
 
 @lru_cache(maxsize=256)
-def _dialect(exchange: str, origin: Origin) -> Dialect:
-    return venue_of(exchange).dialect(origin)
+def _client(exchange: str, origin: Origin) -> ClientProtocol:
+    return venue_of(exchange).client(origin)
 
 
-def envelope(exchange: str, record: Record) -> Data | None:
+def envelope(exchange: str, record: Record) -> Envelope | None:
     """The stream and sequence of a data frame."""
     try:
-        frame = _dialect(exchange, record.origin).read(record.payload)
+        frame = _client(exchange, record.origin).read(record.payload)
     except UNREADABLE:
         return None
     return frame if isinstance(frame, tuple) else None

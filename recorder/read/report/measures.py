@@ -91,14 +91,14 @@ def trade_prices(index: ArchiveIndex, selection: Selection, span: Span) -> Float
 
 
 @dataclass
-class Heat:
+class DepthMap:
     mids: Floats  # per step; NaN while the book is unknown
     low: float
     high: float
     sizes: Floats  # (price row, step), negative for bids
 
 
-def depth_heat(index: ArchiveIndex, exchange: str, stream: Stream, span: Span, gaps: Gaps) -> Heat | None:
+def depth_heat(index: ArchiveIndex, exchange: str, stream: Stream, span: Span, gaps: Gaps) -> DepthMap | None:
     times = np.minimum(span.start + (np.arange(STEPS) + 1) * span.step, span.end) - 1
     books: dict[int, Floats] = {}
     for at, book in enumerate(books_at(index, exchange, stream, times)):
@@ -113,7 +113,7 @@ def depth_heat(index: ArchiveIndex, exchange: str, stream: Stream, span: Span, g
         mids[at] = (bids[0] + asks[0]) / 2
         reaches.append(min(mids[at] - bids[:_NEAR_LEVELS][-1], asks[:_NEAR_LEVELS][-1] - mids[at]))
     reach = max(float(np.median(reaches)), float(np.nanmax(mids)) * 1e-6)
-    heat = Heat(
+    heat = DepthMap(
         mids, float(np.nanmin(mids)) - reach, float(np.nanmax(mids)) + reach, np.zeros((_PRICE_ROWS, STEPS))
     )
     for at, levels in books.items():

@@ -13,7 +13,7 @@ import msgspec
 from recorder.base.streams import Reason
 from recorder.base.times import SECOND
 from recorder.roll.stitch.coverage import Coverage, Gap, Loss
-from recorder.venues.chain import Broken, Chain, ChainRule, Link
+from recorder.venues.chain import Broken, Chain, ChainRule, Update
 
 
 class BookCopy(msgspec.Struct):
@@ -138,7 +138,7 @@ class BookMerge:
         if self.known:
             self.spans[-1].end = ts
         self.spans.append(KnownSpan(True))
-        self._land(conn, Link(sequence, ts, at))
+        self._land(conn, Update(sequence, ts, at))
 
     def _lags(self, conn: int, sequence: int | None, event: int) -> bool:
         """A slower copy of a book that its leader left whole must not take it back in time."""
@@ -153,51 +153,51 @@ class BookMerge:
 
     def _update(self, conn: int, copy: BookCopy, at: int) -> None:
         frames, chain = self._frames, copy.chain
-        link = Link(frames.sequence[at], frames.ts[at], at)
+        update = Update(frames.sequence[at], frames.ts[at], at)
         try:
             if self._rule is ChainRule.COUNTED:
-                self._apply(conn, copy, chain.counted(link))
+                self._apply(conn, copy, chain.counted(update))
             else:
-                chain.linked(link.sequence, frames.previous[at])
-                self._apply(conn, copy, [link])
+                chain.linked(update.sequence, frames.previous[at])
+                self._apply(conn, copy, [update])
         except Broken as broken:
             was_held = any(held.item == at for held in chain.early)
-            self._break(conn, copy, link.ts, str(broken))
+            self._break(conn, copy, update.ts, str(broken))
             if not broken.stale and not was_held:
-                self._land_unsound(conn, link)
+                self._land_unsound(conn, update)
 
-    def _apply(self, conn: int, copy: BookCopy, links: list[Link]) -> None:
+    def _apply(self, conn: int, copy: BookCopy, updates: list[Update]) -> None:
         book = self.book
-        for link in links:
-            event = self._frames.event[link.item]
-            if conn != book.leader and not self._is_ahead(link.sequence, event):
+        for update in updates:
+            event = self._frames.event[update.item]
+            if conn != book.leader and not self._is_ahead(update.sequence, event):
                 if event > book.event + SECOND and book.event:
                     raise Broken("its sequence differs from the other connection's", stale=True)
             else:
                 if not self.known:  # a copy that lagged has caught up, too late to vouch for the book
                     raise Broken("the connection that had the book closed")
                 before = book.sequence
-                ts = self._land(conn, link)
-                if link.jumped and before is not None and link.sequence != before + 1:
-                    detail = f"update {link.sequence} follows {before}"
+                ts = self._land(conn, update)
+                if update.jumped and before is not None and update.sequence != before + 1:
+                    detail = f"update {update.sequence} follows {before}"
                     self.gaps.append(Gap(ts, ts, Reason.SEQUENCE_JUMP, detail))
-            copy.good = max(copy.good, link.ts)
+            copy.good = max(copy.good, update.ts)
 
     def _break(self, conn: int, copy: BookCopy, ts: int, detail: str) -> None:
         held, copy.chain.early = copy.chain.early, []
         self.down(conn, ts, Loss(copy.good or ts - 1, Reason.SEQUENCE_GAP, detail, copy.source))
-        for link in held:
-            self._land_unsound(conn, link)
+        for update in held:
+            self._land_unsound(conn, update)
 
-    def _land_unsound(self, conn: int, link: Link) -> None:
+    def _land_unsound(self, conn: int, update: Update) -> None:
         """Inside a gap an update is still what the venue said, so it lands; the gap says not to trust it."""
         book = self.book
         if not self.coverage.live and (
             conn == book.leader
             or not self._overlapped(book.leader, conn)
-            or self._is_ahead(link.sequence, self._frames.event[link.item])
+            or self._is_ahead(update.sequence, self._frames.event[update.item])
         ):
-            self._land(conn, link)
+            self._land(conn, update)
 
     def _is_ahead(self, sequence: int | None, event: int) -> bool:
         book = self.book
@@ -205,19 +205,19 @@ class BookMerge:
             return event > book.event or not book.ts
         return sequence > book.sequence
 
-    def _land(self, conn: int, link: Link) -> int:
-        book, ts = self.book, max(link.ts, self.book.ts + 1)
-        if ts != self._frames.ts[link.item]:
-            self.restamped[link.item] = ts
+    def _land(self, conn: int, update: Update) -> int:
+        book, ts = self.book, max(update.ts, self.book.ts + 1)
+        if ts != self._frames.ts[update.item]:
+            self.restamped[update.item] = ts
         book.leader, book.ts, book.sequence, book.event = (
             conn,
             ts,
-            link.sequence,
-            self._frames.event[link.item],
+            update.sequence,
+            self._frames.event[update.item],
         )
-        self.landed.append(link.item)
+        self.landed.append(update.item)
         if self.known:
-            self.spans[-1].frames.append(link.item)
+            self.spans[-1].frames.append(update.item)
         else:
-            self.unsound.append(link.item)
+            self.unsound.append(update.item)
         return ts

@@ -11,7 +11,16 @@ from recorder.base.times import SECOND
 from recorder.venues import protocol
 from recorder.venues.instruments import Instrument
 from recorder.venues.intervals import interval_length, standard_interval
-from recorder.venues.protocol import Ask, Data, Endpoint, Fetch, Rate, Request, Says, Signal
+from recorder.venues.protocol import (
+    Control,
+    ControlKind,
+    Endpoint,
+    Envelope,
+    Rate,
+    Request,
+    RestRequest,
+    SocketQuery,
+)
 
 _BARS = "1min 5min 15min 30min 60min 4hour 1day 1week 1mon"
 _TABLES = {
@@ -56,35 +65,35 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class Dialect(protocol.Dialect):
+class ClientProtocol(protocol.ClientProtocol):
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._asked: dict[Stream, None] = {}  # oldest first
         self._early: set[Stream] = set()
 
-    def read(self, payload: bytes) -> Data | Signal | None:
+    def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
         if frame.ping is not None:
-            return Signal(Says.ANSWER, text=msgspec.json.encode({"pong": frame.ping}).decode())
+            return Control(ControlKind.ANSWER, text=msgspec.json.encode({"pong": frame.ping}).decode())
         stream = stream_of(frame.type, frame.product, frame.interval) if frame.product else None
         if not frame.event and frame.code == 200:
             return stream and (stream, True, None, None)
         message = f"{frame.code} {frame.msg or ''}"
         if frame.event == "req":
-            return Signal(Says.HISTORY, stream, message)
+            return Control(ControlKind.HISTORY, stream, message)
         if frame.event != "sub":
-            return None if frame.code == 200 else Signal(Says.ERROR, text=message)
+            return None if frame.code == 200 else Control(ControlKind.ERROR, text=message)
         stream = stream or self._meant_by(message)
         if stream is None:
-            return Signal(Says.ERROR, text=message)
+            return Control(ControlKind.ERROR, text=message)
         self._asked.pop(stream, None)
         if frame.code == 200:
-            return Signal(Says.ACK, stream)
+            return Control(ControlKind.ACK, stream)
         if stream.channel.endswith(_HOURLY) and frame.code == 400 and stream not in self._early:
             self._early.add(stream)
-            return Signal(Says.TRY_AGAIN, stream, message)
+            return Control(ControlKind.TRY_AGAIN, stream, message)
         self._early.discard(stream)
-        return Signal(Says.TRY_AGAIN if frame.code == 500 else Says.REFUSAL, stream, message)
+        return Control(ControlKind.TRY_AGAIN if frame.code == 500 else ControlKind.REFUSAL, stream, message)
 
     def _meant_by(self, message: str) -> Stream | None:
         """An error may quote the request. If not, it answers the oldest one that is still open."""
@@ -130,7 +139,7 @@ class BGE(protocol.Venue):
     limits = protocol.Limits(
         streams_preferred=100, streams_most=100, connections=None, connects=Rate(5, 1), messages=Rate(30, 1.1)
     )
-    dialect = Dialect
+    client = ClientProtocol
     stream_mark = re.compile(rb'"type": ?"\w{0,20}')
 
     def symbol(self, text: str, market: str) -> str:
@@ -167,15 +176,15 @@ class BGE(protocol.Venue):
     def default_rest_url(self, endpoint: Endpoint) -> str:
         return "https://api.bg.exchange/hk"
 
-    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
-        return [Fetch("/v1/products"), Fetch("/public/v2/products/overview/tickers")]
+    def listing(self, endpoint: Endpoint, now: int) -> list[RestRequest]:
+        return [RestRequest("/v1/products"), RestRequest("/public/v2/products/overview/tickers")]
 
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         reply = msgspec.json.decode(body, type=list[_Product] | _Overview)
         rows = reply.data if isinstance(reply, _Overview) else reply
         return [row.instrument() for row in rows]
 
-    def says_try_again(self, reply: bytes) -> bool:
+    def is_transient_error(self, reply: bytes) -> bool:
         return re.search(rb'"code": ?"?500\b', reply[:300]) is not None
 
     def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
@@ -184,17 +193,17 @@ class BGE(protocol.Venue):
     def history(self, stream: Stream, start: int, end: int) -> protocol.History:
         bar = standard_interval(stream.channel.partition(":")[2])
         if bar is None:
-            _require_success((yield Ask(_message("req", stream))))
+            _require_success((yield SocketQuery(_message("req", stream))))
             return
         length, early = interval_length(bar), False
         # Whether the bounds are inclusive is not documented, so each page reaches a second past both.
         page = length * (_HISTORY_PAGE - 2)
         for since in range(start - length + SECOND, end, page):
             bounds = {"from": since // SECOND - 1, "to": (min(since + page, end) - 1) // SECOND + 1}
-            reply = yield Ask(_message("req", stream, early=early, zipped=False, **bounds))
+            reply = yield SocketQuery(_message("req", stream, early=early, zipped=False, **bounds))
             if bar == "1h" and not early and _decode(reply).code == 400:
                 early = True
-                reply = yield Ask(_message("req", stream, early=early, zipped=False, **bounds))
+                reply = yield SocketQuery(_message("req", stream, early=early, zipped=False, **bounds))
             _require_success(reply)
 
 

@@ -20,7 +20,7 @@ _MAX_CANDLES = 300
 
 class SimulatedBge(SimulatedVenue):
     name, server = "bge", SERVER
-    spellings = {"spot": "{}_USDT"}
+    symbol_formats = {"spot": "{}_USDT"}
     rest_prefix = "/hk"
 
     def __init__(self, settings: Settings, clock: Clock) -> None:

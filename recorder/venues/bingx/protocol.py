@@ -15,7 +15,7 @@ from recorder.venues import protocol
 from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
-from recorder.venues.protocol import Data, Endpoint, Fetch, Rate, Request, Says, Signal
+from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
 
 _URLS = {
     "swap": "wss://open-api-swap.bingx.com/swap-market",
@@ -58,15 +58,15 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class Dialect(protocol.Dialect):
+class ClientProtocol(protocol.ClientProtocol):
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._ids = count(1)
         self._asked: dict[str, Stream] = {}
 
-    def read(self, payload: bytes) -> Data | Signal | None:
+    def read(self, payload: bytes) -> Envelope | Control | None:
         if payload == b"Ping":
-            return Signal(Says.ANSWER, text="Pong")
+            return Control(ControlKind.ANSWER, text="Pong")
         frame = _decode(payload)
         data = frame.data
         if frame.dataType and data is not None:
@@ -75,15 +75,17 @@ class Dialect(protocol.Dialect):
                 return stream, data.action == "all", data.lastUpdateId, None
             return stream, False, None, None
         if frame.ping is not None:
-            return Signal(Says.ANSWER, text=_text({"pong": frame.ping, "time": frame.time}))
+            return Control(ControlKind.ANSWER, text=_text({"pong": frame.ping, "time": frame.time}))
         asked = self._asked.pop(str(frame.id), None)
         if frame.code == 0:
-            return Signal(Says.ACK, asked)
+            return Control(ControlKind.ACK, asked)
         message = f"{frame.code} {frame.msg or ''}"
         asked = asked or (None if frame.id else self._named_in(message))
         if asked is None:
-            return Signal(Says.ERROR, text=message)
-        return Signal(Says.TRY_AGAIN if frame.code == _SERVER_FAULT else Says.REFUSAL, asked, message)
+            return Control(ControlKind.ERROR, text=message)
+        return Control(
+            ControlKind.TRY_AGAIN if frame.code == _SERVER_FAULT else ControlKind.REFUSAL, asked, message
+        )
 
     def _named_in(self, message: str) -> Stream | None:
         """Coin-M errors have no id, so take the oldest unanswered request that the message names."""
@@ -158,7 +160,7 @@ class BingX(protocol.Venue):
     limits = protocol.Limits(
         streams_preferred=200, streams_most=200, connections=60, connects=Rate(5, 1), messages=Rate(9, 1.1)
     )
-    dialect = Dialect
+    client = ClientProtocol
     chain_rule = ChainRule.COUNTED
     spacing = 8
     stream_mark = re.compile(rb'"dataType": ?"[^"]{0,100}')
@@ -206,12 +208,12 @@ class BingX(protocol.Venue):
     def default_rest_url(self, endpoint: Endpoint) -> str:
         return "https://open-api-vst.bingx.com" if endpoint.market == "vst" else "https://open-api.bingx.com"
 
-    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
+    def listing(self, endpoint: Endpoint, now: int) -> list[RestRequest]:
         if endpoint.market == "spot":
-            return [Fetch("/openApi/spot/v1/common/symbols")]
+            return [RestRequest("/openApi/spot/v1/common/symbols")]
         if endpoint.market == "coin-m":
-            return [Fetch("/openApi/cswap/v1/market/contracts", {"timestamp": now // MILLISECOND})]
-        return [Fetch("/openApi/swap/v2/quote/contracts")]
+            return [RestRequest("/openApi/cswap/v1/market/contracts", {"timestamp": now // MILLISECOND})]
+        return [RestRequest("/openApi/swap/v2/quote/contracts")]
 
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         reply = msgspec.json.decode(body, type=_Listing, strict=False)
@@ -220,8 +222,8 @@ class BingX(protocol.Venue):
         rows = reply.data.symbols if isinstance(reply.data, _Spot) else reply.data
         return [row.instrument(market) for row in rows]
 
-    def clock_request(self, endpoint: Endpoint) -> tuple[Fetch, re.Pattern[bytes]]:
-        return Fetch("/openApi/swap/v2/server/time"), re.compile(rb'"serverTime": ?"?(\d+)')
+    def clock_request(self, endpoint: Endpoint) -> tuple[RestRequest, re.Pattern[bytes]]:
+        return RestRequest("/openApi/swap/v2/server/time"), re.compile(rb'"serverTime": ?"?(\d+)')
 
 
 VENUE = BingX()

@@ -16,8 +16,8 @@ from recorder.venues.simulator.venue import SimulatedVenue
 
 class SimulatedBingX(SimulatedVenue):
     name, server = "bingx", SERVER
-    spellings = {"swap": "{}-USDT", "spot": "{}-USDT", "coin-m": "{}-USD"}
-    hosts = tuple(spellings)
+    symbol_formats = {"swap": "{}-USDT", "spot": "{}-USDT", "coin-m": "{}-USD"}
+    hosts = tuple(symbol_formats)
 
     def __init__(self, settings: Settings, clock: Clock) -> None:
         super().__init__(settings, clock)

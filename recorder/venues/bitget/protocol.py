@@ -16,7 +16,16 @@ from recorder.venues.bitget.login import sign
 from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
-from recorder.venues.protocol import Credentials, Data, Endpoint, Fetch, Rate, Request, Says, Signal
+from recorder.venues.protocol import (
+    Control,
+    ControlKind,
+    Credentials,
+    Endpoint,
+    Envelope,
+    Rate,
+    Request,
+    RestRequest,
+)
 from recorder.venues.raw_book import RawBookFrame
 
 T = TypeVar("T")
@@ -54,18 +63,18 @@ _BY_COIN = ("account", "account-crossed", "account-isolated")
 _NEEDS_SYMBOL = ("orders-crossed", "orders-isolated")
 
 _MEANINGS = {
-    30001: Says.REFUSAL,
-    30016: Says.REFUSAL,
-    30004: Says.LOGGED_OUT,
-    30005: Says.LOGIN_FAILED,
-    30013: Says.LOGIN_FAILED,
-    30014: Says.LOGIN_FAILED,
-    30011: Says.WRONG_KEY,
-    30012: Says.WRONG_KEY,
-    30015: Says.WRONG_KEY,
-    30006: Says.SLOW_DOWN,
-    30007: Says.SLOW_DOWN,
-    30033: Says.RECONNECT,
+    30001: ControlKind.REFUSAL,
+    30016: ControlKind.REFUSAL,
+    30004: ControlKind.LOGGED_OUT,
+    30005: ControlKind.LOGIN_FAILED,
+    30013: ControlKind.LOGIN_FAILED,
+    30014: ControlKind.LOGIN_FAILED,
+    30011: ControlKind.WRONG_KEY,
+    30012: ControlKind.WRONG_KEY,
+    30015: ControlKind.WRONG_KEY,
+    30006: ControlKind.SLOW_DOWN,
+    30007: ControlKind.SLOW_DOWN,
+    30033: ControlKind.RECONNECT,
 }
 _REQUEST_BYTES = 4096
 LONGEST_HEAD = 512  # of a frame's text before its data, to be worth remembering
@@ -131,8 +140,11 @@ class _Links(msgspec.Struct, gc=False):
 
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 _decode_links = msgspec.json.Decoder(_Links, strict=False).decode
+# Where the venue puts them today, after the levels; they are found there without parsing those.
+_last_links = re.compile(rb'"seq":(\d+),"pseq":(\d+)[,}]').search
+_LINKS_WITHIN = 130
 # By the text before `"data"`: the envelope without its links, and whether it is an incremental book's.
-_heads: dict[bytes, tuple[Data, bool]] = {}
+_heads: dict[bytes, tuple[Envelope, bool]] = {}
 
 
 def _learn(head: bytes, frame: _Envelope) -> None:
@@ -147,13 +159,15 @@ def _learn(head: bytes, frame: _Envelope) -> None:
         _heads[head] = (stream, frame.action == "snapshot", None, None), VENUE.is_incremental(stream.channel)
 
 
-class Dialect(protocol.Dialect):
-    def read(self, payload: bytes) -> Data | Signal | None:
+class ClientProtocol(protocol.ClientProtocol):
+    def read(self, payload: bytes) -> Envelope | Control | None:
         # A stream's frames all start alike, so most need no parsing: only a book's links are wanted.
         head = payload[: payload.find(b',"data":', 0, LONGEST_HEAD) + 1]
         if known := _heads.get(head):
             if not known[1]:
                 return known[0]
+            if last := _last_links(payload, len(payload) - _LINKS_WITHIN):
+                return known[0][0], known[0][1], int(last[1]), int(last[2])
             links = _decode_links(payload).data
             if type(links) is list and links:
                 return known[0][0], known[0][1], links[0].seq, links[0].pseq
@@ -197,21 +211,21 @@ class Dialect(protocol.Dialect):
         return sent, kept
 
 
-def _signal(frame: _Envelope) -> Signal | None:
+def _signal(frame: _Envelope) -> Control | None:
     stream = None if frame.arg is None else stream_of(frame.arg)
     code, message = int(frame.code or 0), frame.msg or ""
     if code == 0 and frame.event != "error":
-        says = {"subscribe": Says.ACK, "login": Says.LOGGED_IN}.get(frame.event)
-        return says and Signal(says, stream)
+        kind = {"subscribe": ControlKind.ACK, "login": ControlKind.LOGGED_IN}.get(frame.event)
+        return kind and Control(kind, stream)
     if stream is None and (quoted := re.search(r"\{.*\}", message)):  # v3 quotes the arg in the message
         try:
             stream = stream_of(msgspec.json.decode(quoted[0], type=Arg))
         except msgspec.MsgspecError:
             stream = None
-    says = _MEANINGS.get(code, Says.REFUSAL if stream else Says.ERROR)
-    if frame.op == "unsubscribe" and says is Says.REFUSAL:
-        says = Says.ERROR
-    return Signal(says, stream, f"{code} {message}")
+    kind = _MEANINGS.get(code, ControlKind.REFUSAL if stream else ControlKind.ERROR)
+    if frame.op == "unsubscribe" and kind is ControlKind.REFUSAL:
+        kind = ControlKind.ERROR
+    return Control(kind, stream, f"{code} {message}")
 
 
 class _Reply(msgspec.Struct):
@@ -310,7 +324,7 @@ class Bitget(protocol.Venue):
         messages=Rate(8, 1.1),
         subscribes=Rate(235, 3630),
     )
-    dialect = Dialect
+    client = ClientProtocol
     chain_rule = ChainRule.LINKED
     has_private = renames_symbols = True
     all_symbols, private_markets = ALL, (UNIFIED,)
@@ -405,21 +419,21 @@ class Bitget(protocol.Venue):
     def default_rest_url(self, endpoint: Endpoint) -> str:
         return "https://api.bitget.com"
 
-    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
+    def listing(self, endpoint: Endpoint, now: int) -> list[RestRequest]:
         if endpoint.api == "v3":
-            return [Fetch("/api/v3/market/instruments", {"category": endpoint.market.upper()})]
+            return [RestRequest("/api/v3/market/instruments", {"category": endpoint.market.upper()})]
         if endpoint.market.endswith("futures"):
-            return [Fetch("/api/v2/mix/market/contracts", {"productType": endpoint.market.upper()})]
-        return [Fetch("/api/v2/spot/public/symbols")]
+            return [RestRequest("/api/v2/mix/market/contracts", {"productType": endpoint.market.upper()})]
+        return [RestRequest("/api/v2/spot/public/symbols")]
 
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         return [row.instrument(market) for row in _rows(body, list[_Listed])]
 
-    def says_try_again(self, reply: bytes) -> bool:
+    def is_transient_error(self, reply: bytes) -> bool:
         return _TRY_AGAIN_CODE.search(reply[:200]) is not None
 
-    def clock_request(self, endpoint: Endpoint) -> tuple[Fetch, re.Pattern[bytes]]:
-        return Fetch("/api/v2/public/time"), re.compile(rb'"serverTime": ?"?(\d+)')
+    def clock_request(self, endpoint: Endpoint) -> tuple[RestRequest, re.Pattern[bytes]]:
+        return RestRequest("/api/v2/public/time"), re.compile(rb'"serverTime": ?"?(\d+)')
 
     def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
         trades = self.channels(endpoint).get("trades")
@@ -434,7 +448,7 @@ class Bitget(protocol.Venue):
             query = {"category": "COIN-FUTURES", "symbol": stream.symbol, "limit": str(_V3_RECENT_TRADES)}
             times = [
                 row.ts * MILLISECOND
-                for row in _rows((yield Fetch("/api/v3/market/fills", query)), list[_Fill])
+                for row in _rows((yield RestRequest("/api/v3/market/fills", query)), list[_Fill])
             ]
             if len(times) >= _V3_RECENT_TRADES and min(times) > start:
                 raise protocol.OutOfReach(min(times))
@@ -450,7 +464,7 @@ class Bitget(protocol.Venue):
                 "limit": _HISTORY_PAGE,
             }
             while True:
-                rows = _rows((yield Fetch(f"/api/v2/{kind}/market/fills-history", params)), list[_Fill])
+                rows = _rows((yield RestRequest(f"/api/v2/{kind}/market/fills-history", params)), list[_Fill])
                 oldest = str(rows[-1].tradeId) if rows else None
                 # A short page does not prove the end: the venue may cap pages below our limit.
                 if oldest is None or oldest == params.get("idLessThan"):

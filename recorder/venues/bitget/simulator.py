@@ -26,7 +26,7 @@ _QUOTES = {"spot": "USDT", "usdt-futures": "USDT", "usdc-futures": "USDC", "coin
 
 class SimulatedBitget(SimulatedVenue):
     name, server = "bitget", SERVER
-    spellings = {
+    symbol_formats = {
         "spot": "{}USDT",
         "usdt-futures": "{}USDT",
         "usdc-futures": "{}PERP",
@@ -96,14 +96,14 @@ class SimulatedBitget(SimulatedVenue):
             return silent if self._has_private(stream) else None
         if (variant, channel) == ("v3", "liquidation") or stream == ("margin", "default", "index-price"):
             return silent
-        if market not in self.spellings:
+        if market not in self.symbol_formats:
             return None
         if (variant, market) == ("v3", "coin-futures"):
             symbol = symbol.removesuffix("_CM") if symbol.endswith("_CM") else ""
         symbol = self._new_names.get(symbol, symbol)
         topic = frames.parse_topic(variant, market, symbol, channel)
         # A symbol of another market is acknowledged, and then never heard of.
-        elsewhere = any(self.is_listed(symbol, other) for other in self.spellings)
+        elsewhere = any(self.is_listed(symbol, other) for other in self.symbol_formats)
         return (
             topic._replace(kind="silent")
             if topic and elsewhere and not self.is_listed(symbol, market)
@@ -138,7 +138,7 @@ class SimulatedBitget(SimulatedVenue):
     def _push_account(self, connection: Connection, topic: Topic) -> None:
         ms, symbol = self.clock.ms(), topic.symbol
         if symbol == "default":
-            symbol = self.spellings.get(topic.market, "{}USDT").format("BTC")
+            symbol = self.symbol_formats.get(topic.market, "{}USDT").format("BTC")
         if row := accounts.event(topic.market, topic.channel, symbol, self._orders, ms):
             key = "coin" if topic.channel == "account" else "instId"
             arg = {"instType": topic.market.upper(), "channel": topic.channel, key: topic.symbol}

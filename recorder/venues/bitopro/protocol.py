@@ -11,7 +11,7 @@ from recorder.base.times import DAY, FOREVER, SECOND
 from recorder.venues import protocol
 from recorder.venues.instruments import Instrument, Number, step_of
 from recorder.venues.intervals import interval_length
-from recorder.venues.protocol import Data, Endpoint, Fetch, Rate, Signal
+from recorder.venues.protocol import Control, Endpoint, Envelope, Rate, RestRequest
 
 BOOKS = "order-books"
 HISTORY = "trading-history"
@@ -53,8 +53,8 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class Dialect(protocol.Dialect):
-    def read(self, payload: bytes) -> Data | Signal | None:
+class ClientProtocol(protocol.ClientProtocol):
+    def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
         return stream_of(self.origin, frame.event, frame.pair, frame.limit), True, None, None
 
@@ -85,7 +85,7 @@ class BitoPro(protocol.Venue):
     limits = protocol.Limits(
         streams_preferred=50, streams_most=50, connections=None, connects=Rate(10, 1), messages=Rate(10, 1)
     )
-    dialect = Dialect
+    client = ClientProtocol
     subscribes_by_url = True
     unknown_symbol_status = 200
     stream_mark = re.compile(rb'"pair": ?"[^"]{0,60}", ?"\w{0,20}')
@@ -127,8 +127,8 @@ class BitoPro(protocol.Venue):
     def default_rest_url(self, endpoint: Endpoint) -> str:
         return "https://api.bitopro.com/v3"
 
-    def listing(self, endpoint: Endpoint, now: int) -> list[Fetch]:
-        return [Fetch("/provisioning/trading-pairs")]
+    def listing(self, endpoint: Endpoint, now: int) -> list[RestRequest]:
+        return [RestRequest("/provisioning/trading-pairs")]
 
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         return [row.instrument() for row in msgspec.json.decode(body, type=_Listing).data]
@@ -145,7 +145,7 @@ class BitoPro(protocol.Venue):
         for since in range(start, end, page):
             until = (min(since + page, end) - 1) // SECOND
             path = f"/{HISTORY}/{quote(stream.symbol.lower(), safe='')}"
-            yield Fetch(path, {"resolution": bar, "from": since // SECOND, "to": until})
+            yield RestRequest(path, {"resolution": bar, "from": since // SECOND, "to": until})
 
 
 VENUE = BitoPro()

@@ -19,7 +19,7 @@ _MAX_ROWS = 75_000
 
 class SimulatedBitoPro(SimulatedVenue):
     name, server = "bitopro", SERVER
-    spellings = {"spot": "{}_USDT"}
+    symbol_formats = {"spot": "{}_USDT"}
     rest_prefix = "/v3"
     trade_resolution_ns = 1_000_000_000
 

@@ -31,8 +31,8 @@ class Settings:
 
 class Markets(ABC):
     name: ClassVar[str]
-    # For each market, the default one first, how a symbol is spelled from its base coin.
-    spellings: ClassVar[dict[str, str]]
+    # For each market, the default one first, the symbol for a base coin.
+    symbol_formats: ClassVar[dict[str, str]]
     trade_resolution_ns: ClassVar[int] = 1_000_000
 
     def __init__(self, settings: Settings, clock: Clock) -> None:
@@ -43,8 +43,8 @@ class Markets(ABC):
         self.book_history: dict[tuple[str, str], dict[int, Book]] = {}
         bases = ["BTC", "ETH", "SOL", *(f"SIM{n:04}" for n in range(settings.extra_symbols))]
         self._listed = {
-            market: dict.fromkeys(spelling.format(base) for base in bases)
-            for market, spelling in self.spellings.items()
+            market: dict.fromkeys(form.format(base) for base in bases)
+            for market, form in self.symbol_formats.items()
         }
         self.statuses: dict[str, str] = {}  # by symbol, in place of the word for trading in the list
         self._markets: dict[tuple[str, str], Market] = {}
@@ -103,9 +103,11 @@ class Markets(ABC):
         self._to_cross.add(self.market(symbol, market))
 
     def market_name(self, market: str | None) -> str:
-        if market is not None and market not in self.spellings:
-            raise ValueError(f"{self.name} has no market {market!r}: use one of {', '.join(self.spellings)}")
-        return market or next(iter(self.spellings))
+        if market is not None and market not in self.symbol_formats:
+            raise ValueError(
+                f"{self.name} has no market {market!r}: use one of {', '.join(self.symbol_formats)}"
+            )
+        return market or next(iter(self.symbol_formats))
 
     def market(self, symbol: str, market: str | None = None) -> Market:
         """The symbol's market, made on first use. It stands still until it is first subscribed to."""
