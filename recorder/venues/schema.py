@@ -148,6 +148,17 @@ TICKERS = table(
     number("index_price", "Index price.", PRICE),
     number("funding_rate", "Current funding rate.", FRACTION),
 )
+# For the tickers of venues with contracts.
+OPEN_INTEREST = number("open_interest", "Open interest.", BASE)
+TS_NEXT_FUNDING = time("ts_next_funding", "Next funding time; null for dated contracts.")
+
+LIQUIDATIONS = table(
+    "liquidations",
+    "An order by which the venue closed a position. Its fills are in `trades` as well.",
+    text("side", "The forced order's side: sell closes a long, and buy a short.", required=True),
+    number("price", "Price of the order; the venue's page says which one it gives.", PRICE, required=True),
+    number("size", "Size of the order.", SIZE, required=True),
+)
 
 CANDLES = table(
     "candles",

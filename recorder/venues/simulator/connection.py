@@ -14,7 +14,7 @@ from recorder.venues.simulator import framing
 from recorder.venues.simulator.clock import RateLimit
 from recorder.venues.simulator.market import Trade
 from recorder.venues.simulator.socket import ServerSocket
-from recorder.venues.simulator.topic import Topic
+from recorder.venues.simulator.topic import EVERY_SYMBOL, Topic
 
 if TYPE_CHECKING:
     from recorder.venues.simulator.venue import SimulatedVenue
@@ -93,7 +93,11 @@ class Connection(Backend):
 
     def unavailable(self, stream: Stream, variant: str = "") -> Unavailable | None:
         topic = self._venue.topic(stream, variant)
-        if topic and (topic.kind == "silent" or self._venue.is_listed(topic.symbol, topic.market)):
+        if topic and (
+            topic.kind == "silent"
+            or topic.symbol == EVERY_SYMBOL
+            or self._venue.is_listed(topic.symbol, topic.market)
+        ):
             return None
         return Unavailable(channel_exists=topic is not None)
 

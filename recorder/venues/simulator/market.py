@@ -16,6 +16,7 @@ from recorder.venues.simulator.candles import Candles
 
 # The deepest book that every venue can send, so that each one's fullest channel shows all of it.
 DEPTH = 50
+_FORCED_SHARE = 0.15
 
 Level = tuple[str, str]
 Book = tuple[list[Level], list[Level]]
@@ -54,6 +55,7 @@ class Step:
     trades: list[Trade]
     bids: list[Level]
     asks: list[Level]
+    liquidations: list[Trade]  # those of `trades` that were forced: the taker's side is the forced order's
 
 
 @dataclass(frozen=True, slots=True)
@@ -143,6 +145,7 @@ class Market:
         self.sequence = self.previous_sequence = self.trade_number = opened_ms
         self.changed_ms = opened_ms
         self._random = Random(seed).random
+        self._forced = Random(f"{seed} liquidations").random
         self._gap = max(2, instrument.anchor // 100_000)
         for side in (self.bids, self.asks):
             side.put(self.last.price + side.outward, self._resting_size())
@@ -175,6 +178,10 @@ class Market:
         self._quote()
         self.changed_ms = ms
         return fills
+
+    def forced(self, trades: list[Trade]) -> list[Trade]:
+        """Picks those of a step's trades that close a liquidated position."""
+        return [trade for trade in trades if self._forced() < _FORCED_SHARE]
 
     def _trade(self, count: int) -> list[Fill]:
         # Takers lean against a drift, which keeps the price near its anchor however long a run is.

@@ -40,6 +40,7 @@ class Markets(ABC):
         self.clock = clock
         self.produced: list[Trade] = []
         self.delivered: list[Trade] = []
+        self.liquidated: list[Trade] = []
         self.book_history: dict[tuple[str, str], dict[int, Book]] = {}
         bases = ["BTC", "ETH", "SOL", *(f"SIM{n:04}" for n in range(settings.extra_symbols))]
         self._listed = {
@@ -158,7 +159,10 @@ class Markets(ABC):
     def _advance(self, market: Market, trades: int | None = None) -> None:
         ns = self.clock.ns()
         made = self._record_trades(market, market.move(ns // 10**6, trades), ns, backdated=False)
-        step = Step(ns // 10**6, made, market.bids.take_changes(), market.asks.take_changes())
+        forced = [] if market.name == "spot" else market.forced(made)
+        if self.settings.keep_trades:
+            self.liquidated.extend(forced)
+        step = Step(ns // 10**6, made, market.bids.take_changes(), market.asks.take_changes(), forced)
         if market in self._to_cross:
             self._to_cross.remove(market)
             # Beyond where the price wanders, so that no real level replaces it.

@@ -19,8 +19,11 @@ Kind = Literal[
     "last",
     "mark",
     "candles",
+    "liquidations",
     "silent",  # accepted, with no market behind it
 ]
+
+EVERY_SYMBOL = "*"  # the symbol of a topic that covers each market that trades, and starts none trading
 
 
 class Topic(NamedTuple):

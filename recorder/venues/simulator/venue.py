@@ -18,7 +18,7 @@ from recorder.venues.simulator.http import Request, Response, accept_upgrade, re
 from recorder.venues.simulator.market import Market, Step
 from recorder.venues.simulator.markets import Markets, Settings
 from recorder.venues.simulator.socket import ServerSocket
-from recorder.venues.simulator.topic import Push, Topic
+from recorder.venues.simulator.topic import EVERY_SYMBOL, Push, Topic
 
 _LINGER = 60.0  # seconds that a client gets to read the rest and hang up
 
@@ -44,6 +44,7 @@ class SimulatedVenue(Markets):
         self._sockets: set[ServerSocket] = set()
         self._ports: dict[str, int] = {}
         self._streams: dict[Market, dict[Topic, list[Connection]]] = {}
+        self._market_wide: dict[str, dict[Topic, list[Connection]]] = {}
         self._limits: dict[str, RateLimit] = {}
 
     def url(self, market: str | None = None, api: str = "", private: bool = False) -> str:
@@ -177,7 +178,9 @@ class SimulatedVenue(Markets):
                 next_ping = now + every
 
     def join(self, connection: Connection, topic: Topic) -> None:
-        if topic.kind != "silent":
+        if topic.symbol == EVERY_SYMBOL:
+            self._market_wide.setdefault(topic.market, {}).setdefault(topic, []).append(connection)
+        elif topic.kind != "silent":
             market = self.market(topic.symbol, topic.market)
             self._start_trading(market)
             self._streams.setdefault(market, {}).setdefault(topic, []).append(connection)
@@ -185,11 +188,15 @@ class SimulatedVenue(Markets):
                 connection.push(topic, push)
 
     def leave(self, connection: Connection, topic: Topic) -> None:
-        if topic.kind != "silent":
+        if topic.symbol == EVERY_SYMBOL:
+            streams = self._market_wide[topic.market]
+        elif topic.kind != "silent":
             streams = self._streams[self.market(topic.symbol, topic.market)]
-            streams[topic].remove(connection)
-            if not streams[topic]:
-                del streams[topic]
+        else:
+            return
+        streams[topic].remove(connection)
+        if not streams[topic]:
+            del streams[topic]
 
     def _encode(self, topic: Topic, pushes: Iterable[Push]) -> Iterator[Encoded]:
         for message, trades in pushes:
@@ -199,7 +206,10 @@ class SimulatedVenue(Markets):
 
     def _publish(self, market: Market, step: Step) -> None:
         # Copies, because a client that has stopped reading is dropped in the middle of this.
-        for topic, subscribers in list(self._streams.get(market, {}).items()):
+        topics = [*self._streams.get(market, {}).items(), *self._market_wide.get(market.name, {}).items()]
+        for topic, subscribers in topics:
+            if topic.kind == "liquidations" and not step.liquidations:
+                continue
             if step.trades or topic.kind not in ("trades", "candles", "last"):
                 for push in self._encode(topic, self._render(market, topic, step)):
                     for connection in tuple(subscribers):
