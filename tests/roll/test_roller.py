@@ -2,16 +2,20 @@
 
 import os
 import shutil
+import subprocess
+import sys
 from decimal import Decimal
 from itertools import count
 
 import pandas as pd
+import polars as pl
 import pytest
 
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import HOUR, MINUTE
 from recorder.roll.maintenance import maintain
+from recorder.venues.schema import GAPS
 from tests.harness.commands import recorder
 from tests.harness.frames import bitget_trades
 from tests.harness.history import START, History
@@ -134,3 +138,64 @@ def test_a_rebuild_from_a_journal_damaged_since_sets_the_old_parquet_aside(histo
         t["tradeId"] for t in history.trades
     }
     assert len(table(data, "bitget", "trades")) < len(history.trades)
+
+
+def test_a_recording_without_gaps_has_a_gaps_table_that_plain_readers_open(tmp_path):
+    with Script(tmp_path) as script:
+        script.send(bitget_trades(1))
+    roll(tmp_path)
+    gaps = pd.read_parquet(folder := tmp_path / "parquet/bitget/gaps")
+    assert gaps.empty and list(gaps)[:-1] == [column.name for column in GAPS.columns]
+    assert str(gaps.ts_start.dtype) == "datetime64[ns, UTC]" and pl.read_parquet(folder).height == 0
+    with Script(tmp_path, start=script.now + HOUR) as script:
+        script.send(bitget_trades(2))
+    roll(tmp_path, rebuild=True)
+    assert list(pd.read_parquet(folder).reason) == list(pl.read_parquet(folder)["reason"]) == ["not_running"]
+    recorder("verify", "--data", tmp_path)
+
+
+def test_instrument_lists_roll_rebuild_and_verify(tmp_path):
+    rows = [{"symbol": f"{coin}USDT", "baseCoin": coin, "quoteCoin": "USDT"} for coin in ("BTC", "ETH")]
+    rows = [row | {"status": "online", "pricePrecision": "2", "quantityPrecision": "3"} for row in rows]
+    with Script(tmp_path) as script:
+        for _ in range(2):
+            script.reply(("spot", "", "instruments"), {"code": "00000", "data": rows})
+            script.wait(3600)
+    roll(tmp_path)
+    before = every_table(tmp_path)
+    assert list(table(tmp_path, "bitget", "instruments").symbol) == ["BTCUSDT", "ETHUSDT"] * 2
+    for command in (["roll", "--rebuild"], ["compact"], ["verify"]):
+        recorder(*command, "--data", tmp_path)
+        assert every_table(tmp_path) == before
+
+
+READ_ELSEWHERE = """
+import os, sys
+import pandas, pyarrow.dataset
+def refuse_writes(event, arguments):
+    writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+    if (writes or event in ("os.mkdir", "os.rename", "os.remove")) and sys.argv[1] in str(arguments[0]):
+        os._exit(9)
+sys.addaudithook(refuse_writes)
+sys.modules.update(dict.fromkeys(["fcntl", "resource", "pwd", "grp", "termios", "trio"]))
+del os.fork, os.pread, os.pwrite, os.sched_getaffinity
+import recorder
+archive = recorder.Archive(sys.argv[1])
+print(len(archive.load("trades")), len(list(archive.replay())))
+"""
+
+
+def test_reading_writes_nothing_and_needs_nothing_that_only_linux_has(tmp_path):
+    script = Script(tmp_path, every=MINUTE)
+    for number in (1, 2, 3):  # rolled, sealed, and left open by a crash
+        script.wait(60)
+        script.send(bitget_trades(number))
+        script.flush()
+        if number == 2:
+            roll(tmp_path)
+    script.crash()
+    shutil.rmtree(tmp_path / "run")
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    done = subprocess.run([sys.executable, "-c", READ_ELSEWHERE, tmp_path], capture_output=True, text=True)
+    assert (done.returncode, done.stdout.split()[:1]) == (0, ["3"]), done.stderr
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")} == before

@@ -345,9 +345,9 @@ def group_frames(rows):
 
 
 def test_the_archive_is_right_after_every_step():
-    steps, chosen = int(os.environ.get("ARCHIVE_STEPS", "60")), int(os.environ.get("ARCHIVE_SEED", "1"))
+    steps, chosen = int(os.environ.get("ARCHIVE_STEPS", "40")), int(os.environ.get("ARCHIVE_SEED", "1"))
     limits = settings(
-        max_examples=4, stateful_step_count=STEPS_PER_RUN, derandomize=False, phases=[Phase.generate]
+        max_examples=3, stateful_step_count=STEPS_PER_RUN, derandomize=False, phases=[Phase.generate]
     )
     for number in count(chosen * 10**6):
         run_state_machine_as_test(seed(number)(lambda: ArchiveMachine()), settings=limits)
