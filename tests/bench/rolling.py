@@ -13,8 +13,8 @@ from recorder.base.storage.folder import LocalFolder
 from recorder.journal.blocks import Kind
 from recorder.journal.reader import journal_records
 from recorder.roll.jobs import roll_all
-from recorder.simulator import open_simulator
 from recorder.venues import EXCHANGES, decoder_of, venue_of
+from recorder.venues.simulator import open_simulator
 from tests.bench.measuring import command_cost, folder_size, isolated, report, scratch, seconds, side_by_side
 from tests.bench.workload import write_journal
 from tests.harness.captures import received_lines

@@ -8,7 +8,7 @@ from collections import Counter
 import psutil
 import trio
 
-from recorder.simulator import open_simulator
+from recorder.venues.simulator import open_simulator
 from tests.bench.measuring import command_cost, environment, scratch
 from tests.harness.daemons import daemon, feed, write_config
 from tests.harness.truth import all_channels, gaps_of

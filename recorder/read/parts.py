@@ -1,5 +1,0 @@
-"""Moved."""
-
-from recorder.read.scan.parts import FilePart
-
-__all__ = ["FilePart"]

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from recorder.read.select import Selection
-
-__all__ = ["Selection"]

@@ -1,5 +1,0 @@
-"""The old place of the simulator."""
-
-from recorder.venues.simulator import open_simulator
-
-__all__ = ["open_simulator"]
