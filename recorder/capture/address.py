@@ -12,7 +12,7 @@ import trio
 from recorder.base import durable
 from recorder.base.egress import Egress
 from recorder.capture.rate_limits import RateLimiter
-from recorder.venues.protocol import Rate, Venue
+from recorder.venues.protocol import Endpoint, Rate, Venue
 
 _UNLIMITED = 10**6
 _POLL_SECONDS = 0.5
@@ -25,8 +25,9 @@ class AddressLimits:
 
     def __init__(self, venue: Venue, egress: Egress, shards: int = 1, root: Path | None = None) -> None:
         self.connects = RateLimiter(_share(venue.limits.connects, shards))
-        self.rest = RateLimiter(_share(venue.limits.rest, shards))
         self.waiting = 0  # connections for which no socket is free
+        self._venue, self._shards = venue, shards
+        self._rest: dict[str, RateLimiter] = {}
         self._cap = venue.limits.connections or _UNLIMITED
         self._held: set[int] = set()
         self._file: int | None = None
@@ -34,6 +35,10 @@ class AddressLimits:
             name = hashlib.sha256(repr(egress).encode()).hexdigest()[:8]
             durable.make_folder(root / "run")
             self._file = os.open(root / "run" / f"sockets-{venue.name}-{name}", os.O_RDWR | os.O_CREAT, 0o640)
+
+    def rest(self, endpoint: Endpoint) -> RateLimiter:
+        name, rate = self._venue.rest_budget(endpoint)
+        return self._rest.get(name) or self._rest.setdefault(name, RateLimiter(_share(rate, self._shards)))
 
     @property
     def is_full(self) -> bool:

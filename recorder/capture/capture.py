@@ -105,7 +105,11 @@ class Capture:
         for feed in self.feeds():
             for connection in feed.connections() if feed.context.feed.journal == journal else ():
                 book = connection.subscriptions.by_stream.get(stream)
-                if book and 0 < book.snapshot_at <= through:
+                if (
+                    book
+                    and 0 < book.snapshot_at <= through
+                    and stream not in connection.subscriptions.unjoined
+                ):
                     connection.subscriptions.resync(
                         book, reason, f"the roll found its book unsound ({reason})"
                     )

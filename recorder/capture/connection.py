@@ -2,6 +2,7 @@
 
 import logging
 import math
+import random
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from recorder.capture.context import FeedContext
 from recorder.capture.liveness import mute_streams
 from recorder.capture.rate_limits import RateLimiter
 from recorder.capture.redaction import Redactor
+from recorder.capture.snapshots import fetch_snapshots
 from recorder.capture.status import Sample
 from recorder.capture.subscriptions import ACK_SECONDS, StreamRecord, Subscriptions
 from recorder.capture.transport.framing import TEXT
@@ -32,6 +34,7 @@ _KEEPALIVE_AFTER = 15  # seconds without data, on a venue that closes silent soc
 _FIRST_FRAME_SECONDS = 3  # for a pair in a combined URL, once another pair has been served
 _THROTTLED_PAUSE = 5
 _RENAME_SECONDS = 2  # for the other symbols' first frames, so that only a renamed one is still silent
+_RENEWAL_AGE = (0.8, 0.95)  # of a connection's lifetime; spread out, since each needs its snapshots again
 _ONE_STREAM_PATIENCE = 10  # times `stall_after`, for one mute stream among others that flow
 
 
@@ -121,6 +124,8 @@ class Connection:
             async with trio.open_nursery() as nursery:
                 for task in (self._answer, self._subscribe, self._watch, self._await_loss):
                     nursery.start_soon(task, websocket)
+                if context.venue.joins_books:
+                    nursery.start_soon(fetch_snapshots, context, subscriptions, self._take_snapshot)
                 await self._wakeup.until(lambda: self.cause)
                 nursery.cancel_scope.cancel()
             if self.cause and self.cause.polite:
@@ -187,11 +192,17 @@ class Connection:
         while controls:
             self._on_control(controls.popleft())
 
+    def _take_snapshot(self, frame: bytes) -> None:
+        last_data = self._last_data
+        self._receive(self._journal.clock.now(), TEXT, [frame])
+        self._last_data = last_data  # it came by another way, and says nothing of this socket
+
     def _take_other(self, now: int, payload: bytes, control: Control | None) -> None:
         if control and control.kind is not ControlKind.ACK:
             self._controls.append(control)
-        elif control and control.stream and (each := self._find(control.stream)):
-            self.subscriptions.acked(each)
+        elif control and (acked := list(filter(None, map(self._find, control.streams)))):
+            for each in acked:
+                self.subscriptions.take_ack(each)
             self._messages.count_from_now()
         else:
             self._unclassified = Sample(now, self._client.origin, None, payload)
@@ -202,15 +213,17 @@ class Connection:
 
     def _on_control(self, control: Control) -> None:
         subscriptions, name = self.subscriptions, self._context.feed.name
-        each = subscriptions.by_stream.get(control.stream) if control.stream else None
+        named = list(filter(None, map(self._find, control.streams)))
         text = control.text[:300]
         match control.kind:
             case ControlKind.ANSWER:
                 self._answers.append(control.text)
-            case ControlKind.REFUSAL if each:
-                subscriptions.refused(each, text)
-            case ControlKind.TRY_AGAIN if each:
-                subscriptions.try_again(each, text)
+            case ControlKind.REFUSAL if named:
+                for each in named:
+                    subscriptions.refused(each, text)
+            case ControlKind.TRY_AGAIN if named:
+                for each in named:
+                    subscriptions.try_again(each, text)
             case ControlKind.LOGGED_IN:
                 self._logged_in, self._context.login_fails = True, False
             case ControlKind.LOGGED_OUT if self._context.feed.credentials:
@@ -304,6 +317,7 @@ class Connection:
         heartbeat = context.venue.heartbeat(feed.endpoint)
         dead_after = feed.dead_after or heartbeat.dead_after
         mute_after = _ONE_STREAM_PATIENCE * feed.stall_after
+        renew_at = trio.current_time() + context.venue.limits.lifetime * random.uniform(*_RENEWAL_AGE)
         age = unread = dataless = unpinged = 0.0
         read, data, previous = websocket.last_read, 0, self._journal.clock.now()
         while True:
@@ -340,6 +354,8 @@ class Connection:
                     and each.activity.is_overdue(mute_after)
                 ):
                     subscriptions.check_mute(each)
+            if trio.current_time() > renew_at:
+                self.renew("the venue is about to end it for its age")
             if context.venue.renames_symbols and age >= _RENAME_SECONDS:
                 subscriptions.match_new_names()
             subscriptions.check_deadlines(now)

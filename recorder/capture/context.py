@@ -37,6 +37,8 @@ class FeedContext:
     # Told when no connection has a stream any more, and since when; and when one has it again.
     on_loss: Callable[[Stream, int], None] = lambda stream, since: None
     on_recovery: Callable[[Stream], None] = lambda stream: None
+    # What the venue's list says against a symbol; nothing if it trades, or if there is no list.
+    absence: Callable[[str], str] = lambda symbol: ""
     changed: Wakeup = field(default_factory=Wakeup)  # by a refusal or a new name
     frames: int = 0
     last_data: int = 0
@@ -56,6 +58,9 @@ class FeedContext:
     )  # since when a frame is awaited, by Trio's time
     refused: dict[Stream, Refusal] = field(default_factory=dict)
     resyncing: dict[Stream, str] = field(default_factory=dict)  # and why
+    # Books whose snapshot is to be fetched: per connection, why the last try failed, if one has.
+    unjoined: dict[Stream, dict[int, str]] = field(default_factory=dict)
+    has_joined: bool = False
     renamed: dict[str, str] = field(default_factory=dict)  # the new name of a symbol
     suspects: set[Stream] = field(default_factory=set)  # to be sampled often, since a sample failed
     _samples: list[Sample] = field(default_factory=list)

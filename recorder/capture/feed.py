@@ -20,6 +20,8 @@ from recorder.capture.status import Condition, Fault, FeedStatus, Findings
 
 log = logging.getLogger(__name__)
 
+_ON_THEIR_WAY = (Condition.DISCONNECTED, Condition.BROKEN_BOOK)  # where such a fault is not failing
+
 
 class RunningFeed:
     def __init__(
@@ -31,6 +33,7 @@ class RunningFeed:
         self.plan_error = ""
         self.down_since = 0  # when the run before this one ended, until the feed's streams are known
         self.listing = Listing(root, context)
+        context.absence = self.listing.absence
         self._outages, self._on_listing = outages, on_listing
         self.findings = Findings(context.feed.journal)
         self._reconnectors: dict[tuple[int, int], Reconnector] = {}
@@ -158,7 +161,7 @@ class RunningFeed:
             is_down = len(missing) == len(self.streams) and (context.error or refused or not self.streams)
             state = "down" if is_down else "degraded"
         else:
-            is_waiting = any(fault.condition is Condition.DISCONNECTED for fault in faults)
+            is_waiting = any(fault.condition in _ON_THEIR_WAY for fault in faults)
             state = "starting" if is_waiting or (unlisted and not self.streams) else "live"
         status = FeedStatus(
             feed.name, feed.exchange, state, len(self.connections()), len(self.streams), len(missing),

@@ -7,6 +7,7 @@ Any stream that yields no rows makes its feed degraded, with these exceptions, w
 - a few symbols that the venue does not serve, once its list says so or an hour has passed
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Set
 from typing import NamedTuple
@@ -41,7 +42,7 @@ def find_faults(context: FeedContext, streams: Set[Stream], symbols: int, listin
     for stream, condition, detail, failing, age in found:
         if failing and condition in _NOT_SERVED:
             absence = listing.absence(stream.symbol)
-            detail += absence and f"; {absence}"
+            detail += f"; {absence}" * bool(absence and absence not in detail)
             failing = not (few and (absence or age > _EXCUSED_AFTER))
         groups[condition, detail, failing].append(stream)
     faults = [
@@ -75,6 +76,11 @@ def _stream_faults(context: FeedContext, streams: Set[Stream]) -> Iterator[_Stre
             yield _StreamFault(
                 stream, Condition.SILENT, "nothing comes; the market may be quiet", failing=False
             )
+    for stream, copies in context.unjoined.items():
+        if stream in streams and len(copies) >= flowing.get(stream, math.inf) and stream not in silent:
+            error = max(copies.values())
+            detail = error or "its snapshot waits its turn within the venue's REST limit"
+            yield _StreamFault(stream, Condition.BROKEN_BOOK, detail, failing=bool(error))
     for old, new in context.renamed.items():
         detail = f"the venue now calls {old} {new}, and its rows land under that name; update the config"
         for stream in (stream for stream in streams if stream.symbol == new):

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _STAGGER = 0.5  # seconds between the copies of a redundant feed
 _OVERLAP = 1  # seconds for which an old connection stays after its successor is complete
-_HANDOVER = 60  # the most that it waits for that
+_HANDOVER = 60  # the most that it waits for that, snapshots that are still to be fetched aside
 _UNKNOWN_PAIR = (1200, 3600)
 
 
@@ -126,6 +126,7 @@ class Reconnector:
         await self._wakeup.until(
             lambda: is_settled() or (new.is_open and new.subscriptions.is_complete()), _HANDOVER
         )
+        await self._wakeup.until(lambda: is_settled() or not new.subscriptions.unjoined)
         await self._wakeup.until(is_settled, _OVERLAP)
         if new.is_open:
             self._retire(old)

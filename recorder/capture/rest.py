@@ -35,7 +35,7 @@ class Rest:
     def __init__(self, venue: Venue, endpoint: Endpoint, limits: AddressLimits | None = None) -> None:
         self.url = venue.rest_url(endpoint)
         self._venue, self._endpoint = venue, endpoint
-        self._limiter = (limits or AddressLimits(venue, endpoint.egress)).rest
+        self._limiter = (limits or AddressLimits(venue, endpoint.egress)).rest(endpoint)
 
     async def fetch(self, request: RestRequest) -> bytes:
         await trio.to_thread.run_sync(_load_client, abandon_on_cancel=True)

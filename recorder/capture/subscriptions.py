@@ -10,6 +10,7 @@ from itertools import islice
 import trio
 
 from recorder.base.streams import Origin, Reason, Stream
+from recorder.base.times import SECOND
 from recorder.capture.context import FeedContext
 from recorder.capture.liveness import Activity
 from recorder.capture.rate_limits import Backoff
@@ -26,6 +27,8 @@ _TRIES = 3
 _RETRY_REFUSED = (1200, 3600)  # seconds, first and longest, before jitter halves them at most
 _RETRY_UNANSWERED = (60, 3600)
 _SUSPECTS = 4  # sampled at a time
+# The roll stamps a frame a little later than it was read, and must never find less waiting than we do.
+_JOIN_MARGIN = SECOND // 2
 _LEAKED_FRAMES = 3  # a refused topic may still send a frame or two
 
 
@@ -72,6 +75,9 @@ class Subscriptions:
         self.changed = changed
         self._context, self._conn, self._records, self._heard = context, conn, records, heard
         self._counted = context.venue.chain_rule is ChainRule.COUNTED
+        self._joined = context.venue.joins_books
+        self._fetches = self._joined and context.rest.url is not None
+        self.unjoined: dict[Stream, Subscription] = {}  # whose snapshots are to be fetched, in turn
         self.confirmed: list[Stream] = []
         self.broken: list[tuple[Subscription, str]] = []
         self._removed: set[Stream] = set()
@@ -100,8 +106,22 @@ class Subscriptions:
         """What this connection reported of them no longer holds."""
         for stream in streams:
             self._context.resyncing.pop(stream, None)
+            self._stop_fetching(stream)
             if stream not in self._context.flowing:
                 self._context.unheard.pop(stream, None)
+
+    def await_snapshot(self, each: Subscription, error: str = "") -> None:
+        """Sends it to the back of the queue."""
+        self.unjoined.pop(each.stream, None)
+        self.unjoined[each.stream], each.deadline = each, math.inf
+        self._context.unjoined.setdefault(each.stream, {})[self._conn] = error
+
+    def _stop_fetching(self, stream: Stream) -> None:
+        if self.unjoined.pop(stream, None):
+            copies = self._context.unjoined[stream]
+            del copies[self._conn]
+            if not copies:
+                del self._context.unjoined[stream]
 
     def adopt(self, stream: Stream) -> Subscription | None:
         """Follows a stream that was not asked for, if it may be the new name of one that is silent."""
@@ -189,19 +209,22 @@ class Subscriptions:
             if each.leaks:
                 each.leaks -= 1
                 return
-            if chain and frame[1] and each.renew:
+            if chain and frame[1] and each.renew and not self._fetches:
                 each.renew = False  # a snapshot came unasked, so there is no need to ask
             elif each.renew or (chain and each.snapshot_at and not frame[1]):
+                if chain and self._joined and not frame[1]:
+                    self._join(each, chain, frame, now)  # as the roll will
                 return  # the tail of the subscription that is being replaced
             self.acked(each)
         if chain is None:
             each.watched = each.sampled
             return
         try:
-            if frame[1]:
+            if self._joined:
+                self._join(each, chain, frame, now)
+            elif frame[1]:
                 chain.snapshot(frame[2])
-                each.snapshot_at, each.deadline, each.tries = now, math.inf, 0
-                self.changed.notify()
+                self._restarted(each, now)
             elif not chain.intact and each.deadline < math.inf:
                 pass  # its snapshot may still come
             elif self._counted:
@@ -212,6 +235,35 @@ class Subscriptions:
             self.broken.append((each, str(broken)))
         each.watched = each.sampled or self._counted or chain.fresh or not chain.intact
 
+    def _join(self, each: Subscription, chain: Chain, frame: Envelope, now: int) -> None:
+        if chain.early:
+            chain.stop_waiting(now + _JOIN_MARGIN)
+        if not frame[1]:
+            chain.joined(Update(frame[2], now, None, previous=frame[3]))
+        elif (following := chain.join(frame[2], now)) is not None:
+            self._restarted(each, now)
+            self._stop_fetching(each.stream)
+            self._context.has_joined = True
+            for update in following:
+                chain.joined(update)
+
+    def _restarted(self, each: Subscription, now: int) -> None:
+        each.snapshot_at, each.deadline, each.tries = now, math.inf, 0
+        self.changed.notify()
+
+    def take_ack(self, each: Subscription) -> None:
+        if each.live or not self._refuse_unlisted(each):
+            self.acked(each)
+
+    def _refuse_unlisted(self, each: Subscription) -> bool:
+        context = self._context
+        if not context.venue.acks_any_name or each.stream in context.heard:
+            return False
+        if absence := context.absence(each.stream.symbol):
+            self.refused(each, absence)
+            context.has_subscribed = bool(context.flowing or context.heard)
+        return bool(absence)
+
     def acked(self, each: Subscription) -> None:
         if not each.live and not each.renew:
             each.live, each.due, each.leaks = True, math.inf, 0
@@ -219,11 +271,14 @@ class Subscriptions:
             is_expected = each.stream not in context.heard or context.venue.opens_with_snapshot(
                 each.stream.channel
             )
+            is_expected &= not (each.chain and self._fetches)  # it may be long before its turn
             if is_expected and not each.heard and each.stream not in context.flowing:
                 context.unheard.setdefault(each.stream, trio.current_time())
             each.record.not_before, each.record.retries = 0, None
             if each.chain is None or each.chain.intact:
                 each.deadline, each.tries = math.inf, 0
+            elif self._fetches:
+                self.await_snapshot(each)
             self.confirmed.append(each.stream)
 
     def announce(self, now: int) -> None:
@@ -281,7 +336,8 @@ class Subscriptions:
         for each in self.by_stream.values():
             chain = each.chain
             if each.deadline < moment and each.live:
-                self.resync(each, Reason.SEQUENCE_GAP, "no snapshot followed the ack")
+                hint = "; this venue's come by REST, so set rest_url" * self._joined
+                self.resync(each, Reason.SEQUENCE_GAP, f"no snapshot followed the ack{hint}")
             elif each.deadline < moment:
                 silent = "the venue sent nothing for it, as it does for a pair that it does not list"
                 self.try_again(each, silent if self._context.venue.subscribes_by_url else "no ack came")
@@ -290,6 +346,8 @@ class Subscriptions:
                     chain.give_up()
                 except Broken as broken:
                     self.resync(each, Reason.SEQUENCE_GAP, str(broken))
+            elif each.live and not each.heard:
+                self._refuse_unlisted(each)  # the list may have come after the ack
 
     def _down(
         self, lost: list[Subscription], reason: str, detail: str, *, dropped: bool = False, since: int = 0
@@ -303,5 +361,8 @@ class Subscriptions:
         context.lost([each.stream for each in lost if each.live], since)
         for each in lost:
             each.live, each.watched = False, True
+            self._stop_fetching(each.stream)
             if each.chain:
                 each.chain.intact = False
+                if self._joined:
+                    each.chain.stop_waiting(0, everything=True)

@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from recorder.base.times import SECOND
+from recorder.base.times import HOUR, MINUTE, SECOND
 
 REORDER_FRAMES = 3
 REORDER_WAIT = 5 * SECOND
+JOIN_FRAMES = 250  # the most updates that wait for a snapshot
+_CATCH_UP = MINUTE  # for which a stream may lag behind its snapshot
 
 
 class ChainRule(Enum):
     NONE = auto()
     LINKED = auto()  # each update names the sequence before it
     COUNTED = auto()  # sequences count up by one, but may come out of order or jump
+    JOINED = auto()  # linked, but the snapshot is fetched apart, and may be behind or ahead of the stream
 
 
 class Update(NamedTuple):
@@ -28,6 +31,7 @@ class Update(NamedTuple):
     ts: int
     item: Any  # the caller's
     jumped: int = 0  # sequences skipped just before it
+    previous: int | None = None
 
 
 class Broken(Exception):
@@ -44,6 +48,7 @@ class Chain(msgspec.Struct):
     sequence: int | None = None
     fresh: bool = False  # no update since the snapshot
     early: list[Update] = []  # by sequence
+    joined_at: int = 0
 
     def snapshot(self, sequence: int | None) -> None:
         self.intact, self.sequence, self.fresh = True, sequence, True
@@ -61,6 +66,44 @@ class Chain(msgspec.Struct):
                 stale = previous != 0 and sequence is not None and sequence <= last
                 raise Broken(f"pseq {previous} follows seq {last}", stale=stale)
         self.sequence, self.fresh = sequence, False
+
+    def joined(self, update: Update) -> bool:
+        """Take an update of a JOINED book. False if it waits for a snapshot, or the snapshot holds it."""
+        if not self.intact:
+            self.early.append(update)
+            return False
+        sequence = update.sequence or 0
+        if self.fresh and sequence <= (self.sequence or 0) and update.ts < self.joined_at + _CATCH_UP:
+            return False
+        try:
+            self.linked(update.sequence, update.previous)
+        finally:
+            self.sequence = sequence
+        return True
+
+    def join(self, sequence: int | None, ts: int) -> list[Update] | None:
+        """Take a snapshot of a JOINED book, and return the waiting updates that it lacks.
+
+        None if it is of no use, being older than an update that no longer waits.
+        """
+        number = sequence or 0
+        following = [each._replace(ts=ts) for each in self.early if (each.sequence or 0) > number]
+        if number < (self.sequence or 0) or (following and number < (following[0].previous or 0)):
+            return None
+        self.snapshot(sequence)
+        self.joined_at = ts
+        return following
+
+    def stop_waiting(self, now: int, *, everything: bool = False) -> list[Update]:
+        """The updates of a JOINED book that have waited too long. None waits across the hour."""
+        early, oldest, count = self.early, max(now - REORDER_WAIT, now - now % HOUR), 0
+        while count < len(early) and (
+            everything or early[count].ts < oldest or len(early) - count > JOIN_FRAMES
+        ):
+            count += 1
+        if count:
+            self.sequence, self.early = early[count - 1].sequence, early[count:]
+        return early[:count]
 
     def counted(self, update: Update) -> list[Update]:
         """Take an update of a COUNTED book, and return those that can now be applied, in order."""

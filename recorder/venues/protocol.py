@@ -62,6 +62,7 @@ class Limits:
     messages: Rate  # per connection
     subscribes: Rate | None = None  # per connection
     rest: Rate = _CAUTIOUS_REST  # per address, in the weights of `RestRequest`
+    lifetime: float = math.inf  # seconds after which the venue ends a connection
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,11 @@ class Control:
     kind: ControlKind
     stream: Stream | None = None
     text: str = ""
+    others: Sequence[Stream] = ()  # where one reply answers a request for several
+
+    @property
+    def streams(self) -> Sequence[Stream]:
+        return (self.stream, *self.others) if self.stream else self.others
 
 
 # The envelope of a data frame: stream, is it a snapshot, sequence, the sequence before it.
@@ -161,6 +167,7 @@ class Venue(ABC):
     all_symbols = ""  # the symbol of a stream that covers many, whose rows name their own
     subscribes_by_url = False
     unknown_symbol_status = 0  # the HTTP status of a handshake whose URL names an unknown symbol
+    acks_any_name = False  # so only its list of instruments tells a mistyped symbol from a quiet one
     renames_symbols = False  # an old name may be accepted, and answered with frames under the new one
     query_socket_seconds = math.inf  # how long a socket that only asks for history may stay open
     # ns between the stamps of frames that arrive together; more than 1 leaves room to reorder them.
@@ -171,6 +178,10 @@ class Venue(ABC):
     domains: tuple[str, ...]
     frame_mark: re.Pattern[bytes]
     frames_name_market = True
+
+    @property
+    def joins_books(self) -> bool:
+        return self.chain_rule is ChainRule.JOINED
 
     @property
     def markets(self) -> tuple[str, ...]:
@@ -247,6 +258,10 @@ class Venue(ABC):
         """Whether a frame follows a subscription at once, however quiet the market."""
         return self.table(channel) == "books"
 
+    def aggregates_trades(self, channel: str) -> bool:
+        """Whether its rows sum up fills that another channel sends one by one, under other ids."""
+        return False
+
     # Books
 
     def is_incremental(self, channel: str) -> bool:
@@ -259,6 +274,18 @@ class Venue(ABC):
 
     def checksummed_book(self, payload: bytes) -> RawBookFrame | None:
         """A book frame that has a `checksum` key, for `verify`. May raise any of UNREADABLE."""
+        return None
+
+    def snapshot_request(self, stream: Stream) -> RestRequest:
+        """Under `ChainRule.JOINED`, where a book's snapshot is fetched."""
+        raise NotImplementedError
+
+    def snapshot_frame(self, stream: Stream, reply: bytes) -> bytes:
+        """That reply as a frame of the stream, to be journalled among the updates that it joins."""
+        raise NotImplementedError
+
+    def snapshot_symbol(self, url: str) -> str | None:
+        """Whose snapshot an address gives, for `import`. None for any other address."""
         return None
 
     # Connections
@@ -303,6 +330,10 @@ class Venue(ABC):
     def rest_url(self, endpoint: Endpoint) -> str | None:
         """None if the feed replaces the socket address but not this one."""
         return endpoint.rest_url or (None if endpoint.url else self.default_rest_url(endpoint))
+
+    def rest_budget(self, endpoint: Endpoint) -> tuple[str, Rate]:
+        """Feeds of one address that agree in the name share the rate."""
+        return "", self.limits.rest
 
     def is_transient_error(self, reply: bytes) -> bool:
         """Whether an error in a reply is one that passes."""

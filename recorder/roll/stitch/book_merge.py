@@ -84,7 +84,8 @@ class BookMerge:
             if frames.is_snapshot[at]:
                 self._snapshot(conn, copy, at)
             else:
-                self._update(conn, copy, at)
+                update = Update(frames.sequence[at], frames.ts[at], at, previous=frames.previous[at])
+                self._update(conn, copy, update)
 
     def smooth(self, rows: list[int]) -> None:
         """Updates known to continue the leader's chain."""
@@ -112,6 +113,13 @@ class BookMerge:
             yield from ((copy.chain, position) for position in range(len(copy.chain.early)))
 
     def _expire(self, conn: int, copy: BookCopy, ts: int, *, everything: bool = False) -> None:
+        if self._rule is ChainRule.JOINED:
+            for update in copy.chain.stop_waiting(ts, everything=everything):
+                if not self.coverage.live:
+                    loss = Loss(update.ts - 1, Reason.SEQUENCE_GAP, "no snapshot has come yet", copy.source)
+                    self.gaps += self.coverage.down(conn, update.ts, loss)
+                self._land_unsound(conn, update)
+            return
         try:
             while copy.chain.early and (everything or copy.chain.is_overdue(ts)):
                 self._apply(conn, copy, copy.chain.give_up())
@@ -119,10 +127,19 @@ class BookMerge:
             self._break(conn, copy, ts, str(broken))
 
     def _snapshot(self, conn: int, copy: BookCopy, at: int) -> None:
+        ts, sequence = self._frames.ts[at], self._frames.sequence[at]
+        if self._rule is not ChainRule.JOINED:
+            self._expire(conn, copy, ts, everything=True)
+            copy.chain.snapshot(sequence)
+            self._restart(conn, copy, at)
+        elif (following := copy.chain.join(sequence, ts)) is not None:
+            self._restart(conn, copy, at)
+            for update in following:
+                self._update(conn, copy, update)
+
+    def _restart(self, conn: int, copy: BookCopy, at: int) -> None:
         frames, book = self._frames, self.book
         ts, sequence, event = frames.ts[at], frames.sequence[at], frames.event[at]
-        self._expire(conn, copy, ts, everything=True)
-        copy.chain.snapshot(sequence)
         copy.good = ts
         behind = conn != book.leader and not self._is_ahead(sequence, event)
         if behind and self.known and event > book.event + SECOND and sequence != book.sequence:
@@ -145,23 +162,25 @@ class BookMerge:
         book, gap = self.book, self.coverage.gap
         return (
             gap is not None
+            and self._rule is not ChainRule.JOINED  # whose waiting updates bring it up to date at once
             and gap.reason in (Reason.DISCONNECT, Reason.STALL, Reason.NOT_RUNNING)
             and self._overlapped(book.leader, conn)
             and event < book.event
             and sequence != book.sequence
         )
 
-    def _update(self, conn: int, copy: BookCopy, at: int) -> None:
-        frames, chain = self._frames, copy.chain
-        update = Update(frames.sequence[at], frames.ts[at], at)
+    def _update(self, conn: int, copy: BookCopy, update: Update) -> None:
+        chain = copy.chain
         try:
             if self._rule is ChainRule.COUNTED:
                 self._apply(conn, copy, chain.counted(update))
+            elif self._rule is ChainRule.JOINED:
+                self._apply(conn, copy, [update] * chain.joined(update))
             else:
-                chain.linked(update.sequence, frames.previous[at])
+                chain.linked(update.sequence, update.previous)
                 self._apply(conn, copy, [update])
         except Broken as broken:
-            was_held = any(held.item == at for held in chain.early)
+            was_held = any(held.item == update.item for held in chain.early)
             self._break(conn, copy, update.ts, str(broken))
             if not broken.stale and not was_held:
                 self._land_unsound(conn, update)

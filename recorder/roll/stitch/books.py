@@ -92,7 +92,7 @@ class IncrementalBooks:
         smooth_from = len(rows)
         if len(rows) > 4:
             conn, sequence = self._arrays["conn"][rows], self._arrays["sequence"][rows]
-            before = self._arrays["prev_sequence"][rows] if self._rule is ChainRule.LINKED else sequence - 1
+            before = sequence - 1 if self._rule is ChainRule.COUNTED else self._arrays["prev_sequence"][rows]
             rough = (conn[1:] != conn[:-1]) | (before[1:] != sequence[:-1])
             rough |= self._arrays["is_snapshot"][rows[1:]] != 0
             smooth_from = int(np.flatnonzero(rough)[-1]) + 2 if rough.any() else 1
@@ -101,7 +101,7 @@ class IncrementalBooks:
             book, conn = merge.book, self._headers.conn[rest[0]]
             chain = book.copies[conn].chain
             in_step = book.leader == conn and book.ts < self._headers.ts[rest[0]]
-            if merge.known and in_step and chain.intact and not chain.early:
+            if merge.known and in_step and chain.intact and not (chain.early or chain.fresh):
                 merge.smooth(rest)
             else:
                 merge.frames(rest, self._new_copy)
