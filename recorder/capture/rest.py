@@ -14,6 +14,7 @@ from recorder.venues.instruments import Instrument
 from recorder.venues.protocol import UNREADABLE, Endpoint, RestRequest, Venue
 
 _SECONDS = 30
+_MOST_PAGES = 50
 _FINAL = (400, 404, 410, 422)  # the request itself is at fault, unless the body says otherwise
 
 
@@ -83,7 +84,7 @@ class Rest:
         failures = []
         for request in self._venue.listing(self._endpoint, time.time_ns()):
             try:
-                body = await self.fetch(request)
+                body = await self._all_pages(request)
                 if listed := self._venue.parse_listing(body, self._endpoint.market):
                     return listed, body
                 raise RestError("the venue lists no symbols")
@@ -94,6 +95,17 @@ class Rest:
             except UNREADABLE as error:
                 failures.append(RestError(f"{request.path} gave no list of symbols: {describe(error)}"))
         raise failures[0]
+
+    async def _all_pages(self, request: RestRequest) -> bytes:
+        """As one reply, since a symbol that a list lacks counts as delisted."""
+        pages = [await self.fetch(request)]
+        while following := self._venue.next_page(request, pages[-1]):
+            if len(pages) == _MOST_PAGES or following == request:
+                raise RestError(f"the list at {request.path} does not end after {len(pages)} pages")
+            pages.append(await self.fetch(request := following))
+            if sum(map(len, pages)) + len(pages) >= MAX_FRAME_BYTES:
+                raise RestError(f"the list at {request.path} is over 16 MiB")
+        return pages[0] if len(pages) == 1 else b"[%s]" % b",".join(pages)
 
     async def symbols(self) -> list[str]:
         """Those that trade."""

@@ -4,13 +4,13 @@ import re
 from collections.abc import Sequence
 
 from recorder.base.errors import UsageError, unknown
-from recorder.base.times import DAY, HOUR, MINUTE
+from recorder.base.times import DAY, HOUR, MINUTE, SECOND
 
 _UNITS = {
-    "m": "m", "min": "m", "h": "h", "hour": "h", "d": "d", "day": "d", "w": "w", "week": "w",
+    "s": "s", "m": "m", "min": "m", "h": "h", "hour": "h", "d": "d", "day": "d", "w": "w", "week": "w",
     "mo": "M", "mon": "M", "month": "M",
 }  # fmt: skip
-_LENGTHS = {"m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY, "M": 28 * DAY}
+_LENGTHS = {"s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY, "M": 28 * DAY}
 
 
 def standard_interval(text: str) -> str | None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence, Sized
 from functools import cache
 from itertools import chain
-from operator import attrgetter, itemgetter
+from operator import attrgetter
 from types import GenericAlias
 from typing import TypeAlias
 
@@ -36,23 +36,28 @@ def offsets(counts: Indices) -> Indices:
     return np.concatenate(([0], np.cumsum(counts)))
 
 
-def pair_levels(sides: Sequence[msgspec.Raw]) -> tuple[Indices, dict[str, Array]]:
-    """Sides like `[["price","size"],...]` or `{"price":"size",...}`: levels per side, and their texts."""
-    return _compact_pairs(sides) or _any_pairs(sides)
+def array_levels(sides: Sequence[msgspec.Raw], fields: Sequence[str]) -> tuple[Indices, dict[str, Array]]:
+    """Sides like `[["price","size"],...]` or `{"price":"size",...}`: levels per side, and their texts.
+
+    `fields` names the column of each place in a level, or is empty for a place that no column takes.
+    """
+    return _compact_levels(sides, fields) or _any_levels(sides, fields)
 
 
-def _compact_pairs(sides: Sequence[msgspec.Raw]) -> tuple[Indices, dict[str, Array]] | None:
-    """Find the texts by their quotes. None unless every side is exactly a list of two-string lists."""
-    joined = b"".join(sides)
+def _compact_levels(
+    sides: Sequence[msgspec.Raw], fields: Sequence[str]
+) -> tuple[Indices, dict[str, Array]] | None:
+    """Find the texts by their quotes. None unless every level is exactly a list of that many strings."""
+    joined, width = b"".join(sides), 2 * len(fields)
     data, sizes = np.frombuffer(joined, np.uint8), lengths(sides)
     bounds = offsets(sizes)
     quotes = np.flatnonzero(data == _QUOTE)
-    first_quote = np.searchsorted(quotes, bounds)
-    if (first_quote & 3).any() or (data[bounds[:-1]] != _OPEN).any():
+    first_level, spare = np.divmod(np.searchsorted(quotes, bounds), width)
+    if spare.any() or (data[bounds[:-1]] != _OPEN).any():
         return None
-    first_level = first_quote >> 2
     counts = np.diff(first_level)
-    opens, middles, reopens, closes = np.ascontiguousarray(quotes.reshape(-1, 4).T)
+    by_place = np.ascontiguousarray(quotes.reshape(-1, width).T)
+    opens, middles, reopens, closes = by_place[0], by_place[1:-1:2], by_place[2::2], by_place[-1]
     # Each side is valid JSON, so if its levels, commas and brackets fill it, it holds nothing else.
     filled = np.diff(offsets(closes - opens + 4)[first_level]) + 1 + (counts == 0)
     if not (
@@ -63,26 +68,29 @@ def _compact_pairs(sides: Sequence[msgspec.Raw]) -> tuple[Indices, dict[str, Arr
         and (data[1:].take(closes) == _CLOSE).all()
     ):
         return None
-    # Slices between successive quotes: of every four, the first is a price and the third a size.
+    # Slices between successive quotes: every other one is the text of a field.
     cuts = np.concatenate((quotes, [len(data)]), dtype=np.int32)
     cuts[:-1:2] += 1
     texts = pa.Array.from_buffers(
         pa.string(), len(quotes), [None, pa.py_buffer(cuts.data), pa.py_buffer(joined)]
     )
-    prices = np.arange(0, len(quotes), 4, dtype=np.int32)
+    starts = np.arange(0, len(quotes), width, dtype=np.int32)
     return counts, {
-        name: pc.take(texts, pa.array(at, pa.int32()), boundscheck=False)
-        for name, at in (("price", prices), ("size", prices + 2))
+        name: pc.take(texts, pa.array(starts + 2 * at, pa.int32()), boundscheck=False)
+        for at, name in enumerate(fields)
+        if name
     }
 
 
-def _any_pairs(sides: Sequence[msgspec.Raw]) -> tuple[Indices, dict[str, Array]]:
+def _any_levels(sides: Sequence[msgspec.Raw], fields: Sequence[str]) -> tuple[Indices, dict[str, Array]]:
     parsed: list[Collection[Sequence[object]]] = [
         side.items() if isinstance(side, dict) else side or () for side in _decode_loose(json_array(sides))
     ]
-    pairs = list(chain.from_iterable(parsed))
+    levels = list(chain.from_iterable(parsed))
     return lengths(parsed), {
-        name: as_text(list(map(itemgetter(at), pairs))) for at, name in enumerate(("price", "size"))
+        name: as_text([level[at] if at < len(level) else None for level in levels])
+        for at, name in enumerate(fields)
+        if name
     }
 
 

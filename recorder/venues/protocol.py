@@ -165,6 +165,7 @@ class Venue(ABC):
     chain_rule = ChainRule.NONE
     has_private = False
     all_symbols = ""  # the symbol of a stream that covers many, whose rows name their own
+    market_wide: tuple[str, ...] = ()  # the public channels that have only such a stream
     subscribes_by_url = False
     unknown_symbol_status = 0  # the HTTP status of a handshake whose URL names an unknown symbol
     acks_any_name = False  # so only its list of instruments tells a mistyped symbol from a quiet one
@@ -253,6 +254,10 @@ class Venue(ABC):
     def streams(self, endpoint: Endpoint, symbols: Sequence[str], channels: Sequence[str]) -> list[Stream]:
         """May raise UsageError."""
         return [Stream(endpoint.market, symbol, channel) for symbol in symbols for channel in channels]
+
+    def carrier(self, stream: Stream) -> Stream:
+        """The subscription that brings a stream's rows."""
+        return stream._replace(symbol=self.all_symbols) if stream.channel in self.market_wide else stream
 
     def opens_with_snapshot(self, channel: str) -> bool:
         """Whether a frame follows a subscription at once, however quiet the market."""
@@ -343,9 +348,13 @@ class Venue(ABC):
     def listing(self, endpoint: Endpoint, now: int) -> list[RestRequest]:
         """Requests for the instrument list; later ones are fallbacks."""
 
+    def next_page(self, request: RestRequest, page: bytes) -> RestRequest | None:
+        """Where the list goes on, if it does. May raise any of UNREADABLE."""
+        return None
+
     @abstractmethod
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
-        """May raise any of UNREADABLE."""
+        """A list of several pages comes as a JSON array of them. May raise any of UNREADABLE."""
 
     def clock_request(self, endpoint: Endpoint) -> tuple[RestRequest, re.Pattern[bytes]] | None:
         """A request for the venue's time, and where the reply has it, in ms."""

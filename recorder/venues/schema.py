@@ -150,6 +150,7 @@ TICKERS = table(
 )
 # For the tickers of venues with contracts.
 OPEN_INTEREST = number("open_interest", "Open interest.", BASE)
+OPEN_INTEREST_CONTRACTS = number("open_interest_contracts", "Where sizes count contracts.", "contracts")
 TS_NEXT_FUNDING = time("ts_next_funding", "Next funding time; null for dated contracts.")
 
 LIQUIDATIONS = table(
@@ -173,6 +174,7 @@ CANDLES = table(
     number("quote_volume", "Turnover so far.", QUOTE),
     IS_HISTORY,
 )
+IS_CLOSED = flag("is_closed", "The venue says that the bar is final.")
 
 INSTRUMENTS = table(
     "instruments",

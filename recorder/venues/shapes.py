@@ -55,12 +55,13 @@ class Rows:
         order: str | None = None,  # "time" or "id": put each frame's rows oldest first
         need: str = "",  # at least one of these columns must have a value
         unpack: Callable[[Json], list[Json]] | None = None,  # makes rows of a row; slow, for rare frames
+        derive: Callable[[Columns], Columns] | None = None,  # columns that follow from those of `keys`
     ) -> None:
         self.table = table
         self.keys = {name: Key(key) if isinstance(key, str) else key for name, key in keys.items()}
         self.columns = [c for c in table.columns[1:] if c.name not in IDENTITY and not c.per_level]
         assert set(keys) <= {column.name for column in table.columns}, set(keys)
-        self._order, self._need, self._unpack = order, need.split(), unpack
+        self._order, self._need, self._unpack, self._derive = order, need.split(), unpack, derive
         paths = [path for key in self.keys.values() for path in key.path.split("|")]
         self._as_dicts = "." in paths
         self._paths = {*paths, *self.raw_keys}
@@ -120,7 +121,7 @@ class Rows:
             present = sum(columns[name].is_valid().to_numpy(zero_copy_only=False) for name in self._need)
             if not np.all(present):
                 raise ValueError(f"{' or '.join(self._need)} is missing")
-        return columns
+        return columns | self._derive(columns) if self._derive else columns
 
     def _column(
         self,
@@ -183,11 +184,14 @@ class Books(Rows):
         table: Table,
         keys: Mapping[str, str | Key],
         sides: tuple[str, str] = ("bids", "asks"),
-        level_keys: Mapping[str, str] | None = None,  # levels are objects, not pairs
+        level_keys: Mapping[str, str] | None = None,  # levels are objects, not arrays
+        *,
+        level_fields: Sequence[str] = ("price", "size"),  # of an array; empty for one that no column takes
+        derive: Callable[[Columns], Columns] | None = None,
     ) -> None:
         self.raw_keys = sides
-        self._level_keys = level_keys
-        super().__init__(table, keys)
+        self._level_keys, self._level_fields = level_keys, level_fields
+        super().__init__(table, keys, derive=derive)
 
     def decode(
         self, data: Sequence[levels.Text], envelopes: Sequence[object], numbers: Numbers
@@ -200,7 +204,9 @@ class Books(Rows):
             chain.from_iterable(map(attrgetter(*map(self._fields.__getitem__, self.raw_keys)), rows))
         )
         keys = self._level_keys
-        counts, texts = levels.object_levels(sides, keys) if keys else levels.pair_levels(sides)
+        counts, texts = (
+            levels.object_levels(sides, keys) if keys else levels.array_levels(sides, self._level_fields)
+        )
         self._refuse_sideless(counts, data)
         if texts["price"].null_count or texts["size"].null_count:
             raise ValueError("a level lacks its price or size")
@@ -224,7 +230,9 @@ class Books(Rows):
 
     def unknown_keys(self, data: Json) -> set[str]:
         found = super().unknown_keys(data)
-        known = set(self._level_keys.values() if self._level_keys else "01")
+        known = set(
+            self._level_keys.values() if self._level_keys else map(str, range(len(self._level_fields)))
+        )
         for row in data if isinstance(data, list) else [data]:
             for side in (row.get(key) for key in self.raw_keys):
                 for level in side[:1] if isinstance(side, list) else ():

@@ -328,6 +328,7 @@ class Bitget(protocol.Venue):
     chain_rule = ChainRule.LINKED
     has_private = renames_symbols = True
     all_symbols, private_markets = ALL, (UNIFIED,)
+    market_wide = ("liquidation", "index-price")
     domains = ("bitget.com",)
     frame_mark = re.compile(rb'"instType": ?"\w+(-\w+)?", ?"(channel|topic)"')
     stream_mark = re.compile(rb'"arg": ?\{[^}]{0,200}')
