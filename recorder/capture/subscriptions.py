@@ -261,7 +261,6 @@ class Subscriptions:
             return False
         if absence := context.absence(each.stream.symbol):
             self.refused(each, absence)
-            context.has_subscribed = bool(context.flowing or context.heard)
         return bool(absence)
 
     def acked(self, each: Subscription) -> None:
@@ -308,6 +307,8 @@ class Subscriptions:
         condition = Condition.REFUSED if retry is _RETRY_REFUSED else Condition.UNACKNOWLEDGED
         self._context.refuse(each.stream, condition, detail)
         self._down([each], Reason.REJECTED, detail)
+        if self._context.venue.acks_any_name:  # so its ack proved nothing
+            self._context.has_subscribed = bool(self._context.flowing or self._context.heard)
         self.changed.notify()
 
     def try_again(self, each: Subscription, detail: str) -> None:

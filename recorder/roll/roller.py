@@ -170,12 +170,12 @@ class Roller:
     ) -> None:
         folder, after = self._folder, max(checkpoint.through, day_start(day.name) - 1)
 
-        def lookup(market: str, symbol: str, first: int, last: int) -> set[str]:
+        def lookup(series: Stream, first: int, last: int) -> set[str]:
             sink.flush()
             if (since := day_of(max(first - MINUTE, 0))) < (checkpoint.lookback or day.name):
                 earlier = read_checkpoints(folder, day.journal, since, day.name)
                 checkpoint.lookback, checkpoint.consulted = since, input_fingerprint(earlier)
-            return published_trade_ids(folder, checkpoint, market, symbol, first, last)
+            return published_trade_ids(folder, checkpoint, series, first, last)
 
         def save() -> None:
             sink.flush()

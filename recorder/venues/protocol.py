@@ -267,6 +267,10 @@ class Venue(ABC):
         """Whether its rows sum up fills that another channel sends one by one, under other ids."""
         return False
 
+    def trade_series(self, stream: Stream) -> Stream:
+        """Streams that agree in this send the same trades under the same ids."""
+        return stream if self.aggregates_trades(stream.channel) else stream._replace(channel="")
+
     # Books
 
     def is_incremental(self, channel: str) -> bool:

@@ -159,3 +159,13 @@ class Server(ABC):
     def snapshot(self, book: RebuiltBook, update: bytes) -> bytes:
         """A frame that opens an incremental book, made in the image of the update that follows it."""
         raise NotImplementedError
+
+    @classmethod
+    def fetched_book(cls, target: str) -> Stream | None:
+        """The book whose snapshot a plain HTTP request asks for, where clients fetch those."""
+        return None
+
+    @classmethod
+    def fetched_snapshot(cls, market: str, book: RebuiltBook) -> Json:
+        """The reply to it."""
+        raise NotImplementedError

@@ -187,11 +187,12 @@ class Books(Rows):
         level_keys: Mapping[str, str] | None = None,  # levels are objects, not arrays
         *,
         level_fields: Sequence[str] = ("price", "size"),  # of an array; empty for one that no column takes
+        need: str = "",
         derive: Callable[[Columns], Columns] | None = None,
     ) -> None:
         self.raw_keys = sides
         self._level_keys, self._level_fields = level_keys, level_fields
-        super().__init__(table, keys, derive=derive)
+        super().__init__(table, keys, need=need, derive=derive)
 
     def decode(
         self, data: Sequence[levels.Text], envelopes: Sequence[object], numbers: Numbers

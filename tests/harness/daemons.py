@@ -14,6 +14,7 @@ import trio
 
 from recorder.capture.capture import open_capture
 from recorder.capture.config.file import read_config
+from recorder.venues import venue_of
 from tests.harness.commands import COMMAND
 
 
@@ -21,6 +22,7 @@ def feed(venue, channels=("trades",), symbols=("BTC/USDT",), market=None, **opti
     """A feed table that points at a simulated venue."""
     url = venue.url(market, options.get("api", ""), options.get("private", False))
     table = {"exchange": venue.name, "url": url, "symbols": list(symbols), "channels": list(channels)}
+    table |= {"rest_url": venue.rest_url} if venue_of(venue.name).joins_books else {}
     return table | ({"market": market} if market else {}) | options
 
 

@@ -41,7 +41,9 @@ def import_command(
         results = import_captures(folder, paths, file_format, exchange, market, advance)
     for result in results:
         outcome = f"{result.frames:,} {result.exchange} frames "
-        if not result.frames:
+        if result.snapshots:
+            outcome = f"{result.snapshots:,} book snapshots, which go in with the .ws. files beside it"
+        elif not result.frames:
             outcome = "no WebSocket frames; skipped"
         elif result.is_new:
             outcome += "imported" + f", {result.frames - result.known:,} of them new" * bool(result.known)

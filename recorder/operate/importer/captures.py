@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from pathlib import Path, PurePath
 
@@ -15,6 +16,7 @@ from recorder.journal.segments import IMPORT_ROLE, Segment, all_segments, new_so
 from recorder.operate.importer.files import CaptureFile, find_captures
 from recorder.operate.importer.formats import FORMATS, Entry, NotACapture
 from recorder.operate.importer.recording import ImportWriter, OpenEnd, entries_of
+from recorder.operate.importer.snapshots import count_snapshots, reply_files_beside, with_snapshots
 from recorder.operate.importer.sources import ImportedSources, emptied
 from recorder.operate.importer.survey import PART, Survey, part_number, survey
 
@@ -26,6 +28,7 @@ class Imported:
     frames: int = 0  # as read back from the journal
     known: int = 0  # of those, how many were there before
     warnings: list[str] = field(default_factory=list)
+    snapshots: int = 0  # of books, in a file of REST replies
 
     @property
     def is_new(self) -> bool:
@@ -47,12 +50,22 @@ def import_captures(
         files = list(
             {f.path.resolve(): f for each in named for f in find_captures(each, Path(scratch))}.values()
         )
+        if file_format == "cryptofeed":
+            beside = {each for path in paths for each in reply_files_beside(path)}
+            unnamed = [
+                CaptureFile(each, each)
+                for each in sorted(beside)
+                if each.is_file() and each.resolve() not in {f.path.resolve() for f in files}
+            ]
+            parse = partial(with_snapshots, files=files + unnamed)
         for file in files:
             try:
                 if found := survey(file, parse, exchange, market):
                     surveys.append(found)
                 else:
-                    results.append(Imported(file.name, warnings=_cut_short(file)))
+                    results.append(
+                        Imported(file.name, snapshots=count_snapshots(file), warnings=_cut_short(file))
+                    )
             except NotACapture as error:
                 if file.is_named:
                     raise
@@ -163,6 +176,12 @@ def _warnings(file: Survey) -> list[str]:
             f"time steps back, first at line {file.first_step_line:,} and by up to "
             f"{show_duration(file.largest_step)}; {file.restamped:,} frames keep their order, "
             "and get a later ts_recv than the file gives"
+        )
+    if lacking := sorted(stream.symbol for stream, has_one in file.snapshots.items() if not has_one):
+        names = ", ".join(lacking[:5]) + " and more" * (len(lacking) > 5)
+        found.append(
+            f"the books of {names} have no snapshot, and stay unknown; "
+            "cryptofeed keeps those in .http. files, which must lie beside this one"
         )
     if file.oversize:
         found.append(f"{file.oversize:,} frames are over the limit of 16 MiB, and are recorded as gaps")

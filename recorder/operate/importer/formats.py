@@ -62,11 +62,11 @@ def cryptofeed(file: CaptureFile) -> Iterator[Entry]:
             if frame and line.strip() and not is_whole_json(frame.payload):
                 frame = frame._replace(payload=frame.payload + b"\n" + line)
             elif frame and line.strip():  # a damaged record: keep it, for the roll to report
-                yield _unspelled(frame)
+                yield _from_literal(frame)
                 frame = frame._replace(payload=line)
             continue
         if frame:
-            yield _unspelled(frame)
+            yield _from_literal(frame)
         frame, in_record = None, True
         if received:
             frame = Entry(_nanoseconds(received[1], received[2]), EntryKind.TEXT, received[3], number)
@@ -77,7 +77,16 @@ def cryptofeed(file: CaptureFile) -> Iterator[Entry]:
             else:
                 yield Entry(ts, EntryKind.SENT, addressed[5] or b"")
     if frame:
-        yield _unspelled(frame)
+        yield _from_literal(frame)
+
+
+def cryptofeed_replies(file: CaptureFile) -> Iterator[tuple[str, Entry]]:
+    """The REST replies in such a file, each with its address."""
+    for number, line in file.lines():
+        if (found := _ADDRESSED.fullmatch(line)) and found[2] == b"->":
+            body = (found[5] or b"").partition(b" header: ")[0].strip()
+            ts = _nanoseconds(found[3], found[4])
+            yield found[1].decode(errors="replace"), Entry(ts, EntryKind.TEXT, body, number)
 
 
 def is_whole_json(payload: bytes) -> bool:
@@ -89,7 +98,7 @@ def is_whole_json(payload: bytes) -> bool:
         return False
 
 
-def _unspelled(frame: Entry) -> Entry:
+def _from_literal(frame: Entry) -> Entry:
     """A binary frame is written as a Python bytes literal."""
     if frame.payload.startswith((b"b'", b'b"')):
         try:

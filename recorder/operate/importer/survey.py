@@ -30,6 +30,7 @@ class Survey:
     hashes: "array[int]" = field(default_factory=lambda: array("q"))  # one per frame that can be kept
     oversize: int = 0
     streams: set[Stream] = field(default_factory=set)
+    snapshots: dict[Stream, bool] = field(default_factory=dict)  # of fetched books: whether it has one
     restamped: int = 0  # frames whose time lies before an earlier one's
     largest_step: int = 0
     first_step_line: int = 0
@@ -58,8 +59,11 @@ def survey(
         elif entry.is_frame:
             found.hashes.append(hash(entry.payload))
             with suppress(*UNREADABLE):
-                if not connects_first and isinstance(data := client.read(entry.payload), tuple):
+                is_read = not connects_first or venue.joins_books
+                if is_read and isinstance(data := client.read(entry.payload), tuple):
                     found.streams.add(data[0])
+                    if connects_first and venue.is_incremental(data[0].channel):
+                        found.snapshots[data[0]] = data[1] or found.snapshots.get(data[0], False)
             if entry.ts < found.end:
                 found.restamped += 1
                 found.largest_step = max(found.largest_step, found.end - entry.ts)

@@ -84,6 +84,10 @@ def _as_text(book: BookState, places: Sequence[int]) -> RawBook:
     return RawBook(levels[:bids], levels[bids:])
 
 
+def _rebuilt(book: BookState) -> RebuiltBook:
+    return RebuiltBook(book.sequence, book.event // MILLISECOND, partial(_as_text, book))
+
+
 class Playback:
     def __init__(self, index: ArchiveIndex, start: int, end: int, speed: float | None) -> None:
         self.has_begun = False
@@ -102,6 +106,22 @@ class Playback:
 
     def leave(self, client: Client, stream: Stream) -> None:
         self._listeners.get((client.exchange, stream), {}).pop(client, None)
+
+    def joined_at(self, exchange: str, stream: Stream) -> float:
+        """When its latest listener came, if the stream has one here; else 0."""
+        return self._joined_at if self._listeners.get((exchange, stream)) else 0
+
+    async def book(self, exchange: str, stream: Stream) -> RebuiltBook | None:
+        """As it stands now or, while it is unknown, at its next snapshot."""
+
+        def rebuild(ts: int) -> BookState | None:
+            if book := known_books(self._index, exchange, [stream], ts).get(stream):
+                return book
+            frame = next(played_frames(self._index, [(exchange, stream)], ts, self._end), None)
+            return frame and known_books(self._index, exchange, [stream], frame.ts + 1).get(stream)
+
+        book = await trio.to_thread.run_sync(rebuild, self._position, abandon_on_cancel=True)
+        return book and _rebuilt(book)
 
     async def run(self) -> None:
         with self.scope:
@@ -149,8 +169,7 @@ class Playback:
         for client in list(listeners):
             if client in listeners and (listeners[client] or book or not frame.is_update):
                 if book and not listeners[client]:
-                    rebuilt = RebuiltBook(book.sequence, book.event // MILLISECOND, partial(_as_text, book))
-                    client.play(frame.stream, client.server.snapshot(rebuilt, frame.payload))
+                    client.play(frame.stream, client.server.snapshot(_rebuilt(book), frame.payload))
                 listeners[client] = True
                 client.play(frame.stream, frame.payload)
                 await client.flush()

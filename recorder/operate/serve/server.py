@@ -5,7 +5,9 @@ import math
 import signal
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from socket import MSG_PEEK
 from urllib.parse import parse_qs, urlsplit
+from weakref import WeakSet
 
 import trio
 import trio_websocket
@@ -18,7 +20,7 @@ from recorder.operate.serve.playback import Client, Playback
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.select import Selection
 from recorder.venues import EXCHANGES, server_of
-from recorder.venues.server import parse_object
+from recorder.venues.server import parse_object, to_json
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +72,7 @@ class ReplayServer:
         self._index, self._recorded, self._selection, self._speed = index, recorded, selection, speed
         self._shared_clock = shared_clock
         self._sessions: dict[str, tuple[Playback, set[Client]]] = {}
+        self._playbacks: WeakSet[Playback] = WeakSet()
         self._nursery: trio.Nursery
 
     async def run(self, host: str, port: int) -> None:
@@ -97,6 +100,8 @@ class ReplayServer:
         try:
             async with trio.open_nursery() as nursery:
                 with trio.fail_after(_HANDSHAKE_SECONDS):
+                    if await self._serve_snapshot(stream):
+                        return
                     request = await trio_websocket.wrap_server_stream(
                         nursery, stream, message_queue_size=1024
                     )
@@ -106,6 +111,27 @@ class ReplayServer:
             pass
         except* Exception as errors:  # one client's trouble must not end the others'
             log.error("a connection failed: %s", describe(errors))
+
+    async def _serve_snapshot(self, stream: trio.SocketStream) -> bool:
+        """Answers a request for a book's snapshot from the clock that was last joined for that book."""
+        line = (await stream.socket.recv(2**12, MSG_PEEK)).decode("latin-1").split(maxsplit=2)
+        target = line[1] if len(line) > 2 else ""
+        for exchange in self._recorded:
+            if asked := server_of(exchange).fetched_book(target):
+                break
+        else:
+            return False
+        server = self._client(exchange, "").server
+        status, body = "400 Bad Request", to_json({"msg": f"no book of {asked.symbol} is known here"})
+        if source := server.source(asked, self._recorded[exchange]):
+            unplayed = Playback(self._index, self._selection.start, self._selection.end, None)
+            playback = max((unplayed, *self._playbacks), key=lambda each: each.joined_at(exchange, source))
+            if book := await playback.book(exchange, source):
+                status, body = "200 OK", to_json(server.fetched_snapshot(source.market, book))
+        await stream.receive_some()
+        head = f"HTTP/1.1 {status}\r\nContent-Type: application/json\r\nConnection: close\r\n"
+        await stream.send_all(f"{head}Content-Length: {len(body.encode())}\r\n\r\n{body}".encode())
+        return True
 
     async def _greet(self, request: trio_websocket.WebSocketRequest) -> None:
         target = urlsplit(request.path)
@@ -170,6 +196,7 @@ class ReplayServer:
     def _start(self) -> Playback:
         playback = Playback(self._index, self._selection.start, self._selection.end, self._speed)
         self._nursery.start_soon(playback.run)
+        self._playbacks.add(playback)
         return playback
 
 

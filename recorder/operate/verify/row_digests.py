@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
+from recorder.base.streams import Stream
 from recorder.base.times import DAY, SECOND, day_start
 from recorder.operate.verify.findings import Finding
 from recorder.read.scan.columns import codes
@@ -70,9 +71,9 @@ def restitch(
     before: Sequence[Checkpoint],
     progress: Callable[[int], None],
 ) -> Digests:
-    def lookup(market: str, symbol: str, first: int, last: int) -> set[str]:
+    def lookup(series: Stream, first: int, last: int) -> set[str]:
         with suppress(RecorderError, FileNotFoundError):  # a damaged file is reported by its own check
-            return published_trade_ids(folder, checkpoint, market, symbol, first, last, state.through)
+            return published_trade_ids(folder, checkpoint, series, first, last, state.through)
         return set()
 
     state, digests = load_state(folder, before, checkpoint.numbers), Digests()

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from recorder.base.storage.folder import Folder
+from recorder.base.streams import Stream
 from recorder.base.times import SECOND, day_start
 from recorder.journal.segments import Segment
 from recorder.journal.tail import Tail
 from recorder.read.scan.parts import Part, Spool, SpooledPart
 from recorder.roll.catalog.checkpoint import Checkpoint
-from recorder.roll.catalog.row_groups import Where, published_trade_ids
+from recorder.roll.catalog.row_groups import Where, published_trade_ids, series_ids
 from recorder.roll.stitch.extents import Extents
 from recorder.roll.stitch.layout import published
 from recorder.roll.stitch.state import State
@@ -63,12 +64,12 @@ class UnrolledRows:
                     self.parts.append(SpooledPart(name, *span, rows.nbytes, self._spool.keep(rows)))
             self.through = batch.end
 
-    def _trade_ids(self, market: str, symbol: str, first: int, last: int) -> set[str]:
+    def _trade_ids(self, series: Stream, first: int, last: int) -> set[str]:
         ids: set[str] = set()
         with suppress(FileNotFoundError):  # an earlier day's Parquet is gone, and with it what would double
-            ids = published_trade_ids(self._folder, self.base, market, symbol, first, last)
-        where = Where([market], [symbol], start=first, end=last + 1, time="ts_event")
+            ids = published_trade_ids(self._folder, self.base, series, first, last)
+        where = Where([series.market], [series.symbol], start=first, end=last + 1, time="ts_event")
         for part in (*self._before, *self.parts):
-            for chunk in part.chunks(where, ["trade_id"]) if part.table == "trades" else ():
-                ids.update(filter(None, chunk.read()[0].to_pylist()))
+            for chunk in part.chunks(where, ["trade_id", "channel"]) if part.table == "trades" else ():
+                ids.update(series_ids(self.base.journal, series, chunk.read()))
         return ids

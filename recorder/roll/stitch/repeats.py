@@ -17,24 +17,24 @@ from recorder.roll.stitch.state import State
 from recorder.roll.stitch.trades import TradeCounts, TradeIds
 from recorder.venues.levels import Indices
 
-# Market, symbol and an inclusive span of ts_event, to the trade ids that are already in the archive.
-Lookup = Callable[[str, str, int, int], set[str]]
+# A series of trades and an inclusive span of ts_event, to the trade ids that are already in the archive.
+Lookup = Callable[[Stream, int, int], set[str]]
 
 _PER_SEND = ("ts_recv", "conn", "stream", "ts_sent", "event_id", "message_id", "is_history", "levels")
 
 
 def unique_trades(
-    state: State, table: Any, stream_id: Callable[[Stream], int], lookup: Lookup, *, windows: bool
+    state: State, table: Any, series_id: Callable[[Stream], int], lookup: Lookup, *, windows: bool
 ) -> tuple[Any, list[tuple[int, Gap]]]:
     """The trades not seen before, and the gaps that broken windows reveal."""
     streams, ts, event = (integers(table, name) for name in ("stream", "ts_recv", "ts_event"))
     used, which = np.unique(streams, return_inverse=True)
-    instruments = np.array([stream_id(state.streams[s]._replace(channel="")) for s in used.tolist()])[which]
+    instruments = np.array([series_id(state.streams[s]) for s in used.tolist()])[which]
     has_id = table["trade_id"].is_valid().to_numpy(zero_copy_only=False)
     keep = has_id.copy()
     ids = table["trade_id"].to_numpy(zero_copy_only=False)
     for instrument, rows in groups(instruments, np.flatnonzero(has_id)):
-        published = partial(lookup, *state.streams[instrument][:2])
+        published = partial(lookup, state.streams[instrument])
         memory = state.identified.get(instrument) or state.identified.setdefault(instrument, TradeIds())
         keep[rows[memory.repeats(ids[rows].tolist(), event[rows].tolist(), int(ts[-1]), published)]] = False
 

@@ -37,7 +37,7 @@ class State(msgspec.Struct):
     books: dict[int, Book] = {}
     held: bytes = b""  # book frames that wait for an earlier one, as Arrow IPC
     leaders: dict[int, Leader] = msgspec.field(default_factory=dict, name="followers")
-    # By the number of the stream with an empty channel: v2 and v3 send the same trades.
+    # By the number of the `Venue.trade_series`.
     identified: dict[int, TradeIds] = {}
     counted: dict[int, TradeCounts] = {}
     last_trade: dict[int, int] = {}

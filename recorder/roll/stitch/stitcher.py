@@ -40,6 +40,9 @@ class Stitcher:
             self.state.streams.append(stream)
         return at
 
+    def _series_id(self, stream: Stream) -> int:
+        return self.stream_id(self._venue.trade_series(stream))
+
     def open_gaps(self) -> list[tuple[Stream, Loss]]:
         return [
             (self.state.streams[at], coverage.gap)
@@ -82,7 +85,7 @@ class Stitcher:
             if name == "trades":
                 windows = self._decoder.repeats_trades
                 tables[name], gaps = unique_trades(
-                    state, table, self.stream_id, self._lookup, windows=windows
+                    state, table, self._series_id, self._lookup, windows=windows
                 )
                 self._gaps += gaps
             elif name != "books":

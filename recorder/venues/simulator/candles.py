@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 MINUTE = 60_000
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
-_UNITS = {"m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY, "M": 0}
+_UNITS = {"s": 1000, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY, "M": 0}
 _FIRST_MONDAY = 4 * DAY
 
 
