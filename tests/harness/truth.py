@@ -21,7 +21,9 @@ def key_of(trade):
 
 
 def landed_trades(data, exchange):
-    events = Archive(data).replay(exchange, table="trades")
+    """Single fills, where the venue's aggregates were recorded beside them."""
+    events = list(Archive(data).replay(exchange, table="trades"))
+    events = [e for e in events if not venue_of(exchange).aggregates_trades(e.channel)] or events
     return Counter((e.market, e.symbol, e.trade_id, e.ts_event, e.price, e.size, e.side) for e in events)
 
 

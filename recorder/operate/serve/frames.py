@@ -10,6 +10,8 @@ from collections import deque
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+import pyarrow as pa
+
 from recorder.base.streams import Stream
 from recorder.base.times import SECOND, show_time
 from recorder.journal.blocks import Record
@@ -65,7 +67,7 @@ def _landed(
             found.append(
                 zip(
                     integers(heads, "ts_recv").tolist(),
-                    map(Stream, *(heads[name].cast("string").to_pylist() for name in Stream._fields)),
+                    map(Stream, *(heads[name].cast(pa.string()).to_pylist() for name in Stream._fields)),
                     (integers(heads, "is_snapshot") != 0).tolist(),
                     heads["sequence"].to_pylist()
                     if "sequence" in heads.column_names

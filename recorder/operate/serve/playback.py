@@ -121,7 +121,7 @@ class Playback:
             return frame and known_books(self._index, exchange, [stream], frame.ts + 1).get(stream)
 
         book = await trio.to_thread.run_sync(rebuild, self._position, abandon_on_cancel=True)
-        return book and _rebuilt(book)
+        return _rebuilt(book) if book else None
 
     async def run(self) -> None:
         with self.scope:

@@ -27,7 +27,8 @@ def _less_one(values: Values, numbers: Numbers) -> Array:
     return pc.subtract(as_integer(values), pa.scalar(1))
 
 
-def _trades(time: str, price: str, size: str, maker: str, more: Keys) -> Rows:
+def _trades(more: Keys, names: str = "T p q m") -> Rows:
+    time, price, size, maker = names.split()
     keys: Keys = {"price": Key(price, as_amount), "size": Key(size, as_amount), "side": Key(maker, _taker)}
     return Rows(schemas.TRADES, keys | more | {"ts_event": time}, need="trade_id")
 
@@ -41,10 +42,9 @@ def _candles(volumes: Keys) -> Rows:
 
 
 _AGGREGATES = _trades(
-    *"Tpqm",
     {"trade_id": "a", "ts_sent": "E", "first_trade_id": "f", "last_trade_id": "l", "normal_size": "nq"},
 )
-_OLD_TRADES = _trades("time", "price", "qty", "isBuyerMaker", {"trade_id": "id"})
+_OLD_TRADES = _trades({"trade_id": "id"}, "time price qty isBuyerMaker")
 
 _TIMES: Keys = {"ts_event": "T|E", "ts_sent": "E"}
 _IS_SNAPSHOT = Key("^generated")
@@ -92,9 +92,7 @@ _FORCED: Keys = {
 }
 
 _LINEAR = {
-    "trade": _trades(
-        *"Tpqm", {"trade_id": "t", "ts_sent": "E", "buyer_order_id": "b", "seller_order_id": "a"}
-    ),
+    "trade": _trades({"trade_id": "t", "ts_sent": "E", "buyer_order_id": "b", "seller_order_id": "a"}),
     "aggTrade": _AGGREGATES,
     "depth": Books(schemas.BOOKS, _UPDATE | {"is_snapshot": _IS_SNAPSHOT}, ("b", "a"), need="prev_sequence"),
     "top": Books(schemas.BOOKS, _UPDATE, ("b", "a")),
