@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import chain, compress
 from typing import NamedTuple, TypeAlias
 
 import msgspec
@@ -21,13 +22,15 @@ from recorder.base.streams import Origin, Stream
 from recorder.venues import schema
 from recorder.venues.inflate import GZIP
 from recorder.venues.instruments import INSTRUMENTS, Instrument
-from recorder.venues.levels import Indices, Text
+from recorder.venues.levels import Indices, Text, lengths
 from recorder.venues.protocol import UNREADABLE, Venue
 from recorder.venues.schema import IDENTITY, Table
-from recorder.venues.shapes import Route, Rows, level_columns
+from recorder.venues.shapes import LEVEL_TEXTS, Route, Rows, level_columns
+from recorder.venues.values import Array
 
 Routed: TypeAlias = tuple[Route, Text, object]  # the route, the JSON of the rows, the envelope
 _FAULTS = (*UNREADABLE, TypeError, LookupError, OverflowError, pa.ArrowException)
+_LEVEL_TEXTS = pa.field(LEVEL_TEXTS, pa.list_(pa.struct({"price": pa.string(), "size": pa.string()})))
 _INSTRUMENT_ROWS = Rows(schema.INSTRUMENTS, {name: name for name in Instrument.__struct_fields__})
 
 
@@ -122,13 +125,16 @@ def working_schema(table: Table, numbers: Numbers) -> pa.Schema:
     return pa.schema(fields)
 
 
-def decode_frames(decoder: Decoder, frames: Frames, numbers: Numbers) -> Decoded:
-    return _Batch(decoder, frames, numbers).decode()
+def decode_frames(
+    decoder: Decoder, frames: Frames, numbers: Numbers, *, level_texts: bool = False
+) -> Decoded:
+    """With `level_texts`, a table that has the venue's checksums gets the column LEVEL_TEXTS too."""
+    return _Batch(decoder, frames, numbers, level_texts).decode()
 
 
 class _Batch:
-    def __init__(self, decoder: Decoder, frames: Frames, numbers: Numbers) -> None:
-        self._decoder, self._frames, self._numbers = decoder, frames, numbers
+    def __init__(self, decoder: Decoder, frames: Frames, numbers: Numbers, level_texts: bool) -> None:
+        self._decoder, self._frames, self._numbers, self._level_texts = decoder, frames, numbers, level_texts
         self._streams: dict[Stream, int] = {}
         self._failures: list[Failure] = []
         self._routed: dict[int, Routed] = {}
@@ -140,8 +146,9 @@ class _Batch:
             by_shape[route.shape].append(route)
         parts: dict[str, list[pa.Table]] = defaultdict(list)
         for shape, routes in by_shape.items():
-            at = np.concatenate([by_route[route] for route in routes])
-            which = np.repeat(np.arange(len(routes)), [len(by_route[route]) for route in routes])
+            positions = list(map(by_route.__getitem__, routes))
+            at = np.fromiter(chain.from_iterable(positions), np.int64)
+            which = np.repeat(np.arange(len(routes)), lengths(positions))
             order = np.argsort(at, kind="stable")
             parts[shape.table.name] += self._tables(shape, routes, at[order], which[order])
         tables = {
@@ -185,26 +192,35 @@ class _Batch:
     def _table(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> pa.Table:
         _, data, envelopes = zip(*map(self._routed.__getitem__, at.tolist()), strict=True)
         frame, columns = shape.decode(data, envelopes, self._numbers)
-        used, which = np.unique(which[frame], return_inverse=True)
-        routes = [routes[index] for index in used.tolist()]
+        is_used = np.bincount(which := which[frame], minlength=len(routes)) > 0
+        if not is_used.all():
+            routes, which = list(compress(routes, is_used.tolist())), (np.cumsum(is_used) - 1)[which]
         if "symbol" in columns:  # a channel that covers many symbols names one in each row
             named = zip(which.tolist(), columns["symbol"].to_pylist(), strict=True)
-            ids = [self._id(routes[r].stream, symbol) for r, symbol in named]
-            columns["stream"] = pa.array(ids, pa.int32())
+            streams = [
+                routes[r].stream._replace(symbol=symbol or routes[r].stream.symbol) for r, symbol in named
+            ]
+            columns["stream"] = self._ids(streams)
         else:
-            columns["stream"] = pa.array([self._id(route.stream) for route in routes], pa.int32()).take(which)
-        columns["ts_recv"] = pa.array(self._frames.ts[at[frame]])
-        columns["conn"] = pa.array(self._frames.conn[at[frame]])
+            columns["stream"] = self._ids([route.stream for route in routes]).take(which)
+        columns["ts_recv"] = pa.array(self._frames.ts[at][frame])
+        columns["conn"] = pa.array(self._frames.conn[at][frame])
         layout = working_schema(shape.table, self._numbers)
-        for column in layout:
-            if column.name not in columns:
-                default = False if column.name in ("is_history", "is_keyframe", "in_gap") else None
+        if self._level_texts and "checksum" in layout.names:
+            layout = layout.append(_LEVEL_TEXTS)
+        constant = set(chain.from_iterable(route.constants for route in routes))
+        for column in (column for column in layout if column.name not in columns):
+            default = False if column.name in ("is_history", "is_keyframe", "in_gap") else None
+            if column.name in constant or default is not None:
                 constants = [route.constants.get(column.name, default) for route in routes]
                 columns[column.name] = pa.array(constants, column.type).take(which)
+            else:
+                columns[column.name] = pa.nulls(len(frame), column.type)
         return pa.table([columns[name] for name in layout.names], schema=layout)
 
-    def _id(self, stream: Stream, symbol: str | None = None) -> int:
-        return self._streams.setdefault(stream._replace(symbol=symbol or stream.symbol), len(self._streams))
+    def _ids(self, streams: list[Stream]) -> Array:
+        known = self._streams
+        return pa.array([known.setdefault(stream, len(known)) for stream in streams], pa.int32())
 
     def _fail(self, at: int, stream: Stream | None, error: Exception) -> None:
         frames = self._frames

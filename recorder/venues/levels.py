@@ -18,14 +18,16 @@ from recorder.venues.values import Array, as_text
 Indices: TypeAlias = npt.NDArray[np.int64]
 Text: TypeAlias = bytes | msgspec.Raw  # of a JSON value
 
-_QUOTE, _OPEN, _CLOSE, _COMMA = b'"[],'
+_QUOTE, _OPEN, _CLOSE = b'"[]'
 _decode_loose = msgspec.json.Decoder(
     list[list[list[object]] | dict[str, object] | None], float_hook=str
 ).decode
 
 
 def json_array(items: Sequence[Text]) -> bytes:
-    return b"[" + b",".join(items) + b"]"
+    if len(items) < 2:
+        return b"".join([b"[", *items, b"]"])
+    return b",".join([b"[" + items[0], *items[1:-1], bytes(items[-1]) + b"]"])  # one copy, not three
 
 
 def lengths(items: Sequence[Sized]) -> Indices:
@@ -41,31 +43,27 @@ def array_levels(sides: Sequence[msgspec.Raw], fields: Sequence[str]) -> tuple[I
 
     `fields` names the column of each place in a level, or is empty for a place that no column takes.
     """
-    return _compact_levels(sides, fields) or _any_levels(sides, fields)
+    return compact_arrays(sides, fields) or _any_levels(sides, fields)
 
 
-def _compact_levels(
-    sides: Sequence[msgspec.Raw], fields: Sequence[str]
-) -> tuple[Indices, dict[str, Array]] | None:
-    """Find the texts by their quotes. None unless every level is exactly a list of that many strings."""
-    joined, width = b"".join(sides), 2 * len(fields)
-    data, sizes = np.frombuffer(joined, np.uint8), lengths(sides)
-    bounds = offsets(sizes)
+def compact_arrays(lists: Sequence[Text], fields: Sequence[str]) -> tuple[Indices, dict[str, Array]] | None:
+    """Find the texts by their quotes. None unless each list holds only arrays of that many plain strings."""
+    joined, width = b"".join(lists), 2 * len(fields)
+    data, bounds = np.frombuffer(joined, np.uint8), offsets(lengths(lists))
     quotes = np.flatnonzero(data == _QUOTE)
-    first_level, spare = np.divmod(np.searchsorted(quotes, bounds), width)
-    if spare.any() or (data[bounds[:-1]] != _OPEN).any():
+    first_array, spare = np.divmod(np.searchsorted(quotes, bounds), width)
+    if spare.any() or (data[bounds[:-1]] != _OPEN).any() or b"\\" in joined:
         return None
-    counts = np.diff(first_level)
-    by_place = np.ascontiguousarray(quotes.reshape(-1, width).T)
-    opens, middles, reopens, closes = by_place[0], by_place[1:-1:2], by_place[2::2], by_place[-1]
-    # Each side is valid JSON, so if its levels, commas and brackets fill it, it holds nothing else.
-    filled = np.diff(offsets(closes - opens + 4)[first_level]) + 1 + (counts == 0)
+    counts = np.diff(first_array)
+    # Each list is valid JSON, so if its strings, commas and brackets fill it, it holds nothing else.
+    strings = int(quotes[1::2].sum() - quotes[::2].sum())
+    filled = strings + len(quotes) + 2 * int(first_array[-1]) + len(lists) + np.count_nonzero(counts == 0)
+    after_strings = (b"," * (len(fields) - 1) + b"]") * int(first_array[-1])
     if not (
-        np.array_equal(filled, sizes)
-        and (reopens - middles == 2).all()
-        and (data.take(opens - 1) == _OPEN).all()
-        and (data[1:].take(middles) == _COMMA).all()
-        and (data[1:].take(closes) == _CLOSE).all()
+        filled == len(data)
+        and (data[bounds[:-1] + 1] == np.where(counts, _OPEN, _CLOSE)).all()
+        and data[1:][quotes[1::2]].tobytes() == after_strings
+        and (data[quotes[::width] - 1] == _OPEN).all()
     ):
         return None
     # Slices between successive quotes: every other one is the text of a field.

@@ -19,6 +19,7 @@ from recorder.venues.schema import IDENTITY, Column, Table, Type
 
 Json: TypeAlias = Any  # a parsed row or value, whose type is the venue's to choose
 Columns: TypeAlias = dict[str, values.Array]
+LEVEL_TEXTS = "level_texts"  # beside `levels`: each price and size as the venue wrote it
 
 
 class Key(NamedTuple):
@@ -64,6 +65,7 @@ class Rows:
         self._order, self._need, self._unpack, self._derive = order, need.split(), unpack, derive
         paths = [path for key in self.keys.values() for path in key.path.split("|")]
         self._as_dicts = "." in paths
+        self._may_be_compact = positional and not unpack and not any("." in path for path in paths)
         self._paths = {*paths, *self.raw_keys}
         names = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
         self._fields = {name: f"f{at}" for at, name in enumerate((*names, *self.raw_keys))}
@@ -81,7 +83,7 @@ class Rows:
         self, data: Sequence[levels.Text], envelopes: Sequence[object], numbers: Numbers
     ) -> tuple[Indices, Columns]:
         """The frame of each row, and the columns found in the frames. Raises if any frame is bad."""
-        frames, rows = self._rows(data)
+        frames, rows = (self._may_be_compact and self._compact_rows(data)) or self._rows(data)
         columns = self._columns(rows, envelopes, frames, numbers)
         if self._order and len(frames) > 1 and (frames[1:] == frames[:-1]).any():
             order = _oldest_first(frames, columns, self._order)
@@ -98,6 +100,12 @@ class Rows:
                 found |= {key} if inside is None else {f"{key}.{inner}" for inner in inside}
         return found - self._paths
 
+    def _compact_rows(self, data: Sequence[levels.Text]) -> tuple[Indices, Columns] | None:
+        """The texts by key, if every row is an array of as many strings as the first."""
+        width = bytes(memoryview(data[0])[:1000]).partition(b"]")[0].count(b'"') // 2
+        found = levels.compact_arrays(data, [*self._fields, *[""] * width][:width]) if width else None
+        return found and (np.repeat(np.arange(len(data)), found[0]), found[1])
+
     def _rows(self, data: Sequence[levels.Text]) -> tuple[Indices, list[Json]]:
         parsed = [item if type(item) is list else [item] for item in self._parse(levels.json_array(data))]
         if self._unpack:
@@ -105,7 +113,7 @@ class Rows:
         return np.repeat(np.arange(len(parsed)), levels.lengths(parsed)), list(chain.from_iterable(parsed))
 
     def _columns(
-        self, rows: list[Json], envelopes: Sequence[object], frames: Indices, numbers: Numbers
+        self, rows: list[Json] | Columns, envelopes: Sequence[object], frames: Indices, numbers: Numbers
     ) -> Columns:
         columns = {}
         for column in self.table.columns:
@@ -127,7 +135,7 @@ class Rows:
         self,
         column: Column,
         key: Key,
-        rows: list[Json],
+        rows: list[Json] | Columns,
         envelopes: Sequence[object],
         frames: Indices,
         numbers: Numbers,
@@ -137,6 +145,10 @@ class Rows:
         for path in key.path.split("|"):
             if path[0] == "^":
                 array = convert(list(map(attrgetter(path[1:]), envelopes)), numbers).take(frames)
+            elif isinstance(rows, dict):
+                array = values.from_texts(
+                    convert, rows.get(path, pa.nulls(len(frames), pa.string())), numbers
+                )
             else:
                 array = convert(self._pick(rows, path), numbers)
             found = array if found is None else pc.coalesce(found, array)
@@ -223,10 +235,16 @@ class Books(Rows):
         columns.setdefault("is_snapshot", pa.repeat(True, len(rows)))
         is_snapshot = columns["is_snapshot"].to_numpy(zero_copy_only=False)
         prices = flat.field("price").cast(pa.float64()).to_numpy()
-        if (order := levels.best_first(prices, counts, is_snapshot)) is not None:
-            flat = flat.take(order)
+        order = levels.best_first(prices, counts, is_snapshot)
+        lists = {"levels": flat}
+        if "checksum" in columns:
+            lists[LEVEL_TEXTS] = pa.StructArray.from_arrays(
+                [texts["price"], texts["size"]], ["price", "size"]
+            )
+        bounds = pa.array(levels.offsets(counts)[::2], pa.int32())
+        for name, items in lists.items():
+            columns[name] = pa.ListArray.from_arrays(bounds, items if order is None else items.take(order))
         columns["bid_count"] = pa.array(counts[::2])
-        columns["levels"] = pa.ListArray.from_arrays(pa.array(levels.offsets(counts)[::2], pa.int32()), flat)
         return frames, columns
 
     def unknown_keys(self, data: Json) -> set[str]:

@@ -27,12 +27,25 @@ def as_text(values: Values, numbers: Numbers = "float") -> Array:
         array = pa.array(values, pa.string())
     except pa.ArrowTypeError:
         array = pa.array([str(value) if type(value) is int else value for value in values], pa.string())
-    lengths = pc.binary_length(array)
-    return (
-        pc.if_else(pc.equal(lengths, pa.scalar(0)), pa.scalar(None, pa.string()), array)
-        if pc.min(lengths).as_py() == 0
-        else array
-    )
+    return _empty_as_null(array)
+
+
+def _empty_as_null(texts: Array) -> Array:
+    lengths = pc.binary_length(texts)
+    if pc.min(lengths).as_py() != 0:
+        return texts
+    return pc.if_else(pc.equal(lengths, pa.scalar(0)), pa.scalar(None, pa.string()), texts)
+
+
+def from_texts(convert: Convert, texts: Array, numbers: Numbers) -> Array:
+    """As `convert` on the strings in `texts`, which for numbers and times need not become Python's."""
+    if convert is as_number:
+        return parse_numbers(_empty_as_null(texts), numbers)
+    if convert is as_amount:
+        return require_unsigned(from_texts(as_number, texts, numbers))
+    if convert is as_millis:
+        return _to_time(_empty_as_null(texts).cast(pa.int64()), MILLISECOND)
+    return convert(texts.to_pylist(), numbers)
 
 
 def parse_numbers(texts: Array, numbers: Numbers) -> Array:
@@ -98,21 +111,19 @@ def as_integer(values: Values, numbers: Numbers = "float") -> Array:
     return as_text(values).cast(pa.int64())
 
 
-def _as_time(unit: int, *, lenient: bool = False) -> Convert:
-    def convert(values: Values, numbers: Numbers) -> Array:
-        array = as_integer(values)
-        least, most = pc.min(array).as_py(), pc.max(array).as_py()
-        low, high = _EARLIEST // unit, _LATEST // unit
-        if least is not None and not low <= least <= most <= high:
-            plausible = pc.and_(
-                pc.greater_equal(array, pa.scalar(low)), pc.less_equal(array, pa.scalar(high))
-            )
-            if not lenient and not pc.all(pc.or_(plausible, pc.equal(array, pa.scalar(0)))).as_py():
-                raise ValueError(f"{least} is not a time in the expected unit")
-            array = pc.if_else(plausible, array, pa.scalar(None, pa.int64()))
-        return pc.multiply(array, pa.scalar(unit)).cast(TIMESTAMP)
+def _to_time(array: Array, unit: int, *, lenient: bool = False) -> Array:
+    least, most = pc.min(array).as_py(), pc.max(array).as_py()
+    low, high = _EARLIEST // unit, _LATEST // unit
+    if least is not None and not low <= least <= most <= high:
+        plausible = pc.and_(pc.greater_equal(array, pa.scalar(low)), pc.less_equal(array, pa.scalar(high)))
+        if not lenient and not pc.all(pc.or_(plausible, pc.equal(array, pa.scalar(0)))).as_py():
+            raise ValueError(f"{least} is not a time in the expected unit")
+        array = pc.if_else(plausible, array, pa.scalar(None, pa.int64()))
+    return pc.multiply(array, pa.scalar(unit, pa.int64())).cast(TIMESTAMP)
 
-    return convert
+
+def _as_time(unit: int, *, lenient: bool = False) -> Convert:
+    return lambda values, numbers: _to_time(as_integer(values), unit, lenient=lenient)
 
 
 as_millis = _as_time(MILLISECOND)  # 0 means none
