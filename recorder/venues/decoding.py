@@ -122,6 +122,8 @@ def working_schema(table: Table, numbers: Numbers) -> pa.Schema:
     if table.has_levels:
         level = pa.struct([(column.name, column.type.arrow(numbers)) for column in level_columns(table)])
         fields += [("bid_count", pa.int64()), ("levels", pa.list_(level))]
+    if table.carried:
+        fields.append((schema.ABSENT, pa.int64()))
     return pa.schema(fields)
 
 

@@ -1,6 +1,6 @@
 """Table schemas: each column's type, unit and meaning, and the columns that all exchanges share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cache
 
@@ -10,6 +10,8 @@ from recorder.base.settings import Numbers
 from recorder.base.streams import PRIVATE
 
 PARQUET_FORMAT = 1
+# Until a row is published, a bit for each `carried` column that its frame left out. Null if none can be.
+ABSENT = "absent"
 TIMESTAMP = pa.timestamp("ns", "UTC")
 DECIMAL = pa.decimal128(38, 19)
 
@@ -48,9 +50,10 @@ class Table:
     row: str  # what one row is
     columns: tuple[Column, ...]
     private: bool = False
+    carried: tuple[str, ...] = ()  # columns that a partial frame leaves out where they are unchanged
 
     def plus(self, *columns: Column) -> "Table":
-        return Table(self.name, self.row, self.columns + columns, self.private)
+        return replace(self, columns=self.columns + columns)
 
     @property
     def has_levels(self) -> bool:

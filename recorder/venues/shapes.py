@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from operator import attrgetter
+from itertools import chain, repeat
+from operator import attrgetter, is_
 from typing import Any, NamedTuple, TypeAlias
 
 import msgspec
@@ -15,7 +15,7 @@ from recorder.base.settings import Numbers
 from recorder.base.streams import Stream
 from recorder.venues import levels, values
 from recorder.venues.levels import Indices
-from recorder.venues.schema import IDENTITY, Column, Table, Type
+from recorder.venues.schema import ABSENT, IDENTITY, Column, Table, Type, flag
 
 Json: TypeAlias = Any  # a parsed row or value, whose type is the venue's to choose
 Columns: TypeAlias = dict[str, values.Array]
@@ -57,12 +57,14 @@ class Rows:
         need: str = "",  # at least one of these columns must have a value
         unpack: Callable[[Json], list[Json]] | None = None,  # makes rows of a row; slow, for rare frames
         derive: Callable[[Columns], Columns] | None = None,  # columns that follow from those of `keys`
+        is_whole: Key | None = None,  # in the envelope, where frames can be partial: see `Table.carried`
     ) -> None:
         self.table = table
         self.keys = {name: Key(key) if isinstance(key, str) else key for name, key in keys.items()}
         self.columns = [c for c in table.columns[1:] if c.name not in IDENTITY and not c.per_level]
         assert set(keys) <= {column.name for column in table.columns}, set(keys)
         self._order, self._need, self._unpack, self._derive = order, need.split(), unpack, derive
+        self._is_whole = is_whole
         paths = [path for key in self.keys.values() for path in key.path.split("|")]
         self._as_dicts = "." in paths
         self._may_be_compact = positional and not unpack and not any("." in path for path in paths)
@@ -129,7 +131,23 @@ class Rows:
             present = sum(columns[name].is_valid().to_numpy(zero_copy_only=False) for name in self._need)
             if not np.all(present):
                 raise ValueError(f"{' or '.join(self._need)} is missing")
+        if self._is_whole:
+            columns[ABSENT] = self._absent(self._is_whole, rows, envelopes, frames)
         return columns | self._derive(columns) if self._derive else columns
+
+    def _absent(
+        self, is_whole: Key, rows: list[Json], envelopes: Sequence[object], frames: Indices
+    ) -> values.Array:
+        """An empty string is not absent: it clears the value."""
+        whole = self._column(flag("", ""), is_whole, rows, envelopes, frames, "float")
+        if whole.null_count:
+            raise ValueError("the frame does not say whether it is whole")
+        bits = np.zeros(len(rows), np.int64)
+        for bit, name in enumerate(self.table.carried):
+            if key := self.keys.get(name):
+                picked = np.fromiter(map(is_, self._pick(rows, key.path), repeat(None)), np.int64, len(rows))
+                bits |= picked << bit
+        return pa.array(np.where(whole.to_numpy(zero_copy_only=False), 0, bits))
 
     def _column(
         self,

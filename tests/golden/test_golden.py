@@ -12,7 +12,6 @@ from recorder.base.storage.folder import LocalFolder
 from recorder.journal.blocks import FORMAT
 from recorder.roll.catalog.checkpoint import CHECKPOINT_FORMAT
 from recorder.roll.maintenance import maintain
-from recorder.venues import EXCHANGES
 from recorder.venues.schema import PARQUET_FORMAT
 from tests.golden.reading import READINGS, read
 from tests.harness.commands import recorder
@@ -43,6 +42,10 @@ def test_the_newest_format_has_a_golden_archive():
     assert GOLDEN[-1].name == f"format-{max(FORMAT, CHECKPOINT_FORMAT, int(PARQUET_FORMAT))}"
 
 
+def exchanges_of(golden):
+    return sorted({event["exchange"] for event in stored(golden, "events")})
+
+
 def test_it_reads_as_it_did(golden):
     for name in READINGS:
         check(golden, name)
@@ -53,7 +56,7 @@ def test_rolling_on_from_its_checkpoints_or_afresh_gives_the_same_rows(golden, r
     data, old = golden / "data", set(golden.glob("data/parquet/*/*/*/*.parquet"))
     roll(data, rebuild=rebuild)
     assert all(path.exists() != rebuild for path in old)
-    for exchange in EXCHANGES:
+    for exchange in exchanges_of(golden):
         maintain(LocalFolder(data), exchange)
         trades = [e for e in stored(golden, "events") if (e["type"], e["exchange"]) == ("trade", exchange)]
         assert list(table(data, exchange, "trades").price) == [trade["price"] for trade in trades] != []
@@ -63,6 +66,6 @@ def test_rolling_on_from_its_checkpoints_or_afresh_gives_the_same_rows(golden, r
 
 def test_its_parquet_opens_once_the_journal_is_gone(golden):
     shutil.rmtree(golden / "data/journal")
-    for exchange in EXCHANGES:
+    for exchange in exchanges_of(golden):
         plain = table(golden / "data", exchange, "books")
         assert list(Archive(golden / "data").load("books", exchange).price) == list(plain.price) != []

@@ -8,6 +8,7 @@ from contextlib import suppress
 import pandas as pd
 import pytest
 
+from recorder.venues import EXCHANGES
 from recorder.venues.simulator import open_simulator
 from tests.conftest import ROOT
 from tests.harness.commands import COMMAND, recorder, recorder_async
@@ -91,10 +92,8 @@ def test_the_wheel_runs_the_demo_from_outside_the_checkout(tmp_path):
         "env": {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests/guard"), str(tmp_path / "site")])},
     }
     said = recorder("demo", "--duration", "3s", "--data", "demo", **options).stdout
-    assert (
-        "The data is simulated" in said
-        and len(re.findall(r"(?m)^(bitget|bingx|bitopro|bge) +[1-9]", said)) == 4
-    )
+    assert "The data is simulated" in said
+    assert sorted(re.findall(r"(?m)^([a-z]+) +[1-9]", said)) == sorted(EXCHANGES)
     assert len(pd.read_parquet(tmp_path / re.search(r'pd\.read_parquet\("(.*)"\)', said)[1])) > 0
     recorder("init", **options)
     recorder("report", "--data", "demo", **options)

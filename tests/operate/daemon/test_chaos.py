@@ -10,6 +10,7 @@ from random import Random
 import trio
 
 from recorder.base.times import SECOND
+from recorder.venues import venue_of
 from recorder.venues.simulator import open_simulator
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import daemon, feed, fill_disk, until, write_config
@@ -84,7 +85,7 @@ async def test_every_trade_lands_once_or_lies_in_a_gap_that_a_fault_explains(tmp
         gaps, landed = gaps_of(data, venue.name), landed_trades(data, venue.name)
         assert len(table(data, venue.name, "trades")) == landed.total()
         assert landed <= Counter(map(key_of, venue.produced)), "a trade is doubled or made up"
-        own = [gap for gap in gaps if gap.channel in ("trade", "trades", "fills")]
+        own = [gap for gap in gaps if venue_of(venue.name).table(gap.channel or "") == "trades"]
         outside = [
             trade
             for trade in venue.produced

@@ -1,0 +1,1 @@
+"""OKX: the public channels of API v5."""
