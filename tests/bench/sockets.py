@@ -81,7 +81,9 @@ def running(peer, mode, groups, **settings):
                 server.accept(len(groups))
                 yield Contender(process, server, folder)
             finally:
-                process.kill()
+                children = psutil.Process(process.pid).children(True) if process.poll() is None else []
+                for each in (process, *children):
+                    each.kill()
 
 
 def data_frames(data):

@@ -4,7 +4,7 @@ Waking a Trio task costs several times more than handling a frame, and `trio.SSL
 checkpoints to every read. So one task polls every socket, and TLS is decrypted in memory.
 """
 
-import os
+import io
 import select
 import ssl
 import time
@@ -54,6 +54,9 @@ class Socket:
         self.descriptor = stream.socket.fileno()
         self.is_flooded = False  # the last read left more behind
         self._stream = stream
+        self._read_into: Callable[[bytearray], int | None] = io.FileIO(
+            self.descriptor, closefd=False
+        ).readinto
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls: ssl.SSLObject | None = None
         self.at_end = False  # TLS has ended, though the last read still had data
@@ -74,15 +77,12 @@ class Socket:
 
     def read(self) -> bytes | None:
         """What has arrived: None for nothing yet, and b"" at the end. Raises OSError."""
-        try:
-            count = os.readv(self.descriptor, (_buffer,))
-        except BlockingIOError:
-            count = -1
+        count = self._read_into(_buffer)
         self.is_flooded = count == _READ_BYTES
         tls, incoming = self._tls, self._incoming
         if tls is None:
-            return None if count < 0 else bytes(_view[:count])
-        if count > 0:
+            return None if count is None else bytes(_view[:count])
+        if count:
             incoming.write(_view[:count])
         records = []
         try:

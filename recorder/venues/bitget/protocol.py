@@ -140,16 +140,23 @@ class _Links(msgspec.Struct, gc=False):
 
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 _decode_links = msgspec.json.Decoder(_Links, strict=False).decode
-# Where the venue puts them today, after the levels; they are found there without parsing those.
-_last_links = re.compile(rb'"seq":(\d+),"pseq":(\d+)[,}]').search
-_LINKS_WITHIN = 130
-# By the text before `"data"`: the envelope without its links, and whether it is an incremental book's.
+_LONG = 600  # bytes, from which it pays not to parse a frame's levels
+# By the text up to the end of `arg`: the envelope without its links, and whether it is an incremental book's.
 _heads: dict[bytes, tuple[Envelope, bool]] = {}
+
+
+def _trailing_links(payload: bytes) -> list[_Link] | None:
+    """From what follows the last level, where the venue puts them today."""
+    try:
+        links = _decode_links(b'{"data":[{' + payload[payload.rfind(b"]],") + 3 :]).data
+    except msgspec.MsgspecError:
+        return None
+    return links if type(links) is list and None not in (links[0].seq, links[0].pseq) else None
 
 
 def _learn(head: bytes, frame: _Envelope) -> None:
     try:
-        alone = _decode(head[:-1] + b"}")
+        alone = _decode(head + b"}}")
     except msgspec.MsgspecError:
         return
     if frame.arg and frame.action and (alone.arg, alone.action) == (frame.arg, frame.action):
@@ -162,21 +169,20 @@ def _learn(head: bytes, frame: _Envelope) -> None:
 class ClientProtocol(protocol.ClientProtocol):
     def read(self, payload: bytes) -> Envelope | Control | None:
         # A stream's frames all start alike, so most need no parsing: only a book's links are wanted.
-        head = payload[: payload.find(b',"data":', 0, LONGEST_HEAD) + 1]
+        head = payload.partition(b"}")[0]
         if known := _heads.get(head):
-            if not known[1]:
-                return known[0]
-            if last := _last_links(payload, len(payload) - _LINKS_WITHIN):
-                return known[0][0], known[0][1], int(last[1]), int(last[2])
-            links = _decode_links(payload).data
-            if type(links) is list and links:
-                return known[0][0], known[0][1], links[0].seq, links[0].pseq
+            envelope, is_book = known
+            if not is_book:
+                return envelope
+            links = len(payload) > _LONG and _trailing_links(payload)
+            if type(links := links or _decode_links(payload).data) is list and links:
+                return envelope[0], envelope[1], links[0].seq, links[0].pseq
         if payload == b"pong":
             return None
         frame = _decode(payload)
         if frame.event or frame.arg is None:
             return _signal(frame)
-        if head and not known:
+        if not known and len(head) < LONGEST_HEAD:
             _learn(head, frame)
         data = frame.data
         link = (data[0] if data else None) if type(data) is list else data

@@ -1,0 +1,30 @@
+"""Capture's shortcuts through a frame must give what a whole parse gives."""
+
+import json
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from recorder.base.streams import Origin, Stream
+from recorder.venues import venue_of
+
+
+@given(
+    levels=st.tuples(st.integers(0, 60), st.integers(0, 60)),
+    keys=st.permutations(["asks", "bids", "seq", "pseq", "ts", "checksum"]),
+    dropped=st.sampled_from([(), ("pseq",), ("seq", "pseq")]),
+    action=st.sampled_from(["snapshot", "update"]),
+    separators=st.sampled_from([(",", ":"), (", ", ": ")]),
+    quoted=st.booleans(),
+)
+def test_a_books_links_are_found_wherever_they_stand(levels, keys, dropped, action, separators, quoted):
+    values = {
+        side: [["6400.01", "1.5"]] * count for side, count in zip(("asks", "bids"), levels, strict=True)
+    }
+    values |= {"seq": "12" if quoted else 12, "pseq": 11, "ts": "1", "checksum": 0}
+    frame = {"action": action, "arg": {"instType": "SPOT", "channel": "books", "instId": "BTCUSDT"}}
+    frame |= {"data": [{key: values[key] for key in keys if key not in dropped}], "ts": 2}
+    links = [None if key in dropped else int(values[key]) for key in ("seq", "pseq")]
+    client, payload = venue_of("bitget").client(Origin()), json.dumps(frame, separators=separators).encode()
+    for _ in range(2):  # the second time, its start is known
+        assert client.read(payload) == (Stream("spot", "BTCUSDT", "books"), action == "snapshot", *links)
