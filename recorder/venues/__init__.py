@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from recorder.venues.server import Server
     from recorder.venues.simulator.venue import SimulatedVenue
 
-EXCHANGES = ("bitget", "bingx", "bitopro", "bge", "binance", "okx")
+EXCHANGES = ("bitget", "bingx", "bitopro", "bge", "binance", "okx", "bybit")
 
 
 def venue_of(exchange: str) -> Venue:

@@ -55,6 +55,9 @@ class Table:
     def plus(self, *columns: Column) -> "Table":
         return replace(self, columns=self.columns + columns)
 
+    def extends(self, common: "Table") -> bool:
+        return self.name == common.name and self.columns[: len(common.columns)] == common.columns
+
     @property
     def has_levels(self) -> bool:
         return any(column.per_level for column in self.columns)

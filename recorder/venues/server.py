@@ -5,7 +5,7 @@ It shares no code with the venue's client, so that a mistake in one cannot hide 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import msgspec
@@ -168,4 +168,8 @@ class Server(ABC):
     @classmethod
     def fetched_snapshot(cls, market: str, book: RebuiltBook) -> Json:
         """The reply to it."""
+        raise NotImplementedError
+
+    def whole_frame(self, row: Mapping[str, str], partial: bytes) -> bytes:
+        """A frame that left out unchanged values, with those of its row put back. Times are in ms."""
         raise NotImplementedError

@@ -43,6 +43,8 @@ async def test_every_channel_on_offer_lands_in_its_table(fast_clock, tmp_path, e
         ) as capture:
             await all_live(capture)
             venue.step(12)
+            while market != "spot" and not venue.liquidated:
+                venue.step()
             await trio.sleep(1)
             silent = {t.channel for each in venue.connections for t in each.topics if t.kind == "silent"}
     rows = Archive(tmp_path / "data").coverage().set_index("channel")

@@ -62,6 +62,7 @@ class Chains:
                 (integers(heads, "is_snapshot") + integers(heads, "in_gap") == 0)
                 & (before > 0)
                 & (sequence > 0)
+                & (integers(heads, "prev_sequence") <= sequence)  # else the venue restarted its count
             )
             judged[0] &= ts[0] > last_ts  # the rest of a frame that the last read began
             self._last[stream] = int(ts[-1]), int(sequence[-1])

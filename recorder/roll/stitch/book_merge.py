@@ -189,8 +189,9 @@ class BookMerge:
         book = self.book
         for update in updates:
             event = self._frames.event[update.item]
-            if conn != book.leader and not self._is_ahead(update.sequence, event):
-                if event > book.event + SECOND and book.event:
+            follows = update.previous is not None and update.previous == book.sequence != update.sequence
+            if conn != book.leader and not follows and not self._is_ahead(update.sequence, event):
+                if event > book.event + SECOND and book.event and update.sequence != book.sequence:
                     raise Broken("its sequence differs from the other connection's", stale=True)
             else:
                 if not self.known:  # a copy that lagged has caught up, too late to vouch for the book
@@ -222,7 +223,8 @@ class BookMerge:
         book = self.book
         if sequence is None or book.sequence is None:
             return event > book.event or not book.ts
-        return sequence > book.sequence
+        # Higher but older: it is from before the venue started its count again.
+        return sequence > book.sequence and not (self._rule is ChainRule.LINKED and 0 < event < book.event)
 
     def _land(self, conn: int, update: Update) -> int:
         book, ts = self.book, max(update.ts, self.book.ts + 1)

@@ -12,7 +12,7 @@ from recorder.roll.stitch.coverage import Coverage, Loss
 from recorder.roll.stitch.leader import Leader
 from recorder.roll.stitch.trades import TradeCounts, TradeIds
 
-_BY_STREAM = ("coverage", "books", "leaders", "identified", "counted", "last_trade")
+_BY_STREAM = ("coverage", "books", "leaders", "identified", "counted", "last_trade", "carried")
 
 
 class Connection(msgspec.Struct):
@@ -41,6 +41,7 @@ class State(msgspec.Struct):
     identified: dict[int, TradeIds] = {}
     counted: dict[int, TradeCounts] = {}
     last_trade: dict[int, int] = {}
+    carried: dict[int, dict[int, dict[str, str]]] = {}  # by connection and column: see `carry`
 
     def is_open(self, conn: int) -> bool:
         return conn in self.connections and self.connections[conn].closed == FOREVER
@@ -88,7 +89,8 @@ def state_digest(state: State) -> int:
     for at, each in state.coverage.items():
         oldest = min(each.live.values(), default=FOREVER)
         coverage[at] = replace(each, past=[span for span in each.past if span[1] > oldest])
-    state = replace(state, coverage=coverage)
+    carried = {at: dict(sorted(copies.items())) for at, copies in state.carried.items()}
+    state = replace(state, coverage=coverage, carried=carried)
     parts = [
         [state.through, state.held, sorted(state.blind.items())],
         [
@@ -97,6 +99,8 @@ def state_digest(state: State) -> int:
         ],
         *(sorted((names[at], each) for at, each in getattr(state, name).items()) for name in _BY_STREAM),
     ]
+    if not state.carried:
+        parts.pop()  # so that the digests in older checkpoints hold
     return int.from_bytes(hashlib.blake2b(msgspec.msgpack.encode(parts), digest_size=6).digest()) or 1
 
 

@@ -10,14 +10,17 @@ from recorder.base.streams import Reason, Stream
 from recorder.base.times import DAY, HOUR, SECOND
 from recorder.journal.segments import exchange_of, is_private
 from recorder.roll.stitch.books import IncrementalBooks, keyframes
+from recorder.roll.stitch.carry import CarriedValues
 from recorder.roll.stitch.coverage import Gap, Loss
 from recorder.roll.stitch.groups import groups, integers
+from recorder.roll.stitch.liquidations import unique_liquidations
 from recorder.roll.stitch.outages import Change, Outages, forget_connections
 from recorder.roll.stitch.repeats import Arbiter, Lookup, unique_trades
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.timeline import Batch
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.decoding import working_schema
+from recorder.venues.schema import LIQUIDATIONS
 
 _NO_ROWS = np.empty(0, np.int64)
 # Gaps in a book that only a new snapshot ends, and that capture may not know about.
@@ -81,15 +84,21 @@ class Stitcher:
         tables = {"books": self._books(batch, outages.changes)}
         if opening is not None:
             tables["books"] = pa.concat_tables([opening, tables["books"]])
+        carried = CarriedValues(state, outages.changes, batch.notes)
         for name, table in batch.tables.items():
+            if names := self._decoder.tables[name].carried:
+                table = carried.fill(table, names)
             if name == "trades":
                 windows = self._decoder.repeats_trades
                 tables[name], gaps = unique_trades(
                     state, table, self._series_id, self._lookup, windows=windows
                 )
                 self._gaps += gaps
+            elif self._decoder.tables[name].extends(LIQUIDATIONS):
+                tables[name] = unique_liquidations(state, table)
             elif name != "books":
                 tables[name] = self._arbitrate(table, np.arange(table.num_rows))
+        carried.finish()
         self._track_coverage(outages, batch.tables.get("trades"))
         tables |= self._ended_gaps(first, batch.end, outages.shed)
         state.through = batch.end

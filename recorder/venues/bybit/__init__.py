@@ -1,0 +1,1 @@
+"""Bybit: the public topics of API v5."""
