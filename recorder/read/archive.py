@@ -24,7 +24,7 @@ from recorder.read.present.speed import paced, parse_speed
 from recorder.read.present.tables import conformed, load_table, to_pandas
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.parts import Columns
-from recorder.read.scan.unmatched import no_match, only_gaps, unmatched_words
+from recorder.read.scan.unmatched import mixed_sides, no_match, only_gaps, unmatched_words
 from recorder.read.select import Names, Selection, choose_tables, listed, stream_tables
 from recorder.venues.instruments import INSTRUMENTS
 
@@ -99,6 +99,7 @@ class Archive:
             Selection.parse(exchange, symbol, start, end, market, channel),
             choose_tables(table),
         )
+        _warn(mixed_sides(self._index, [name], selection))
         load = instruments.load_normalized if normalize else load_table
         return self._answer(load(self._index, name, selection, listed(columns)), [name], selection, arrow)
 
@@ -114,6 +115,7 @@ class Archive:
             choose_tables(table),
         )
         _warn(unmatched_words(self._index, [name], selection))
+        _warn(mixed_sides(self._index, [name], selection))
         return self._index.retrying(lambda: selected_dataset(self._index, name, selection))
 
     def replay(
@@ -350,6 +352,7 @@ class Archive:
             self._index, tables, selection.during(0, FOREVER) if follow else selection
         )
         _warn(unmatched)
+        _warn(mixed_sides(self._index, tables, selection))
 
         def pieces() -> Iterator[Slice]:
             piece = None

@@ -135,7 +135,11 @@ class Selection:
             raise UsageError(f"the start, {show_time(first)}, is after the end, {show_time(last)}")
         selection = cls(tuple(venue.name for venue in venues), start=first, end=last)
         if markets is not None:
-            valid = [market for name in EXCHANGES for market in venue_of(name).markets] + ["uta"]
+            valid = [
+                market
+                for name in EXCHANGES
+                for market in (*venue_of(name).markets, *venue_of(name).private_markets)
+            ]
             selection = replace(selection, markets=frozenset(choose("market", m, valid) for m in markets))
         if symbols is not None:
             spellings = {word: _symbol_spellings(word, venues) for word in symbols}
@@ -170,6 +174,14 @@ class Selection:
         )
 
     def may_concern(self, stream: Stream) -> bool:
-        """As `matches`, but a gap that names no stream may be a hole in any."""
+        """As `matches`, but a gap that names no stream, or every symbol, may be a hole in any."""
         nameless = not stream.symbol and (not stream.market or stream.market in (self.markets or stream))
-        return nameless or self.matches(stream)
+        is_wide = stream[1:] in _market_wide() and replace(self, symbols=None).matches(stream)
+        return nameless or is_wide or self.matches(stream)
+
+
+@cache
+def _market_wide() -> set[tuple[str, str]]:
+    return {
+        (venue.all_symbols, channel) for venue in map(venue_of, EXCHANGES) for channel in venue.market_wide
+    }

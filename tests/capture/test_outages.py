@@ -175,6 +175,8 @@ async def test_retry_after_holds_back_every_handshake_and_request_of_the_address
         ("bingx", "spot", ["29"], ["0", "5", "25", "30"]),
         ("bge", "spot", [], ["off", "pause"]),
         ("bitopro", "spot", [], ["maintain"]),
+        ("okx", "swap", [], ["suspend", "preopen"]),
+        ("bybit", "linear", [], ["PreLaunch", "Delivering"]),
     ],
 )
 async def test_a_pattern_takes_what_still_trades_and_logs_what_it_leaves_out(

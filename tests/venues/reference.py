@@ -21,7 +21,7 @@ def decode(exchange, market, payload, number=float):
     if not payload.startswith(b"{"):
         return None
     frame = json.loads(payload, parse_float=str)
-    found = {"bitget": _bitget, "bingx": _bingx, "bitopro": _bitopro, "bge": _bge}[exchange](frame, market)
+    found = READERS[exchange](frame, market)
     if found is None:
         return None
     table, symbol, rows = found
@@ -170,3 +170,48 @@ def _bge(frame, market):
         for r in _listed(data)
     ]
     return "tickers", symbol, rows
+
+
+def _okx(frame, market):
+    if "data" not in frame or "instId" not in frame["arg"]:
+        return None
+    channel, symbol, data = frame["arg"]["channel"], frame["arg"]["instId"], frame["data"]
+    is_spot = symbol.count("-") == 1
+    if channel.startswith("trades"):
+        rows = [(int(r["ts"]) * MS, r["tradeId"], r["px"], r["sz"], r["side"]) for r in data]
+        return "trades", symbol, _oldest_first(rows, by_id=True)
+    if "bids" in data[0]:
+        return "books", symbol, _levels(frame.get("action") != "update", data[0]["bids"], data[0]["asks"])
+    if channel.startswith("candle"):
+        return "candles", symbol, [(int(r[0]) * MS, *r[1:5], r[5 if is_spot else 6]) for r in data]
+    keys = ("last", "bidPx", "askPx", "high24h", "vol24h" if is_spot else "volCcy24h", "", "markPx")
+    return "tickers", symbol, [list(map(row.get, keys)) for row in data]
+
+
+def _bybit(frame, market):
+    """A ticker delta is given as sent, without the values that the roll carries into it."""
+    name, *variant, symbol = frame.get("topic", ".").split(".")
+    data, volume = frame.get("data"), "turnover" if symbol.endswith("USD") else "volume"
+    if name == "publicTrade":
+        return "trades", symbol, [(r["T"] * MS, r["i"], r["p"], r["v"], r["S"].lower()) for r in data]
+    if name == "orderbook":
+        sides = data["b"], data["a"]
+        if variant == ["rpi"]:
+            sides = [[(price, str(Decimal(size) + Decimal(rpi))) for price, size, rpi in s] for s in sides]
+        return "books", symbol, _levels(frame["type"] == "snapshot" or data["u"] == 1, *sides)
+    if name == "kline":
+        keys = ("open", "high", "low", "close", volume)
+        return "candles", symbol, [(row["start"] * MS, *map(row.get, keys)) for row in data]
+    keys = (
+        "lastPrice",
+        "bid1Price",
+        "ask1Price",
+        "highPrice24h",
+        f"{volume}24h",
+        "price24hPcnt",
+        "markPrice",
+    )
+    return ("tickers", symbol, [list(map(data.get, keys))]) if name == "tickers" else None
+
+
+READERS = {"bitget": _bitget, "bingx": _bingx, "bitopro": _bitopro, "bge": _bge, "okx": _okx, "bybit": _bybit}

@@ -3,25 +3,29 @@
 import ast
 import json
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from datetime import UTC, datetime
+from urllib.parse import urlsplit
 
 import pandas as pd
 import pytest
 import trio
 
-from recorder import Archive
+from recorder import Archive, Liquidation
 from recorder.base.storage.folder import LocalFolder
 from recorder.journal.blocks import Kind
 from recorder.journal.reader import journal_records
 from recorder.venues import EXCHANGES, decoder_of, simulator_of, venue_of
 from recorder.venues.protocol import Endpoint
+from recorder.venues.schema import LIQUIDATIONS
 from recorder.venues.simulator import open_simulator
 from tests.conftest import ROOT
 from tests.harness.commands import json_lines, recorder, recorder_async
 from tests.harness.daemons import all_live, capturing, feed, serving, until
+from tests.harness.decoding import decode
 from tests.harness.journals import roll, table
 from tests.harness.truth import all_channels, check_books, gaps_of, key_of, landed_trades
+from tests.venues import reference
 
 
 def endpoints():
@@ -57,6 +61,13 @@ async def test_every_channel_on_offer_lands_in_its_table(fast_clock, tmp_path, e
     assert frames and not set().union(
         *(decoder_of(exchange).unknown_keys(f.payload, f.origin) for f in frames)
     )
+    if exchange in reference.READERS:
+        payloads = [each.payload for each in frames]
+        tables, expected = decode(exchange, payloads, market)[0], defaultdict(list)
+        for found in filter(None, (reference.decode(exchange, market, payload) for payload in payloads)):
+            expected[found[0]] += found[1]
+        for name, fields in reference.FIELDS.items():
+            assert [tuple(map(row.get, fields)) for row in tables.get(name, [])] == expected[name]
 
 
 async def test_forced_disconnects_land_exactly_the_delivered_trades_and_a_gap_each(tmp_path):
@@ -161,6 +172,51 @@ async def test_cutting_the_two_connections_in_turn_fifty_times_loses_and_doubles
     assert (
         300 < len(tickers) <= len(next(iter(venue.book_history.values()))) + 50
     )  # one more per subscription
+
+
+def liquidating():
+    for venue in map(venue_of, EXCHANGES):
+        if (own := decoder_of(venue.name).tables.get("liquidations")) and own.extends(LIQUIDATIONS):
+            yield venue.name, next(market for market, kind in venue.kinds.items() if kind == "perpetual")
+
+
+@pytest.mark.parametrize(("exchange", "market"), list(liquidating()))
+async def test_each_liquidation_lands_once_over_two_connections_and_is_served(
+    fast_clock, tmp_path, exchange, market
+):
+    data, symbols, channels = tmp_path / "data", ["BTC/USDT", "ETH/USDT"], ["tickers", "liquidations"]
+    async with open_simulator(rate=0) as sim:
+        venue = sim[exchange]
+        async with capturing(tmp_path, feed(venue, channels, symbols, market, redundancy=2)) as capture:
+            await all_live(capture)
+            for _ in range(3):
+                await trio.sleep(3)
+                venue.step(20)  # all in one millisecond, so that only counting tells them apart
+                venue.connections[0].cut()
+                venue.step(20)
+            await trio.sleep(1)
+    roll(data)
+    events = list(Archive(data).replay(table="liquidations"))
+    assert len(events) > 20 and all(isinstance(each, Liquidation) for each in events) and not gaps_of(data)
+    assert Counter((e.symbol, e.ts_event, e.side, e.price, e.size) for e in events) == Counter(
+        (t.symbol, t.ts_ns, t.side, float(t.price), float(t.size)) for t in venue.liquidated
+    )
+
+    async def record_again():
+        async with serving(data) as url:
+            again = {"exchange": exchange, "market": market, "symbols": symbols, "channels": "liquidations"}
+            async with capturing(
+                tmp_path / "again", again | {"url": url + urlsplit(venue.url(market)).path}
+            ) as copy:
+                await until(lambda: copy.status()[0].frames >= len({each.ts_recv for each in events}))
+
+    await trio.to_thread.run_sync(trio.run, record_again)  # on the real clock, which the server has
+    before, after = (
+        Archive(each).load("liquidations").drop(columns="ts_recv") for each in (data, tmp_path / "again/data")
+    )
+    pd.testing.assert_frame_equal(
+        *(each.sort_values("symbol", kind="stable", ignore_index=True) for each in (before, after))
+    )
 
 
 async def test_cutting_both_at_once_is_one_honest_gap_per_stream(fast_clock, tmp_path):

@@ -4,6 +4,8 @@ from decimal import Decimal
 
 import pytest
 
+from recorder.base.streams import Origin
+from recorder.venues import decoder_of
 from tests.harness.decoding import decode
 from tests.venues import reference
 
@@ -16,6 +18,8 @@ FILES = [
     "bitopro/live",
     "bitopro/docs",
     "bge/docs",
+    "okx/frames",
+    "bybit/frames",
 ]
 MS = 10**6
 
@@ -25,7 +29,7 @@ def load(samples, name):
     return (
         exchange,
         (samples / f"{name}.jsonl").read_bytes().splitlines(),
-        market if exchange == "bingx" else None,
+        {"bingx": market, "bybit": "linear"}.get(exchange),
     )
 
 
@@ -91,6 +95,58 @@ def test_every_frame_decodes_as_the_reference_does(samples, name, numbers):
         ("bge/docs", 4, "candles", {"is_history": True, "quote_volume": 471315.66075}),
         ("bge/docs", 7, "trades", {"trade_id": "310529000", "size": 0.79, "ts_event": 1689152279117 * MS}),
         ("bge/docs", 13, "percent10", {"price": 3.8646667, "size": 0}),
+        (
+            "okx/frames",
+            3,
+            "books",
+            {"market": "swap", "size": 229.49, "order_count": 19, "prev_sequence": -1},
+        ),
+        ("okx/frames", 4, "books", {"sequence": 354420577843, "prev_sequence": 354420577759, "checksum": 0}),
+        (
+            "okx/frames",
+            6,
+            "books",
+            {"channel": "bbo-tbt", "is_snapshot": True, "ts_event": 1794827069104 * MS},
+        ),
+        ("okx/frames", 7, "trades", {"fill_count": 1, "sequence": 354420577774, "is_rpi": False}),
+        (
+            "okx/frames",
+            9,
+            "tickers",
+            {"contracts_24h": 7811957.5, "quote_volume_24h": None, "bid_size": 205.52},
+        ),
+        ("okx/frames", 10, "tickers", {"funding_rate": 0.0000068122099652, "predicted_funding_rate": None}),
+        ("okx/frames", 10, "tickers", {"ts_next_funding": 1794844800000 * MS}),
+        (
+            "okx/frames",
+            11,
+            "liquidations",
+            {"symbol": "JCT-USDT-SWAP", "side": "sell", "position_side": "long"},
+        ),
+        ("okx/frames", 11, "liquidations", {"price": 0.00258, "size": 125, "ts_event": 1794826970326 * MS}),
+        ("okx/frames", 13, "tickers", {"open_interest": 32558.1130000001384}),
+        ("okx/frames", 13, "tickers", {"open_interest_contracts": 3255811.30000001384}),
+        (
+            "okx/frames",
+            14,
+            "candles",
+            {"contracts": 2010.28, "quote_volume": 1297778.78138, "is_closed": False},
+        ),
+        ("okx/frames", 15, "tickers", {"index_price": 64580.6, "last": None}),
+        ("okx/frames", 16, "tickers", {"market": "spot", "quote_volume_24h": 229576048.730317321}),
+        ("okx/frames", 17, "tickers", {"market": "futures", "funding_rate": -0.0004270396398519}),
+        ("okx/frames", 19, "liquidations", {"market": "futures", "side": "buy", "size": 39}),
+        ("bybit/frames", 5, "books", {"sequence": 37488958, "cross_sequence": 847575600231}),
+        ("bybit/frames", 5, "books", {"ts_event": 1794827078256 * MS, "ts_sent": 1794827078259 * MS}),
+        ("bybit/frames", 7, "trades", {"market": "linear", "is_history": False, "is_block": False}),
+        ("bybit/frames", 8, "tickers", {"open_interest": 70335.587, "single_open_interest": 35167.794}),
+        ("bybit/frames", 8, "tickers", {"funding_rate": 0.0000527, "ts_next_funding": 1794844800000 * MS}),
+        ("bybit/frames", 10, "candles", {"interval": "1m", "quote_volume": 1004723.1775, "is_closed": False}),
+        ("bybit/frames", 11, "liquidations", {"side": "sell", "position_side": "long", "price": 0.014328}),
+        ("bybit/frames", 11, "liquidations", {"size": 650, "ts_event": 1794827188599 * MS}),
+        ("bybit/frames", 12, "trades", {"market": "inverse", "size": 51}),
+        ("bybit/frames", 18, "tickers", {"open_interest": 15054.13, "open_interest_contracts": 931760496}),
+        ("bybit/frames", 18, "tickers", {"volume_24h": 6363.5775, "quote_volume_24h": 391976479}),
     ],
 )
 def test_the_first_row_of_a_frame(samples, name, line, table, values):
@@ -98,3 +154,11 @@ def test_the_first_row_of_a_frame(samples, name, line, table, values):
     tables, _ = decode(exchange, [payloads[line - 1]], market)
     assert list(tables) == [table]
     assert {key: tables[table][0][key] for key in values} == values
+
+
+@pytest.mark.parametrize("name", ["okx/frames", "bybit/frames"])
+def test_no_key_of_a_frame_is_unknown(samples, name):
+    exchange, payloads, market = load(samples, name)
+    for line, payload in enumerate(payloads, 1):
+        origin = Origin("spot" if line in (13, 14, 16, 17) else market or "spot")
+        assert not decoder_of(exchange).unknown_keys(payload, origin), line

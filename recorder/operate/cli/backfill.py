@@ -14,12 +14,10 @@ from recorder.operate.cli.setup import proxy_option
 
 
 @click.command("backfill")
-@click.option(
-    "--exchange", required=True, help="bitget (trades), bge (candles, tickers) or bitopro (candles)."
-)
+@click.option("--exchange", required=True, help="Its page under docs/venues says what history it offers.")
 @click.option("--symbol", "symbols", multiple=True, required=True, callback=split_commas, help="Repeatable.")
 @click.option("--channel", "channels", multiple=True, callback=split_commas, help="trades, candles:1m...")
-@click.option("--market", help="Bitget's market [default: spot].")
+@click.option("--market", help="The market [default: the venue's first].")
 @from_option
 @to_option
 @click.option("--data", metavar="DIR", help="The data directory [default: the config's, or data].")

@@ -22,7 +22,8 @@ from recorder.operate.cli.output import progress_bar, warn
     "words",
     multiple=True,
     callback=split_commas,
-    help="A table, or for Tardis: trades, incremental_book_L2, book_snapshot_N, quotes, derivative_ticker.",
+    help="A table, or for Tardis: trades, incremental_book_L2, book_snapshot_N, quotes, derivative_ticker, "
+    "liquidations.",
 )
 @click.option("-o", "--out", metavar="PATH", help="A folder; for one file, its name [default: stdout].")
 @filter_options

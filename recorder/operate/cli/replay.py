@@ -46,7 +46,7 @@ def replay_command(
     from recorder.read.present.replay import replay_slices
     from recorder.read.present.speed import paced, parse_speed
     from recorder.read.scan.archive_index import ArchiveIndex
-    from recorder.read.scan.unmatched import no_match, unmatched_words
+    from recorder.read.scan.unmatched import mixed_sides, no_match, unmatched_words
     from recorder.read.select import Selection, choose_tables
 
     if (serve and follow) or (shared_clock and not serve):
@@ -56,6 +56,8 @@ def replay_command(
     start_logging()
     if not raw:
         warn(unmatched_words(index, tables, selection.during(0, FOREVER) if follow else selection))
+    if not (raw or serve):
+        warn(mixed_sides(index, tables, selection))
     if serve:
         from recorder.operate.serve.server import serve_archive
 

@@ -14,7 +14,7 @@ import trio_websocket
 from recorder.base.streams import Stream
 from recorder.base.times import MILLISECOND, SECOND, show_time
 from recorder.capture.wakeup import Wakeup
-from recorder.operate.serve.frames import Frame, played_frames
+from recorder.operate.serve.frames import Frame, played_frames, row_of
 from recorder.read.present.book_state import BookState, known_books
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.roll.stitch import depth
@@ -166,10 +166,16 @@ class Playback:
         if frame.is_update and not all(listeners.values()):
             rebuild = partial(known_books, self._index, frame.exchange, [frame.stream], frame.ts)
             book = (await trio.to_thread.run_sync(rebuild, abandon_on_cancel=True)).get(frame.stream)
+        row = None
+        if frame.is_partial and not all(listeners.values()):
+            row = await trio.to_thread.run_sync(row_of, self._index, frame, abandon_on_cancel=True)
         for client in list(listeners):
             if client in listeners and (listeners[client] or book or not frame.is_update):
                 if book and not listeners[client]:
                     client.play(frame.stream, client.server.snapshot(_rebuilt(book), frame.payload))
+                payload = frame.payload
+                if row and not listeners[client]:
+                    payload = client.server.whole_frame(row, payload)
                 listeners[client] = True
-                client.play(frame.stream, frame.payload)
+                client.play(frame.stream, payload)
                 await client.flush()

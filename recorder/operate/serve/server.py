@@ -18,8 +18,9 @@ from recorder.capture.config import fields
 from recorder.operate.serve.frames import SERVED_TABLES
 from recorder.operate.serve.playback import Client, Playback
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.unmatched import no_match
 from recorder.read.select import Selection
-from recorder.venues import EXCHANGES, server_of
+from recorder.venues import EXCHANGES, server_of, venue_of
 from recorder.venues.server import parse_object, to_json
 
 log = logging.getLogger(__name__)
@@ -41,9 +42,9 @@ def serve_archive(
     recorded: dict[str, set[Stream]] = {}
     for exchange, extent in index.extents(selection, served):
         if extent.last >= selection.start and extent.first < selection.end:
-            recorded.setdefault(exchange, set()).add(extent.stream)
+            recorded.setdefault(exchange, set()).add(venue_of(exchange).carrier(extent.stream))
     if not recorded:
-        raise RecorderError(index.hint(served, selection))
+        raise RecorderError(no_match(index, served, selection))
     if not index.folder.names("journal"):
         raise RecorderError(f"{index.folder.location} has no journal, and --serve plays its frames")
     if not fields.is_loopback(host):

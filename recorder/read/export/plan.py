@@ -17,7 +17,10 @@ from recorder.read.present.outliers import outlier_warning
 from recorder.read.present.symbol_days import SymbolDay, symbol_days
 from recorder.read.present.tables import table_pieces
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.unmatched import mixed_sides
 from recorder.read.select import Selection, choose_tables
+from recorder.venues import decoder_of
+from recorder.venues.schema import LIQUIDATIONS
 
 # The formats that a file with each ending can hold, the default first.
 _ENDINGS = {
@@ -84,12 +87,7 @@ class Export:
     def _jobs(self, words: Sequence[str] | None) -> list[Job]:
         tables = self.tables(words)
         if self._layout == "tardis":
-            return [
-                Job(tardis.file_path(day, kind), partial(_write_tardis, day, kind))
-                for kind in dict.fromkeys(map(tardis.choose_type, words or tardis.TYPES))
-                for day in self._days([tardis.source_table(kind)])
-                if kind != "derivative_ticker" or day.kind != "spot"
-            ]
+            return self._tardis_jobs(words)
         if self._layout == "hftbacktest":
             return [
                 Job(hftbacktest.file_path(day), partial(_write_events, day)) for day in self._days(tables)
@@ -99,10 +97,24 @@ class Export:
             for day in self._days(tables):
                 instruments.setdefault(nautilus.instrument_id(day), []).append(day)
             return [Job(Path(), partial(self._write_nautilus, *each)) for each in instruments.items()]
+        self._notes += filter(None, [mixed_sides(self._index, tables, self._selection)])
         present = {extent.table for _, extent in self._index.extents(self._selection, tables)}
         write = self._write_csv if self._layout == "csv" else self._write_parquet
         wanted = [table for table in tables if table in present or tables == ["gaps"]]
         return [Job(Path(f"{table}.{self._layout}"), partial(write, table)) for table in wanted]
+
+    def _tardis_jobs(self, words: Sequence[str] | None) -> list[Job]:
+        jobs = []
+        for kind in dict.fromkeys(map(tardis.choose_type, words or tardis.TYPES)):
+            for day in self._days([table := tardis.source_table(kind)]):
+                if table == LIQUIDATIONS.name and not decoder_of(day.exchange).tables[table].extends(
+                    LIQUIDATIONS
+                ):
+                    note = f"{day.exchange}'s liquidations are left out: they lack the order's side and size"
+                    self._notes += [note] * (note not in self._notes)
+                elif kind != "derivative_ticker" or day.kind != "spot":
+                    jobs.append(Job(tardis.file_path(day, kind), partial(_write_tardis, day, kind)))
+        return jobs
 
     def _days(self, tables: Sequence[str]) -> list[SymbolDay]:
         days = symbol_days(self._index, tables, self._selection)

@@ -20,6 +20,7 @@ from recorder.roll.stitch import depth
 from recorder.roll.stitch.groups import integers
 from recorder.venues import venue_of
 from recorder.venues.levels import Indices
+from recorder.venues.schema import OPEN_INTEREST_CONTRACTS
 
 TYPES = (
     "trades",
@@ -28,16 +29,18 @@ TYPES = (
     "book_snapshot_25",
     "quotes",
     "derivative_ticker",
+    "liquidations",
 )
 _TICKER = {
     "funding_timestamp": "ts_next_funding",
     "funding_rate": "funding_rate",
-    "predicted_funding_rate": "",
+    "predicted_funding_rate": "predicted_funding_rate",
     "open_interest": "open_interest",
     "last_price": "last",
     "index_price": "index_price",
     "mark_price": "mark_price",
 }
+_CONTRACTS = OPEN_INTEREST_CONTRACTS.name  # Tardis keeps the venue's own unit
 _SIDES = pa.array(["ask", "bid"])
 _FRAMES_AT_ONCE = 2**13
 
@@ -52,7 +55,9 @@ def choose_type(word: str) -> str:
 
 
 def source_table(kind: str) -> str:
-    return {"trades": "trades", "derivative_ticker": "tickers"}.get(kind, "books")
+    return (
+        kind if kind in ("trades", "liquidations") else "tickers" if kind == "derivative_ticker" else "books"
+    )
 
 
 def _exchange_id(day: SymbolDay) -> str:
@@ -61,9 +66,10 @@ def _exchange_id(day: SymbolDay) -> str:
 
 
 def file_path(day: SymbolDay, kind: str) -> Path:
-    """Tardis's layout. Of the markets that share an id, all but the first add their name to the file's."""
-    own, markets = _exchange_id(day), venue_of(day.exchange).markets
-    usual = day.market == next((m for m in markets if _exchange_id(replace(day, market=m)) == own), None)
+    """Tardis's layout. Where it is we who put markets under one id, all but the first add their name."""
+    own, venue = _exchange_id(day), venue_of(day.exchange)
+    first = next((m for m in venue.markets if _exchange_id(replace(day, market=m)) == own), None)
+    usual = day.market in (first, *venue.tardis_ids)
     name = safe_name(day.symbol.upper()) + ("" if usual else f".{safe_name(day.market)}")
     return Path(_exchange_id(day), kind, *day.day.split("-"), f"{name}.csv.gz")
 
@@ -74,6 +80,7 @@ def tardis_rows(day: SymbolDay, kind: str) -> Iterator[pa.Table]:
         "incremental_book_L2": _increments,
         "quotes": _quotes,
         "derivative_ticker": _tickers,
+        "liquidations": _liquidations,
     }
     make = makers.get(kind) or partial(_snapshots, count=int(kind.rpartition("_")[2]))
     for event, local, columns in make(day):
@@ -107,6 +114,17 @@ def _trades(day: SymbolDay) -> Iterator[Rows]:
             "amount": live["size"],
         }
         yield integers(live, "ts_event"), integers(live, "ts_recv") // 1000, columns
+
+
+def _liquidations(day: SymbolDay) -> Iterator[Rows]:
+    for table in day.rows("liquidations"):
+        columns: dict[str, Column] = {
+            "id": pa.nulls(len(table), pa.string()),
+            "side": table["side"],
+            "price": table["price"],
+            "amount": table["size"],
+        }
+        yield integers(table, "ts_event"), integers(table, "ts_recv") // 1000, columns
 
 
 def _increments(day: SymbolDay) -> Iterator[Rows]:
@@ -173,6 +191,8 @@ def _tickers(day: SymbolDay) -> Iterator[Rows]:
             values = (
                 whole(table[source]) if source in table.column_names else pa.nulls(len(table), pa.int64())
             )
+            if name == "open_interest" and _CONTRACTS in table.column_names:
+                values = pc.coalesce(whole(table[_CONTRACTS]), values)
             if pa.types.is_timestamp(values.type):
                 micros = integers(table, source) // 1000
                 values = pa.array(micros, mask=micros == 0)

@@ -6,6 +6,7 @@ import pyarrow as pa
 from recorder.base.errors import UsageError
 from recorder.base.streams import Reason
 from recorder.base.times import DAY, FOREVER, MINUTE, DurationLike, parse_interval, whole_months
+from recorder.read.present.aggregates import ID_COLUMNS, counted_once, has_aggregates
 from recorder.read.present.gaps import GapSpan, find_gaps, overlaps
 from recorder.read.present.outliers import without_outliers
 from recorder.read.present.tables import conformed, load_table, schema_of
@@ -93,11 +94,13 @@ def _trades_by_venue_time(index: ArchiveIndex, selection: Selection) -> tuple[pa
         return (selection.start <= times) & (times < selection.end)
 
     columns = [*INSTRUMENT, "ts_recv", "ts_event", "price", "size", "side", "is_history"]
+    if is_mixed := has_aggregates(index, selection.during(selection.start - MINUTE, FOREVER)):
+        columns += [name for name in ID_COLUMNS if name in index.schema("trades", selection).names]
     table = load_table(index, "trades", selection, columns, "ts_event")
     if selection.start > 0 or selection.end < FOREVER:  # an outlier that came in the span is dated outside it
         received = load_table(index, "trades", selection, columns)
         table = conformed([table, received.filter(~within(received))], table.schema)
-    table, outliers = without_outliers(table, MINUTE)
+    table, outliers = without_outliers(counted_once(table) if is_mixed else table, MINUTE)
     return table.filter(within(table)).sort_by("ts_event"), outliers
 
 

@@ -76,6 +76,15 @@ class Candle(Event):
     is_history: bool
 
 
+class Liquidation(Event):
+    """`side` is that of the forced order: sell closes a long."""
+
+    type: ClassVar[str] = "liquidation"
+    side: str
+    price: float
+    size: float
+
+
 class Gap(Event):
     """Comes when the gap ends. Symbol and channel are None if the stream is not known."""
 
@@ -91,6 +100,7 @@ _BASES = {
     "books": Book,
     "tickers": Ticker,
     "candles": Candle,
+    "liquidations": Liquidation,
     "gaps": Gap,
     "private_gaps": Gap,
 }
@@ -103,6 +113,8 @@ def event_class(exchange: str, table: str) -> type[Event]:
     schema, base, kind = decoder_of(exchange).tables[table], _BASES.get(table, Event), table.removesuffix("s")
     names = [column.name for column in schema.columns if not column.per_level]
     names += ["bids", "asks"] * schema.has_levels
+    if not set(names).issuperset(base.__struct_fields__):  # a venue's own table of that name
+        base = Event
     made = msgspec.defstruct(
         f"{exchange.title()}_{table}",
         [(name, Any) for name in names if name not in base.__struct_fields__],

@@ -13,6 +13,7 @@ from recorder.read.scan.columns import Flags
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.select import Selection
 from recorder.roll.stitch.groups import integers
+from recorder.venues import venue_of
 from recorder.venues.levels import Indices
 
 _HINDSIGHT = 2 * MINUTE  # a stall is dated back by up to this long
@@ -28,17 +29,21 @@ class GapSpan(NamedTuple):
 class Gaps(NamedTuple):
     """Of one exchange."""
 
+    exchange: str
     by_stream: dict[Stream, list[GapSpan]]
     through: int  # nothing is known of later times
 
     def of(self, stream: Stream) -> list[GapSpan]:
         """Those in which something of the stream may be missing."""
-        return [gap for gap in self.by_stream.get(stream, []) if gap.reason not in HARMLESS]
+        return [gap for gap in self.with_notes(stream) if gap.reason not in HARMLESS]
+
+    def with_notes(self, stream: Stream) -> list[GapSpan]:
+        return self.by_stream.get(venue_of(self.exchange).carrier(stream), [])
 
 
 def find_gaps(index: ArchiveIndex, exchange: str, selection: Selection) -> Gaps:
     journals = [journal for journal in index.journals(selection) if journal.name == exchange]
-    return index.retrying(lambda: _find(journals[0], selection)) if journals else Gaps({}, 0)
+    return index.retrying(lambda: _find(journals[0], selection)) if journals else Gaps(exchange, {}, 0)
 
 
 def _find(journal: JournalIndex, selection: Selection) -> Gaps:
@@ -53,13 +58,13 @@ def _find(journal: JournalIndex, selection: Selection) -> Gaps:
                 found += _rows(chunk.read())
         if day == days[-1]:
             through = contents.through
-            for each in (each for each in contents.open_gaps if selection.matches(each.stream)):
+            for each in (each for each in contents.open_gaps if selection.may_concern(each.stream)):
                 found.append((each.stream, GapSpan(each.start, FOREVER, each.reason, each.detail)))
     by_stream: dict[Stream, list[GapSpan]] = {}
     for stream, gap in sorted(found):
         if gap.start < selection.end:
             by_stream.setdefault(stream, []).append(gap)
-    return Gaps(by_stream, through)
+    return Gaps(journal.name, by_stream, through)
 
 
 def _rows(table: pa.Table) -> Iterable[tuple[Stream, GapSpan]]:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, MINUTE, day_start
+from recorder.read.present.aggregates import counted_once, has_aggregates
 from recorder.read.present.book_state import fullest
 from recorder.read.present.books import level_columns
 from recorder.read.present.gaps import GapSpan, find_gaps, overlaps
@@ -150,6 +151,7 @@ def _first_covering(since: Indices, until: Indices, spans: Indices, count: int) 
 
 def trades_with_quotes(index: ArchiveIndex, selection: Selection) -> pa.Table:
     trades = load_table(index, "trades", selection)
+    trades = counted_once(trades) if has_aggregates(index, selection) else trades
     ts, is_live = integers(trades, "ts_recv"), integers(trades, "is_history") == 0
     # One instant earlier, so that the opening quote comes before a trade at the start.
     span = selection.during(selection.start - 1, int(ts.max()) if len(ts) else 0)

@@ -11,6 +11,7 @@ from recorder.base.streams import Stream
 from recorder.base.symbols import Kind
 from recorder.base.times import DAY, MINUTE, SECOND, day_start
 from recorder.read.order.time_merge import slices
+from recorder.read.present.aggregates import ID_COLUMNS, fill_ids, sums_up
 from recorder.read.present.book_state import BOOK_COLUMNS, Frames, fullest, known_books
 from recorder.read.present.outliers import without_outliers
 from recorder.read.scan.archive_index import ArchiveIndex, days_of
@@ -46,12 +47,27 @@ class SymbolDay:
             selection = Selection.of(self.exchange, streams).during(self.start, self.end)
             if self.outliers is not None:
                 self.outliers[table] = 0
+            fills = self._doubled_fills(streams, selection) if table == "trades" else None
+            if fills is not None and columns is not None:
+                columns = list(dict.fromkeys([*columns, *ID_COLUMNS]))
             for piece in slices(self.index, [table], selection, columns):
                 rows = piece.tables[self.exchange, table]
+                if fills is not None and not len(rows := rows.filter(~sums_up(self.exchange, rows, fills))):
+                    continue
                 if self.outliers is not None:
                     rows, count = without_outliers(rows, SECOND)
                     self.outliers[table] += count
                 yield rows
+
+    def _doubled_fills(self, streams: list[Stream], selection: Selection) -> Indices | None:
+        """The ids of the single fills that came live, if aggregates of them may be here too."""
+        if len({venue_of(self.exchange).aggregates_trades(stream.channel) for stream in streams}) < 2:
+            return None
+        found = [np.empty(0, np.int64)]
+        for piece in slices(self.index, ["trades"], selection, ["channel", "trade_id", "is_history"]):
+            rows = piece.tables[self.exchange, "trades"]
+            found.append(fill_ids(self.exchange, rows.filter(~flags(rows["is_history"]))))
+        return np.sort(np.concatenate(found))
 
 
 def symbol_days(

@@ -19,7 +19,7 @@ from recorder.roll.stitch.groups import floats, integers
 from recorder.venues.levels import Indices
 
 STEPS = 240
-TABLES = ("trades", "books", "tickers", "candles")
+TABLES = ("trades", "books", "tickers", "candles", "liquidations")
 LATENCY_LIMIT = 10_000  # ms, either way
 _PRICE_ROWS = 90
 _NEAR_LEVELS = 20  # the heat map reaches about this deep into the book

@@ -109,7 +109,7 @@ def _coverage(streams: list[StreamCoverage], gaps: dict[str, Gaps], span: Span) 
             each.end,
             [
                 o
-                for o in gaps[each.exchange].by_stream.get(each.stream, [])
+                for o in gaps[each.exchange].with_notes(each.stream)
                 if o.start < each.end or o.end <= each.end
             ],
             f"{each.extent.rows if each.extent else 0:,} rows, {each.share:.3%} covered",

@@ -37,7 +37,10 @@ def selected_dataset(index: ArchiveIndex, table: str, selection: Selection) -> d
         default_fragment_scan_options=ds.ParquetFragmentScanOptions(page_checksum_verification=True)
     )
     sources = map(index.folder.source, dict.fromkeys(paths))
-    fragments = [parquet.make_fragment(s, LocalFileSystem() if isinstance(s, str) else None) for s in sources]
+    fragments = [
+        parquet.make_fragment(s, LocalFileSystem()) if isinstance(s, str) else parquet.make_fragment(s)  # type: ignore[arg-type]  # the stubs leave out Arrow's own files
+        for s in sources
+    ]
     dataset: ds.Dataset = ds.FileSystemDataset(fragments, schema, parquet)
     if unrolled:
         dataset = ds.dataset([dataset, ds.dataset(pa.concat_tables(unrolled))])

@@ -1,4 +1,4 @@
-"""What to tell someone whose query, or a word of it, matches nothing."""
+"""What to tell someone whose query, or a word of it, matches nothing, or matches rows that do not compare."""
 
 import difflib
 from collections.abc import Sequence
@@ -8,8 +8,9 @@ from recorder.base.times import FOREVER, show_time
 from recorder.journal.segments import exchange_of
 from recorder.read.scan.archive_index import ArchiveIndex, days_of
 from recorder.read.select import Selection, stream_tables
-from recorder.venues import EXCHANGES
+from recorder.venues import EXCHANGES, decoder_of
 from recorder.venues.instruments import INSTRUMENTS
+from recorder.venues.schema import LIQUIDATIONS
 
 
 def only_gaps(tables: Sequence[str]) -> bool:
@@ -68,6 +69,19 @@ def unmatched_words(index: ArchiveIndex, tables: Sequence[str], selection: Selec
         is_typo = near and near[0] != fold_symbol(word)
         words.append(f"the {kind} {word!r}" + (f" (did you mean {recorded[near[0]]!r}?)" if is_typo else ""))
     return f"nothing matches {_some(words)}" if words else ""
+
+
+def mixed_sides(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
+    """Warns of a selection in which a venue's own `liquidations` table meets the common one."""
+    extents = index.extents(selection, [LIQUIDATIONS.name]) if LIQUIDATIONS.name in tables else []
+    exchanges = {exchange for exchange, _ in extents}
+    own = {e for e in exchanges if not decoder_of(e).tables[LIQUIDATIONS.name].extends(LIQUIDATIONS)}
+    if not own or own == exchanges:
+        return ""
+    return (
+        f"in the liquidations of {_some(sorted(own))}, side is the position's and size is null; in those of "
+        f"{_some(sorted(exchanges - own))}, side is the forced order's; select the exchanges apart"
+    )
 
 
 def _some(names: list[str]) -> str:

@@ -86,7 +86,8 @@ _DAY: dict[str, str | Key] = {
     "low_24h": "lowPrice24h",
     "change_24h": "price24hPcnt",  # a fraction, despite the name
 }
-_CONTRACT = _DAY | {
+_CONTRACT: dict[str, str | Key] = {
+    **_DAY,
     "bid": "bid1Price",
     "bid_size": "bid1Size",
     "ask": "ask1Price",
@@ -103,18 +104,18 @@ _CONTRACT = _DAY | {
     "predicted_delivery_price": "predictedDeliveryPrice",
 }
 # An inverse contract is a dollar, so its sizes are in the quote and its values in the base.
-_IN_COINS = {"volume_24h": "volume24h", "quote_volume_24h": "turnover24h"}
-_TICKER_KEYS = {
-    "spot": _DAY | _IN_COINS | {"usd_index_price": "usdIndexPrice"},
-    "linear": _CONTRACT
-    | _IN_COINS
-    | {
+_IN_COINS: dict[str, str | Key] = {"volume_24h": "volume24h", "quote_volume_24h": "turnover24h"}
+_TICKER_KEYS: dict[str, dict[str, str | Key]] = {
+    "spot": {**_DAY, **_IN_COINS, "usd_index_price": "usdIndexPrice"},
+    "linear": {
+        **_CONTRACT,
+        **_IN_COINS,
         "open_interest": "openInterest",
         "open_interest_value": "openInterestValue",
         "single_open_interest": "singleOpenInterest",
     },
-    "inverse": _CONTRACT
-    | {
+    "inverse": {
+        **_CONTRACT,
         "volume_24h": "turnover24h",
         "quote_volume_24h": "volume24h",
         "open_interest": "openInterestValue",

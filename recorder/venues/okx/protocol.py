@@ -227,7 +227,7 @@ class Okx(protocol.Venue):
             return own, symbol
         named = parse_perpetual(text)
         is_open_ended = (named.pair if named else symbol).endswith("*")
-        return own, symbol if is_open_ended else symbol.removesuffix("*") + "SWAP"
+        return own, symbol if is_open_ended else symbol.removesuffix("*").removesuffix("SWAP") + "SWAP"
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         words = {"trades": _FILLS} | {name: name for name in ("books", "books5", "bbo-tbt", "tickers")}

@@ -7,6 +7,8 @@ import pytest
 import trio
 
 from recorder import Archive
+from recorder.venues import venue_of
+from recorder.venues.simulator import open_simulator
 from tests.harness.commands import recorder
 from tests.harness.daemons import serving
 
@@ -16,7 +18,7 @@ pytestmark = pytest.mark.clients
 def market(exchange):
     swap = exchange == "bingx"
     return {
-        "id": {"bitget": "BTCUSDT", "bingx": "BTC-USDT", "bitopro": "BTC_USDT"}[exchange],
+        "id": venue_of(exchange).locate("BTC/USDT", None)[1],
         "symbol": "BTC/USDT" + ":USDT" * swap,
         "base": "BTC",
         "quote": "USDT",
@@ -33,15 +35,22 @@ def market(exchange):
     }
 
 
+def addresses(exchange, url):
+    """In the place of all of ccxt's own."""
+    sockets = {
+        "okx": f"{url}/ws/v5",
+        "bybit": {"public": {name: f"{url}/v5/public/{name}" for name in ("spot", "linear")}},
+    }
+    usual = {"public": f"{url}/v2/ws/public", "linear": f"{url}/swap-market"}
+    return {"api": {"ws": sockets.get(exchange, usual)}, "ws": {"public": f"{url}/ws/v1/pub"}}
+
+
 async def watch(exchange, url, count, book):
     pro = pytest.importorskip("ccxt.pro")
     client, symbol = getattr(pro, exchange)({"newUpdates": False}), market(exchange)["symbol"]
     limit = 50 if exchange == "bitopro" else None
     client.set_markets([market(exchange)])
-    client.urls = {
-        "api": {"ws": {"public": f"{url}/v2/ws/public", "linear": f"{url}/swap-market"}},
-        "ws": {"public": f"{url}/ws/v1/pub"},
-    }
+    client.urls = addresses(exchange, url)
     # For BitoPro, ccxt makes a new book of each frame and keeps none, so see the last one as it is made.
     made, make = [], client.order_book
     client.order_book = lambda *args: made.append(make(*args)) or made[-1]
@@ -57,7 +66,7 @@ async def watch(exchange, url, count, book):
         await client.close()
 
 
-@pytest.mark.parametrize("exchange", ["bitget", "bingx", "bitopro"])
+@pytest.mark.parametrize("exchange", ["bitget", "bingx", "bitopro", "okx", "bybit"])
 async def test_ccxt_receives_the_right_trades_and_books(recorded, exchange):
     venue = recorded[exchange]
     book = [
@@ -72,6 +81,46 @@ async def test_ccxt_receives_the_right_trades_and_books(recorded, exchange):
     assert sides == book
     # ccxt appends each of BitoPro's windows whole, as it does with the venue itself.
     assert set(seen) == set(expected) if exchange == "bitopro" else sorted(seen) == sorted(expected)
+
+
+async def watch_perpetual(exchange, url):
+    client, symbol = getattr(pytest.importorskip("ccxt.pro"), exchange)(), "BTC/USDT:USDT"
+    contract = {
+        "type": "swap",
+        "spot": False,
+        "swap": True,
+        "contract": True,
+        "linear": True,
+        "settle": "USDT",
+    }
+    names = {"id": venue_of(exchange).locate(symbol, None)[1], "symbol": symbol, "contractSize": 1}
+    client.set_markets([market(exchange) | contract | names])
+    client.urls = addresses(exchange, url)
+    try:
+        async with asyncio.timeout(60):
+            liquidations, _, candles = await asyncio.gather(
+                client.watch_liquidations(symbol),
+                client.watch_ticker(symbol),
+                client.watch_ohlcv(symbol, "1m"),
+            )
+            return liquidations[-1], await client.watch_ticker(symbol), candles[-1]
+    finally:
+        await client.close()
+
+
+@pytest.mark.parametrize(("exchange", "name"), [("okx", "swap"), ("bybit", "linear")])
+async def test_ccxt_reads_a_simulated_perpetual(exchange, name):
+    async with open_simulator(rate=30, keep_books=True) as sim:
+        venue = sim[exchange]
+        url = venue.rest_url.replace("http", "ws")
+        liquidation, ticker, candle = await trio.to_thread.run_sync(
+            lambda: asyncio.run(watch_perpetual(exchange, url))
+        )
+    forced = {(each.ms, float(each.price), float(each.size)) for each in venue.liquidated}
+    assert (liquidation["timestamp"], liquidation["price"], liquidation["contracts"]) in forced
+    books = venue.book_history[name, venue.symbols(name)[0]].values()
+    assert (ticker["bid"], ticker["ask"]) in {(float(bids[0][0]), float(asks[0][0])) for bids, asks in books}
+    assert candle[0] % 60_000 == 0 and candle[3] <= candle[4] <= candle[2] and not sim.breaches
 
 
 def test_hftbacktest_reports_the_same_best_bid_and_ask(real, tmp_path):
