@@ -327,8 +327,7 @@ class Connection:
             dataless, data = (dataless + _TICK) * (data == self._last_data), self._last_data
             live = [each for each in subscriptions.by_stream.values() if each.live]
             self.served += _TICK * bool(live)
-            for each in live:
-                each.activity.tick(_TICK, previous)
+            quiet = [each for each in live if each.activity.tick(_TICK, previous) > feed.stall_after]
             previous = now
 
             if heartbeat.ping and unpinged >= min(heartbeat.ping_every, dead_after / 2):
@@ -337,7 +336,7 @@ class Connection:
                 self._wakeup.notify()
             if unread >= dead_after:
                 self.end(CloseCause(Reason.STALL, f"nothing was received for {unread:.0f} s"))
-            elif mute := mute_streams((each.activity for each in live), feed.stall_after):
+            elif mute := quiet and mute_streams((each.activity for each in live), feed.stall_after):
                 heard, silent = max(each.heard for each in mute), min(each.silent for each in mute)
                 since = self._last_data if dataless >= silent - _TICK else heard
                 self.end(
@@ -347,16 +346,12 @@ class Connection:
                     activity.excuse()
             if context.venue.subscribes_by_url and live and age == _FIRST_FRAME_SECONDS:
                 subscriptions.asked([s for s, each in subscriptions.by_stream.items() if not each.live], -1)
-            for each in live:
-                if (
-                    each.activity.silent > mute_after
-                    and each.activity.is_busy
-                    and each.activity.is_overdue(mute_after)
-                ):
+            for each in quiet:
+                if each.activity.is_overdue(mute_after) and each.activity.is_busy:
                     subscriptions.check_mute(each)
             if trio.current_time() > renew_at:
                 self.renew("the venue is about to end it for its age")
-            if context.venue.renames_symbols and age >= _RENAME_SECONDS:
+            if subscriptions.has_strays and age >= _RENAME_SECONDS:
                 subscriptions.match_new_names()
             subscriptions.check_deadlines(now)
             subscriptions.choose_samples()

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 _BUSY_INTERVAL = 2  # seconds between frames, on average
+_FADING = 0.9999  # of the longest silence, each time that one ends
 _BUSY_FRAMES, _BUSY_TICKS = 20, 3  # the evidence needed
 
 
@@ -19,17 +20,20 @@ class Activity:
     _interval: float = 0
     _longest: float = 0
 
-    def tick(self, elapsed: float, previous_tick: int) -> None:
-        self.silent += elapsed
-        if self.frames != self._counted:
-            self._ticks += 1
-            self._interval += (self.silent - self._interval) / min(self._ticks, 20)
-            self.excuse()
-            self._counted, self.heard = self.frames, previous_tick
+    def tick(self, elapsed: float, previous_tick: int) -> float:
+        """Returns `silent`. It runs twice a second for every stream, and so calls nothing."""
+        silent = self.silent = self.silent + elapsed
+        if self.frames == self._counted:
+            return silent
+        ticks = self._ticks = self._ticks + 1
+        self._interval += (silent - self._interval) / (ticks if ticks < 20 else 20)
+        self._longest = silent if silent > self._longest else self._longest * _FADING
+        self._counted, self.heard, self.silent = self.frames, previous_tick, 0
+        return 0
 
     def excuse(self) -> None:
         """Accept the present silence as something that this stream does."""
-        self._longest, self.silent = max(self._longest * 0.9999, self.silent), 0
+        self._longest, self.silent = max(self._longest * _FADING, self.silent), 0
 
     @property
     def is_busy(self) -> bool:
@@ -41,5 +45,10 @@ class Activity:
 
 def mute_streams(activities: Iterable[Activity], least: float) -> list[Activity]:
     """The busy streams, if every one of them is overdue."""
-    busy = [activity for activity in activities if activity.is_busy]
-    return busy if all(activity.is_overdue(least) for activity in busy) else []
+    busy = []
+    for activity in activities:
+        if activity.is_busy:
+            if not activity.is_overdue(least):
+                return []
+            busy.append(activity)
+    return busy

@@ -8,7 +8,7 @@ from typing import TypeAlias
 from recorder.base.errors import UsageError
 from recorder.base.streams import Origin, Stream, fold_symbol
 from recorder.capture.config.model import Feed, Shard
-from recorder.venues.protocol import Venue
+from recorder.venues.protocol import Endpoint, Venue
 
 Groups: TypeAlias = list[list[Stream]]  # a connection each, per copy; an empty one keeps its place
 
@@ -26,20 +26,22 @@ def plan(
 ) -> dict[Feed, Groups]:
     """Connections are kept small, and grow only if the cap on their number demands it."""
     wanted: dict[Feed, list[Stream]] = {}
-    taken: dict[tuple[object, Stream], int] = {}
+    taken: dict[Endpoint, dict[Stream, int]] = {}
     for feed, names in symbols.items():
-        wanted[feed] = []
+        own, copies = wanted.setdefault(feed, []), taken.setdefault(feed.endpoint, {})
         for stream in venue.streams(feed.endpoint, names, feed.channels):
             # A stream that two feeds name is recorded once, unless the second wants more copies.
-            key = feed.endpoint, stream
-            if shard.owns(venue.name, stream.market, stream.symbol) and taken.get(key, 0) < feed.redundancy:
-                taken[key] = feed.redundancy
-                wanted[feed].append(stream)
+            if (
+                shard.owns(venue.name, stream.market, stream.symbol)
+                and copies.get(stream, 0) < feed.redundancy
+            ):
+                copies[stream] = feed.redundancy
+                own.append(stream)
 
     planned: dict[Feed, Groups] = {}
     for egress in dict.fromkeys(feed.endpoint.egress for feed in wanted):
-        own = {feed: streams for feed, streams in wanted.items() if feed.endpoint.egress == egress}
-        planned |= _fit(venue, own, shard, previous or {})
+        routed = {feed: streams for feed, streams in wanted.items() if feed.endpoint.egress == egress}
+        planned |= _fit(venue, routed, shard, previous or {})
     return {feed: planned[feed] for feed in wanted}
 
 

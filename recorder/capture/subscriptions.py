@@ -81,6 +81,7 @@ class Subscriptions:
         self.confirmed: list[Stream] = []
         self.broken: list[tuple[Subscription, str]] = []
         self._removed: set[Stream] = set()
+        self.has_strays = False
         self._turn = 0
 
     def add(self, streams: Iterable[Stream]) -> None:
@@ -133,7 +134,7 @@ class Subscriptions:
             return None
         self.add([stream])
         self.asked([stream])
-        self.by_stream[stream].stray = True
+        self.by_stream[stream].stray = self.has_strays = True
         return self.by_stream[stream]
 
     def _unheard_like(self, stream: Stream) -> set[str]:
@@ -233,7 +234,7 @@ class Subscriptions:
                 chain.linked(frame[2], frame[3])
         except Broken as broken:
             self.broken.append((each, str(broken)))
-        each.watched = each.sampled or self._counted or chain.fresh or not chain.intact
+        each.watched = each.sampled or chain.fresh or not chain.intact or bool(chain.early)
 
     def _join(self, each: Subscription, chain: Chain, frame: Envelope, now: int) -> None:
         if chain.early:
@@ -334,7 +335,7 @@ class Subscriptions:
 
     def check_deadlines(self, now: int) -> None:
         moment = trio.current_time()
-        for each in self.by_stream.values():
+        for each in [each for each in self.by_stream.values() if each.watched or each.deadline < moment]:
             chain = each.chain
             if each.deadline < moment and each.live:
                 hint = "; this venue's come by REST, so set rest_url" * self._joined

@@ -117,7 +117,7 @@ class Chain(msgspec.Struct):
             self.intact = False
             raise Broken(f"update {update.sequence} came again or too late, after {last}", stale=True)
         if update.sequence == last + 1:
-            self.sequence = update.sequence
+            self.sequence, self.fresh = update.sequence, False
             return [update, *self._release(update.ts)] if self.early else [update]
         self.early.append(update)
         self.early.sort(key=lambda held: held.sequence or 0)

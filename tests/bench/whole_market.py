@@ -28,7 +28,7 @@ PREBUILT = {
 }
 SIMULATED = {"bitopro": (35, 1.1), "bge": (20, 3.1)}  # symbols, and steps a second
 TURNS = {"deltas": 11, "ticker": 5, "trades": 2, "candles": 2}  # of every 20 frames
-TICK = 0.005
+TICK = 0.01
 
 
 class Sender:
@@ -41,13 +41,12 @@ class Sender:
         """Sends each new subscription its first frame, and says how many there are."""
         for connection in self._venue.connections:
             for topic in connection.topics:
-                if topic.market == self._market and topic not in self._streams:
+                if topic.market == self._market and self._streams.get(topic, [None])[0] is not connection:
                     frames = getattr(prebuilt, self._venue.name)(topic, self._bodies)
                     next(frames)
                     self._streams[topic] = connection, frames.send, topic.kind == "trades"
                     connection.write(frames.send(time.time_ns() // 10**6))
-                    self.trades += topic.kind == "trades"
-        return len(self._streams)
+        return sum(each[0].is_open for each in self._streams.values())
 
     async def send(self, seconds):
         # Symbols of one connection are far apart, so that frames do not come in bunches.
@@ -94,19 +93,22 @@ async def main(folder, share, seconds):
     async with open_simulator(rate=0, extra_symbols=1267, keep_trades=False) as sim:
         senders, feeds = [], []
         for (name, market), (symbols, rate, levels) in PREBUILT.items():
-            sim[name].rewrite = lambda payload: None
+            sim[name].join = sim[name].leave = lambda connection, topic: None  # it sends nothing itself
             senders.append(Sender(sim[name], market, rate * share, levels))
             feeds.append(
                 feed(sim[name], all_channels(sim[name]), sim[name].symbols(market)[:symbols], market)
             )
-        for name, (symbols, _) in SIMULATED.items():
+        for name, (symbols, rate) in SIMULATED.items():
+            sim[name].rate = rate * share
             feeds.append(feed(sim[name], all_channels(sim[name]), sim[name].symbols()[:symbols]))
         wanted = [len(each["symbols"]) * len(each["channels"]) for each in feeds]
         async with daemon(write_config(folder, feeds, roll_every="30s"), env=environment()) as running:
             await until(lambda: [each.greet() for each in senders] == wanted[: len(senders)], 240, 0.5)
-            await running.live()
-            for name, (_, rate) in SIMULATED.items():
-                sim[name].rate = rate * share
+            with trio.move_on_after(20):
+                await running.live()
+            assert all(each["state"] == "live" for each in running.status()["feeds"]), running.log[:3000]
+            sim["bingx"].breaches.clear()  # while it is busy starting, the sender sees requests in bunches
+            began = time.time_ns()
             capture, lags = psutil.Process(running.process.pid), Counter()
             groups = ([capture], capture.children(True), [psutil.Process()])
             before, counted = (
@@ -122,10 +124,12 @@ async def main(folder, share, seconds):
             cores = [(cpu_of(group) - spent) / seconds for group, spent in zip(groups, before, strict=True)]
             await trio.sleep(2.5)
             status, ended = running.status(), time.time_ns()
-            assert await running.stop() == 0, running.log[-3000:]
+            assert await running.stop() == 0, running.log[:3000]
     frames, archive = sum(each["frames"] for each in status["feeds"]) - counted, Archive(folder / "data")
-    gaps = archive.load("gaps", end=ended).query("reason != 'not_running'")
-    trades = sum(archive.scan("trades", exchange=name).count_rows() for name in ("bitget", "bingx"))
+    gaps = archive.load("gaps", start=began, end=ended).query("reason != 'not_running'")
+    trades = sum(
+        archive.scan("trades", exchange=name, start=began).count_rows() for name in ("bitget", "bingx")
+    )
     sockets = sum(each["connections"] for each in status["feeds"])
     sent = Counter()
     for sender in senders:

@@ -72,7 +72,8 @@ class ClientProtocol(protocol.ClientProtocol):
         if frame.dataType and data is not None:
             stream = stream_of(self.origin.market, frame.dataType)
             if type(data) is _Book:
-                return stream, data.action == "all", data.lastUpdateId, None
+                number = data.lastUpdateId
+                return stream, data.action == "all", number, number and number - 1
             return stream, False, None, None
         if frame.ping is not None:
             return Control(ControlKind.ANSWER, text=_text({"pong": frame.ping, "time": frame.time}))
