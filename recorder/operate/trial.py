@@ -35,6 +35,7 @@ from recorder.venues.instruments import Instrument
 _SECONDS, _REST_SECONDS = 11, 5
 _QUIET_SECONDS = 4  # of waiting for a channel that may have nothing to say
 _MOST_STREAMS = 30  # of a feed, which every venue lets us subscribe to in a few seconds
+_MOST_FETCHED_BOOKS = 5  # whose snapshots a REST limit lets through at once
 _CLOCK_TOLERANCE = 5 * SECOND
 _REPORT = "report it with the frames that --save keeps"
 
@@ -125,6 +126,7 @@ def _few_streams(trial: _Trial) -> Feed:
     trading = (symbol for symbol, each in trial.listed.items() if each.is_trading)
     symbols = tuple(dict.fromkeys([*feed.symbols, *matching(feed.patterns, trading)]))
     most = max(1, _MOST_STREAMS // len(feed.channels))
+    most = min(most, _MOST_FETCHED_BOOKS) if venue_of(feed.exchange).joins_books else most
     return replace(feed, symbols=symbols[:most], patterns=(), redundancy=1, backfill=False)
 
 
@@ -133,6 +135,8 @@ def _is_settled(capture: Capture, elapsed: float) -> bool:
         context = feed.context
         if context.stopped or (context.error and not context.flowing):
             return True
+        if not all(any(errors.values()) for errors in context.unjoined.values()):
+            return False
         waiting = feed.streams - context.heard - context.refused.keys()
         may_be_quiet = (
             s in context.flowing and not context.venue.opens_with_snapshot(s.channel) for s in waiting
@@ -186,6 +190,13 @@ def _acks(trial: _Trial, running: RunningFeed, status: FeedStatus) -> Result:
     if fault.condition is Condition.LOGGED_OUT:
         return Result(
             "FAILED", "login", fault.detail, "check the keys, their permissions and this host's clock"
+        )
+    if fault.condition is Condition.BROKEN_BOOK:
+        return Result(
+            "FAILED",
+            "books",
+            f"{fault.streams[0]}: {fault.detail}",
+            "see the REST step, and the log of a run",
         )
     names = ", ".join(dict.fromkeys(stream.symbol for each in faults for stream in each.streams))
     return Result(

@@ -108,6 +108,16 @@ async def test_a_run_that_is_acknowledged_and_gets_nothing_fails(tmp_path, symbo
         assert said in (await recorder_async("run", "-c", config, "--duration", "3s", code=1)).stderr
 
 
+async def test_check_connect_fetches_a_few_snapshots_and_names_their_failure(tmp_path):
+    async with open_simulator(rate=5, extra_symbols=40) as sim:
+        venue = sim["binance"]
+        config = write_config(tmp_path, [feed(venue, ["books"], ["*"])])
+        assert "5 of 5 symbols" in (await recorder_async("check", "-c", config, "--connect")).stdout
+        venue.fail_rest, config = True, write_config(tmp_path, [book_feed(venue)])
+        said = (await recorder_async("check", "-c", config, "--connect", code=1)).stdout
+    assert "FAILED  books" in said and "its snapshot cannot be fetched" in said
+
+
 async def test_usd_m_streams_go_to_the_address_that_sends_them(fast_clock, tmp_path):
     channels = ["trades", "books", "bookTicker", "aggTrade", "tickers", "markPrice", "liquidations"]
     async with open_simulator(rate=0) as sim:
