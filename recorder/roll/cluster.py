@@ -2,12 +2,11 @@
 
 import socket
 from collections.abc import Iterator
-from concurrent.futures import Executor
 from contextlib import contextmanager
-from typing import Any
 
 from recorder import __version__
 from recorder.base.errors import RecorderError, UsageError, describe
+from recorder.roll.workers import Workers
 
 _PATIENCE = 15  # seconds
 
@@ -19,20 +18,20 @@ def _installed_version() -> str:
 
 
 @contextmanager
-def cluster(address: str) -> Iterator[tuple[Executor, int]]:
-    """An executor, and how many threads serve it. Workers get bytes and return tables; they need no disk."""
+def cluster(address: str) -> Iterator[Workers]:
+    """Its workers get journal bytes and return Parquet bytes, so they need no shared disk."""
     try:
+        import dask
         import distributed
     except ImportError:
         raise UsageError("--scheduler needs Dask: install the `dask` extra") from None
-    dask: Any = distributed
     try:
         # A client that fails to connect takes half a minute to say so, and then hangs on exit.
-        socket.create_connection(dask.comm.get_address_host_port(address), _PATIENCE).close()
-        client = dask.Client(address, timeout=_PATIENCE, set_as_default=False)
+        socket.create_connection(distributed.comm.get_address_host_port(address), _PATIENCE).close()
+        client = distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise RecorderError(f"cannot reach the Dask scheduler at {address}: {describe(error)}") from None
-    with client:
+    with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         try:
             client.wait_for_workers(1, timeout=_PATIENCE)
         except TimeoutError:
@@ -44,6 +43,7 @@ def cluster(address: str) -> Iterator[tuple[Executor, int]]:
         if others := versions - {__version__}:
             raise RecorderError(f"every Dask worker needs recorder {__version__}; one has {others.pop()}")
         try:
-            yield client.get_executor(pure=False, retries=3), sum(client.nthreads().values())
-        except (dask.KilledWorker, dask.CancelledError) as error:
+            executor = client.get_executor(pure=False, retries=3)
+            yield Workers(executor, sum(client.nthreads().values()), see_the_disk=False)
+        except (distributed.KilledWorker, distributed.CancelledError) as error:
             raise RecorderError(f"the Dask cluster failed, and the old Parquet stands: {error}") from None

@@ -21,6 +21,7 @@ from recorder.venues import decoder_of
 
 _HOUR_BYTES = 128 * 2**20
 _DAY_BYTES = 32 * 2**20  # only small tables are merged across hours, which keeps an hour's query short
+_LARGE_BYTES = 8 * 2**20  # a file of this size is not worth writing again
 _FAN_IN = 24
 _READ_ROWS = 8192
 
@@ -55,7 +56,10 @@ def _plan(files: Sequence[File], span: int, target: int) -> Iterator[list[File]]
         for file in alike:
             if len(groups[-1]) == _FAN_IN or sum(each.size for each in groups[-1]) + file.size > target:
                 groups.append([])
-            groups[-1].append(file)
+            if file.size < _LARGE_BYTES:
+                groups[-1].append(file)
+            else:
+                groups.append([])  # so that a merged file does not span its time
         yield from (group for group in groups if len(group) > 1)
 
 

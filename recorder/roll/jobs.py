@@ -1,14 +1,9 @@
 """Rolls every journal of a data directory, with as many cores as it is given."""
 
-import multiprocessing
-import os
-import sys
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
-from recorder.base.orphans import die_with_parent
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.journal.segments import all_segments, exchange_of
@@ -16,11 +11,10 @@ from recorder.roll.catalog.checkpoint import DamagedCheckpoint, list_checkpoints
 from recorder.roll.cluster import cluster
 from recorder.roll.numbers import settle_numbers
 from recorder.roll.roller import Outcome, Roller
-from recorder.roll.stitch.timeline import Decoding
+from recorder.roll.workers import local_workers, usable_cores
 from recorder.venues import EXCHANGES
 
 _WORTH_A_POOL = 4 * 2**20  # of compressed journal
-_MOST_AHEAD = 32  # pieces of one exchange on a cluster
 
 
 def journals_in(folder: Folder) -> list[str]:
@@ -41,25 +35,6 @@ def backlog(folder: Folder, *, rebuild: bool) -> int:
     return total
 
 
-@contextmanager
-def decoders(jobs: int) -> Iterator[Executor | None]:
-    if jobs < 2:
-        yield None
-        return
-    # Forking spares each worker the imports. It is safe only here, before any thread has started.
-    method = "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
-    context = multiprocessing.get_context(method)
-    with ProcessPoolExecutor(jobs, context, initializer=die_with_parent, initargs=(os.getpid(),)) as pool:
-        pool.submit(int).result()  # start them now, so that they do not inherit the roll's lock
-        # The threads that feed the pool need the GIL for every 64 kB, and by default wait 5 ms for it.
-        interval = sys.getswitchinterval()
-        sys.setswitchinterval(0.0001)
-        try:
-            yield pool
-        finally:
-            sys.setswitchinterval(interval)
-
-
 def roll_all(
     folder: Folder,
     *,
@@ -71,16 +46,14 @@ def roll_all(
     """`jobs` is a number of processes, a Dask scheduler's address, or None for the cores that pay off."""
 
     def roll(journal: str) -> Outcome:
-        return Roller(folder, journal, decoding).roll(rebuild=rebuild)
+        return Roller(folder, journal, settled).roll(rebuild=rebuild, workers=workers, progress=progress)
 
     if not jobs:
         is_large = folder.is_shared or backlog(folder, rebuild=rebuild) > _WORTH_A_POOL
-        jobs = min(os.cpu_count() or 1, 4) if is_large else 1
-    numbers, journals = settle_numbers(folder, numbers, rebuild=rebuild), journals_in(folder)
-    if isinstance(jobs, int):
-        with decoders(jobs) as executor:
-            decoding = Decoding(numbers, executor, jobs + 1 if executor else 0, progress)
+        jobs = usable_cores() if is_large else 1
+    settled, journals = settle_numbers(folder, numbers, rebuild=rebuild), journals_in(folder)
+    with local_workers(jobs) if isinstance(jobs, int) else cluster(jobs) as workers:
+        if workers is None or len(journals) < 2:
             return list(map(roll, journals))
-    with cluster(jobs) as (executor, threads), ThreadPoolExecutor() as exchanges:
-        decoding = Decoding(numbers, executor, min(2 * threads, _MOST_AHEAD), progress)
-        return list(exchanges.map(roll, journals))
+        with ThreadPoolExecutor(workers.count) as threads:
+            return list(threads.map(roll, journals))

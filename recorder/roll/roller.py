@@ -2,14 +2,15 @@
 
 import logging
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
 
-from recorder.base.settings import read_settings
+from recorder.base.settings import Numbers, read_settings
 from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.streams import Stream
-from recorder.base.times import DAY, MINUTE, day_of, day_start
+from recorder.base.times import DAY, day_of, day_start
 from recorder.journal.recovery import recover
 from recorder.journal.segments import list_days
 from recorder.roll.catalog.checkpoint import (
@@ -19,25 +20,21 @@ from recorder.roll.catalog.checkpoint import (
     Checkpoint,
     DamagedCheckpoint,
     fingerprint,
-    input_fingerprint,
     list_checkpoints,
     read_checkpoints,
 )
 from recorder.roll.catalog.days import Day, Plan, read_day
 from recorder.roll.catalog.parquet import write_empty_gaps
-from recorder.roll.catalog.row_groups import published_trade_ids
 from recorder.roll.commit import commit, exclusively, set_aside
 from recorder.roll.compaction import compact
 from recorder.roll.late import LateRows
-from recorder.roll.sink import Sink
-from recorder.roll.stitch.resume import load_state, open_gaps
+from recorder.roll.stitch.resume import broken_books, load_state, open_gaps
 from recorder.roll.stitch.state import State, encode_state, state_digest
 from recorder.roll.stitch.stitcher import Stitcher
-from recorder.roll.stitch.timeline import Decoding, Lost, batches
+from recorder.roll.stretches import Stretch, roll_stretch, stretches
+from recorder.roll.workers import Workers
 
 log = logging.getLogger(__name__)
-
-_FILES_PER_COMMIT = 32  # bounds what an interrupted backlog has to repeat
 
 
 @dataclass
@@ -52,18 +49,27 @@ class Outcome:
 
 
 class Roller:
-    def __init__(self, folder: Folder, journal: str, decoding: Decoding) -> None:
-        self._folder, self._journal, self._decoding = folder, journal, decoding
+    def __init__(self, folder: Folder, journal: str, numbers: Numbers) -> None:
+        self._folder, self._journal, self._numbers = folder, journal, numbers
+        self._workers: Workers | None = None
+        self._progress: Callable[[int], None] | None = None
         self._settled: dict[str, list[int]] = {}  # days with nothing to do, and their folders' stamps
         self._frozen: list[Checkpoint] | None = None  # of all days; found once a roll, if it is needed
 
-    def roll(self, *, rebuild: bool = False) -> Outcome:
+    def roll(
+        self,
+        *,
+        rebuild: bool = False,
+        workers: Workers | None = None,
+        progress: Callable[[int], None] | None = None,
+    ) -> Outcome:
+        self._workers, self._progress = workers, progress
         folder, journal = self._folder, self._journal
         outcome, self._frozen = Outcome(journal), None
         with exclusively(folder, journal):
             # Read under the lock each time, because another process may have converted the archive.
-            if (settings := read_settings(folder)) and settings.numbers != self._decoding.numbers:
-                self._decoding, self._settled = replace(self._decoding, numbers=settings.numbers), {}
+            if (settings := read_settings(folder)) and settings.numbers != self._numbers:
+                self._numbers, self._settled = settings.numbers, {}
             recorded = list_days(folder, journal)
             if rebuild:
                 outcome.kept = [day for day in list_checkpoints(folder, journal) if day not in recorded]
@@ -99,7 +105,7 @@ class Roller:
 
     def _roll_day(self, day: Day, outcome: Outcome, rebuild: bool) -> bool:
         """Whether anything was rolled."""
-        plan = day.plan(self._folder, self._decoding.numbers, rebuild=rebuild)
+        plan = day.plan(self._folder, self._numbers, rebuild=rebuild)
         outcome.through = max(outcome.through, day.through)
         outcome.kept += [day.name] * plan.kept
         if plan.problem:
@@ -121,7 +127,7 @@ class Roller:
         return plan.anew or plan.onward
 
     def _roll_anew(self, day: Day, outcome: Outcome, rebuild: bool) -> None:
-        folder, numbers, horizon = self._folder, self._decoding.numbers, self._horizon(day)
+        folder, numbers, horizon = self._folder, self._numbers, self._horizon(day)
         if day.is_late or (horizon and not day.checkpoints):
             for each in (each for each in day.frozen if not each.frozen):
                 each.frozen = True
@@ -170,44 +176,18 @@ class Roller:
     ) -> None:
         folder, after = self._folder, max(checkpoint.through, day_start(day.name) - 1)
 
-        def lookup(series: Stream, first: int, last: int) -> set[str]:
-            sink.flush()
-            if (since := day_of(max(first - MINUTE, 0))) < (checkpoint.lookback or day.name):
-                earlier = read_checkpoints(folder, day.journal, since, day.name)
-                checkpoint.lookback, checkpoint.consulted = since, input_fingerprint(earlier)
-            return published_trade_ids(folder, checkpoint, series, first, last)
-
-        def save() -> None:
-            sink.flush()
-            checkpoint.through, checkpoint.open_gaps = state.through, open_gaps(stitcher)
-            checkpoint.end = state_digest(state)
-            checkpoint.segments |= {
-                segment.name: followed
-                for segment, followed in day.segments.items()
-                if segment.last > after and segment.first <= state.through
-            }
-            commit(folder, checkpoint, encode_state(state))
-
-        stitcher = Stitcher(day.journal, checkpoint.numbers, state, lookup)
         checkpoint.horizon = checkpoint.horizon or self._horizon(day)
-        late = self._late_rows(checkpoint, stitcher) if checkpoint.horizon else None
-        sealed = [segment for segment in day.segments if not segment.is_open]
-        threads: AbstractContextManager[ThreadPoolExecutor | None]
-        threads = ThreadPoolExecutor(1) if self._decoding.executor else nullcontext()
-        with threads as writer:
-            sink, committed = Sink(folder, checkpoint, state.streams, writer), len(checkpoint.files)
-            for batch in batches(
-                folder, sealed, day.segments, after, day.until, self._decoding, stitcher.stream_id
-            ):
-                checkpoint.holes += sum(isinstance(note[2], Lost) for note in batch.notes)
-                tables = stitcher.stitch(batch)
-                sink.add(late.new_rows(tables) if late else tables, batch.end)
-                if stepwise and len(checkpoint.files) >= committed + _FILES_PER_COMMIT:
-                    save()
-                    committed = len(checkpoint.files)
-            if late and checkpoint.is_late:
-                sink.flush()
-                sink.add(late.closing_gaps(), state.through)
+        parts = list(stretches(folder, day.segments, after, day.until))
+        if checkpoint.horizon:  # what late rows are matched against is found once
+            parts = [Stretch({s: f for part in parts for s, f in part.segments.items()}, after, day.until, 0)]
+        for stretch in parts:
+            known = len(checkpoint.files)
+            state = self._roll_stretch(checkpoint, state, stretch)
+            for file in checkpoint.files[known:]:
+                outcome.rows[file.table] += file.rows
+            checkpoint.segments |= {segment.name: followed for segment, followed in stretch.segments.items()}
+            if not stepwise and stretch is not parts[-1]:
+                continue
             if not stepwise and day.checkpoints and checkpoint.holes > sum(c.holes for c in day.checkpoints):
                 log.warning(
                     "%s %s: the journal was damaged after its last roll; the old Parquet is kept in %s",
@@ -215,8 +195,22 @@ class Roller:
                     day.name,
                     set_aside(folder, day.checkpoints),
                 )
-            save()
+            checkpoint.through, checkpoint.open_gaps = state.through, open_gaps(state)
+            checkpoint.end = state_digest(state)
+            commit(folder, checkpoint, encode_state(state))
         if folder.is_shared:  # no daemon compacts a store
             compact(folder, checkpoint, day_start(day.name) + DAY)
-        outcome.rows.update(sink.rows)
-        outcome.through, outcome.broken_books = state.through, stitcher.broken_books()
+        outcome.through, outcome.broken_books = state.through, broken_books(state)
+
+    def _roll_stretch(self, checkpoint: Checkpoint, state: State, stretch: Stretch) -> State:
+        late = partial(self._late_rows, checkpoint) if checkpoint.horizon else None
+        if (
+            self._workers
+            and not late
+            and (new := self._workers.roll(self._folder, checkpoint, state, stretch))
+        ):
+            if self._progress:
+                self._progress(stretch.size)
+            return new
+        roll_stretch(self._folder, checkpoint, state, stretch, late=late, progress=self._progress)
+        return state

@@ -29,7 +29,7 @@ from recorder.venues.shapes import LEVEL_TEXTS, Route, Rows, level_columns
 from recorder.venues.values import Array
 
 Routed: TypeAlias = tuple[Route, Text, object]  # the route, the JSON of the rows, the envelope
-_FAULTS = (*UNREADABLE, TypeError, LookupError, OverflowError, pa.ArrowException)
+FAULTS = (*UNREADABLE, TypeError, LookupError, OverflowError, pa.ArrowException)
 _LEVEL_TEXTS = pa.field(LEVEL_TEXTS, pa.list_(pa.struct({"price": pa.string(), "size": pa.string()})))
 _INSTRUMENT_ROWS = Rows(schema.INSTRUMENTS, {name: name for name in Instrument.__struct_fields__})
 
@@ -76,7 +76,7 @@ class Decoder(ABC):
             found = route.shape.unknown_keys(msgspec.json.decode(data))
             if data is not payload:
                 found |= set(msgspec.json.decode(payload))
-        except _FAULTS:
+        except FAULTS:
             return set()
         return found - {*getattr(envelope, "__struct_encode_fields__", ()), *self.ignored_keys}
 
@@ -170,7 +170,7 @@ class _Batch:
                 if not payload.isascii():
                     payload.decode()  # the JSON parser does not check what it skips
                 routed = reply(payload, origin) if replies and at in replies else route(payload, origin)
-            except _FAULTS as error:
+            except FAULTS as error:
                 routed = None
                 self._fail(at, getattr(error, "stream", None), error)
             if routed is not None:
@@ -181,7 +181,7 @@ class _Batch:
     def _tables(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> Iterator[pa.Table]:
         try:
             table = self._table(shape, routes, at, which)
-        except _FAULTS as error:
+        except FAULTS as error:
             if len(at) == 1:
                 self._fail(int(at[0]), routes[which[0]].stream, error)
             else:

@@ -38,6 +38,12 @@ def offsets(counts: Indices) -> Indices:
     return np.concatenate(([0], np.cumsum(counts)))
 
 
+def nested(counts: Indices, fields: Mapping[str, Array]) -> Array:
+    """A list of `counts` levels for each frame."""
+    bounds: Array = pa.array(offsets(counts), pa.int32())
+    return pa.ListArray.from_arrays(bounds, pa.StructArray.from_arrays(list(fields.values()), list(fields)))
+
+
 def array_levels(sides: Sequence[msgspec.Raw], fields: Sequence[str]) -> tuple[Indices, dict[str, Array]]:
     """Sides like `[["price","size"],...]` or `{"price":"size",...}`: levels per side, and their texts.
 

@@ -241,27 +241,23 @@ class Books(Rows):
         self._refuse_sideless(counts, data)
         if texts["price"].null_count or texts["size"].null_count:
             raise ValueError("a level lacks its price or size")
-        arrays: list[values.Array] = []
+        fields: Columns = {}
         for column in level_columns(self.table):
-            if column.name not in texts:
-                arrays.append(pa.nulls(len(texts["price"])).cast(column.type.arrow(numbers)))
+            if (text := texts.get(column.name)) is None:
+                fields[column.name] = pa.nulls(len(texts["price"]), column.type.arrow(numbers))
             elif column.type is Type.INTEGER:
-                arrays.append(texts[column.name].cast(pa.int64()))
+                fields[column.name] = text.cast(pa.int64())
             else:
-                arrays.append(values.require_unsigned(values.parse_numbers(texts[column.name], numbers)))
-        flat = pa.StructArray.from_arrays(arrays, [column.name for column in level_columns(self.table)])
+                fields[column.name] = values.require_unsigned(values.parse_numbers(text, numbers))
         columns.setdefault("is_snapshot", pa.repeat(True, len(rows)))
         is_snapshot = columns["is_snapshot"].to_numpy(zero_copy_only=False)
-        prices = flat.field("price").cast(pa.float64()).to_numpy()
-        order = levels.best_first(prices, counts, is_snapshot)
-        lists = {"levels": flat}
+        order = levels.best_first(fields["price"].cast(pa.float64()).to_numpy(), counts, is_snapshot)
+        lists = {"levels": fields}
         if "checksum" in columns:
-            lists[LEVEL_TEXTS] = pa.StructArray.from_arrays(
-                [texts["price"], texts["size"]], ["price", "size"]
-            )
-        bounds = pa.array(levels.offsets(counts)[::2], pa.int32())
+            lists[LEVEL_TEXTS] = {"price": texts["price"], "size": texts["size"]}
         for name, items in lists.items():
-            columns[name] = pa.ListArray.from_arrays(bounds, items if order is None else items.take(order))
+            ordered = items if order is None else {key: each.take(order) for key, each in items.items()}
+            columns[name] = levels.nested(counts[::2] + counts[1::2], ordered)
         columns["bid_count"] = pa.array(counts[::2])
         return frames, columns
 

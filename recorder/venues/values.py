@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import msgspec
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -51,7 +52,7 @@ def from_texts(convert: Convert, texts: Array, numbers: Numbers) -> Array:
 def parse_numbers(texts: Array, numbers: Numbers) -> Array:
     if numbers == "float":
         array = texts.cast(pa.float64())
-        if pc.all(pc.is_finite(array)).as_py() is False:
+        if not np.isfinite((array.drop_null() if array.null_count else array).to_numpy()).all():
             raise ValueError("a number is not finite")
         return array
     try:
@@ -81,7 +82,8 @@ def as_amount(values: Values, numbers: Numbers) -> Array:
 
 
 def require_unsigned(array: Array) -> Array:
-    if (pc.min(array).as_py() or 0) < 0:
+    is_plain = array.type == pa.float64() and not array.null_count
+    if (array.to_numpy().min(initial=0) if is_plain else pc.min(array).as_py() or 0) < 0:
         raise ValueError("a price or size is negative")
     return array
 

@@ -14,8 +14,8 @@ from recorder.operate.cli.output import progress_bar
 @data_option
 @click.option("--rebuild", is_flag=True, help="Derive all Parquet again from the journal.")
 @click.option("--numbers", type=one_of("kind", "float", "decimal"), help="[default: as the archive has]")
-@click.option("--jobs", type=click.IntRange(1), help="Processes that decode [default: the cores, up to 4].")
-@click.option("--scheduler", metavar="ADDRESS", help="Decode on this Dask cluster, all exchanges at once.")
+@click.option("--jobs", type=click.IntRange(1), help="Worker processes [default: the cores, up to 4].")
+@click.option("--scheduler", metavar="ADDRESS", help="Roll on this Dask cluster.")
 def roll_command(
     data: str, rebuild: bool, numbers: Numbers | None, jobs: int | None, scheduler: str | None
 ) -> None:

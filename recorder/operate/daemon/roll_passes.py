@@ -18,7 +18,6 @@ from recorder.roll.maintenance import maintain
 from recorder.roll.numbers import settle_numbers
 from recorder.roll.retention import apply_retention
 from recorder.roll.roller import Roller
-from recorder.roll.stitch.timeline import Decoding
 from recorder.roll.upload import Uploader
 
 log = logging.getLogger("recorder.roll")
@@ -76,7 +75,7 @@ class RollPasses:
                 if journal not in self._rollers:
                     # The config only chooses for a new archive; after that each roll reads the settings.
                     wanted = None if read_settings(folder) and folder.names("parquet") else orders.numbers
-                    self._rollers[journal] = Roller(folder, journal, Decoding(settle_numbers(folder, wanted)))
+                    self._rollers[journal] = Roller(folder, journal, settle_numbers(folder, wanted))
                 outcome = self._rollers[journal].roll()
                 report = Rolled(journal, outcome.through, outcome.broken_books, outcome.problems)
             report.problems += self._chore_problems.get(journal, []) + self._chore_problems.get("", [])

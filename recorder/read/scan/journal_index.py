@@ -83,7 +83,7 @@ class JournalIndex:
             if sources.lacks(until):
                 rows = self._unrolled_rows(sources, until)
                 contents.parts += rows.parts
-                contents.extents, contents.open_gaps = rows.extents.listed(), open_gaps(rows.stitcher)
+                contents.extents, contents.open_gaps = rows.extents.listed(), open_gaps(rows.stitcher.state)
                 contents.through, contents.settled = rows.through, rows.stitcher.settled()
             return contents
 

@@ -99,6 +99,7 @@ def _write(path: Path, table: Table, numbers: Numbers, parts: Iterable[pa.Table]
                     column_encoding=dict.fromkeys(climbing, "DELTA_BINARY_PACKED"),
                     write_statistics=[name for name in pruned_by if name in part.column_names],
                     write_batch_size=ROW_GROUP,
+                    max_rows_per_page=ROW_GROUP,
                     write_page_checksum=True,
                     store_schema=False,  # so that dictionary-encoded text is read as plain text
                 )

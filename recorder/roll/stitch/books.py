@@ -1,8 +1,12 @@
-"""Takes the incremental books through a batch: chains, gaps, crossing checks and keyframes."""
+"""Takes the incremental books through a batch: chains, gaps, crossing checks and keyframes.
 
-from collections.abc import Mapping
+The books whose updates plainly follow on are taken together, in arrays. Only the others go through
+`BookMerge`, frame by frame.
+"""
+
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -11,54 +15,127 @@ from recorder.base.streams import Reason
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.book_merge import Book, BookCopy, BookMerge, Headers, KnownSpan
 from recorder.roll.stitch.coverage import Gap, Loss
-from recorder.roll.stitch.groups import integers, objects, ranges
+from recorder.roll.stitch.groups import (
+    Flags,
+    Groups,
+    integers,
+    levels_of,
+    optional_integers,
+    ranges,
+    slices,
+)
 from recorder.roll.stitch.outages import Change
 from recorder.roll.stitch.state import State
 from recorder.venues.chain import Chain, ChainRule
-from recorder.venues.levels import Indices
+from recorder.venues.levels import Indices, lengths, nested
+from recorder.venues.values import Array
+
+_NO_ROWS = np.empty(0, np.int64)
+_LEVELS_AT_ONCE = 2**15  # so that they stay in the processor's cache
 
 
 class IncrementalBooks:
     """`table` is the batch's book frames in working layout, after those held over from the last batch."""
 
-    def __init__(self, state: State, rule: ChainRule, table: Any, end: int, *, hour_ends: bool) -> None:
+    def __init__(self, state: State, rule: ChainRule, table: pa.Table, end: int, *, hour_ends: bool) -> None:
         self._state, self._rule, self._table = state, rule, table
         self._end, self._hour_ends = end, hour_ends
         self._width = depth.width(table.schema.field("levels").type.value_type.field("price").type)
         self.ts = integers(table, "ts_recv").copy()
         self.in_gap = np.zeros(table.num_rows, bool)
-        self.landed: list[int] = []
+        self.landed = np.zeros(table.num_rows, bool)
         self.held: list[int] = []
         self.gaps: list[tuple[int, Gap]] = []
 
     @cached_property
     def _headers(self) -> Headers:
-        table = self._table
-        linked = "prev_sequence" in table.column_names
+        arrays = self._arrays
         return Headers(
             self.ts.tolist(),
-            objects(table["conn"]),
-            objects(table["is_snapshot"]),
-            objects(table["sequence"]),
-            objects(table["prev_sequence"]) if linked else [None] * table.num_rows,
-            integers(table, "ts_event").tolist(),
+            arrays["conn"].tolist(),
+            (arrays["is_snapshot"] != 0).tolist(),
+            optional_integers(self._table, "sequence"),
+            optional_integers(self._table, "prev_sequence"),
+            arrays["ts_event"].tolist(),
         )
 
     @cached_property
     def _arrays(self) -> Mapping[str, Indices]:
-        names = ("conn", "is_snapshot", "sequence", "prev_sequence", "bid_count")
-        return {name: integers(self._table, name) for name in names}
+        names = ("conn", "is_snapshot", "sequence", "prev_sequence", "bid_count", "ts_event")
+        arrays = {name: integers(self._table, name) for name in names}
+        counted = self._rule is ChainRule.COUNTED
+        return arrays | {"follows": arrays["sequence"] - 1 if counted else arrays["prev_sequence"]}
 
     @cached_property
     def _levels(self) -> tuple[Indices, depth.Depth]:
-        lists = self._table["levels"].combine_chunks()
-        bounds = lists.offsets.to_numpy().astype(np.int64)
-        bounds -= bounds[0]
-        bids, flat = self._arrays["bid_count"], lists.flatten()
+        (bounds, fields), bids = levels_of(self._table), self._arrays["bid_count"]
         is_bid = np.repeat(np.tile([True, False], len(bids)), np.ravel([bids, np.diff(bounds) - bids], "F"))
-        return bounds, depth.to_depth(flat.field("price"), flat.field("size"), is_bid)
+        return bounds, depth.to_depth(fields["price"], fields["size"], is_bid)
 
-    def merge(self, stream: int, rows: Indices, changes: list[Change]) -> None:
+    def stitch(self, frames: Groups, changes: Mapping[int, list[Change]]) -> None:
+        """`changes` has a key for every book that has any, or that has frames held over."""
+        done = self._take_regular(frames, changes) if len(frames.rows) else set()
+        rest = {key: frames.rows[start:end] for key, start, end in frames.spans() if key not in done}
+        for stream in sorted({*rest, *changes}):
+            self._merge(stream, rest.get(stream, _NO_ROWS), changes.get(stream, []))
+
+    def _continues(self, rows: Indices) -> Flags:
+        """For each of `rows` but the first: whether it is the update that follows the one before it."""
+        arrays, later = self._arrays, rows[1:]
+        found: Flags = arrays["follows"][later] == arrays["sequence"][rows[:-1]]
+        return (
+            found & (arrays["conn"][later] == arrays["conn"][rows[:-1]]) & (arrays["is_snapshot"][later] == 0)
+        )
+
+    def _take_regular(self, frames: Groups, changes: Mapping[int, list[Change]]) -> set[int]:
+        """Returns the books that it took. One that ends up crossed is left as it was."""
+        arrays, first = self._arrays, frames.rows[frames.starts]
+        unbroken = frames.all_after_first(self._continues(frames.rows)) & (arrays["is_snapshot"][first] == 0)
+        places, first = np.flatnonzero(unbroken), first[unbroken]
+        heads = (places, frames.keys[places], arrays["conn"][first], self.ts[first], arrays["follows"][first])
+        books = {
+            place: book
+            for place, stream, conn, ts, follows in zip(*(each.tolist() for each in heads), strict=True)
+            if stream not in changes
+            and (book := self._state.books.get(stream))
+            and _awaits(book, conn, ts, follows)
+        }
+        if not books:
+            return set()
+        places = np.fromiter(books, np.int64)
+        counts = (frames.ends - frames.starts)[places]
+        rows = frames.rows[ranges(frames.starts[places], counts)]
+        levels, crossed = self._fold_regular([book.levels or b"" for book in books.values()], rows, counts)
+        last = rows[np.cumsum(counts) - 1]
+        sequences = optional_integers(self._table.select(["sequence"]).take(last), "sequence")
+        tails = self.ts[last].tolist(), sequences, arrays["ts_event"][last].tolist(), crossed.tolist()
+        for book, folded, ts, sequence, event, is_crossed in zip(books.values(), levels, *tails, strict=True):
+            if not is_crossed:
+                copy = book.copies[book.leader]
+                book.levels, book.event = folded, event
+                book.ts = copy.good = ts
+                book.sequence = copy.chain.sequence = sequence
+        self.landed[rows[np.repeat(~crossed, counts)]] = True
+        return set(frames.keys[places[~crossed]].tolist())
+
+    def _fold_regular(self, starts: list[bytes], rows: Indices, counts: Indices) -> tuple[list[bytes], Flags]:
+        """Each book after its `counts` of the frames `rows`, and whether it is then crossed."""
+        (bounds, levels), row_bytes = self._levels, 8 * self._width
+        sizes, frame_bounds = bounds[rows + 1] - bounds[rows], np.concatenate(([0], np.cumsum(counts)))
+        old, new = lengths(starts) // row_bytes, np.add.reduceat(sizes, frame_bounds[:-1])
+        folded, crossed = [], []
+        for part in slices(old + new + 1, _LEVELS_AT_ONCE):
+            own, count = slice(frame_bounds[part.start], frame_bounds[part.stop]), part.stop - part.start
+            before = np.frombuffer(b"".join(starts[part])).reshape(-1, self._width)
+            updates = levels.take(ranges(bounds[rows[own]], sizes[own]), axis=0)
+            book = np.repeat(np.tile(np.arange(count), 2), np.concatenate((old[part], new[part])))
+            after, cuts = depth.fold_many(np.concatenate((before, updates)), book, count)
+            content = after.tobytes()
+            folded += [content[start:end] for start, end in pairwise((cuts * row_bytes).tolist())]
+            crossed.append(depth.are_crossed(after, cuts))
+        return folded, np.concatenate(crossed)
+
+    def _merge(self, stream: int, rows: Indices, changes: list[Change]) -> None:
         state = self._state
         book, coverage = state.books.setdefault(stream, Book()), state.coverage_of(stream)
         merge = BookMerge(book, coverage, self._rule, self._headers, state.overlapped)
@@ -83,7 +160,7 @@ class IncrementalBooks:
             self.held.append(chain.early[position].item)
             chain.early[position] = chain.early[position]._replace(item=len(self.held) - 1)
         book.copies = {c: copy for c, copy in book.copies.items() if copy.chain.intact or state.is_open(c)}
-        self.landed += merge.landed
+        self.landed[merge.landed] = True
         self.in_gap[merge.unsound] = True
         self.gaps += [(stream, gap) for gap in merge.gaps]
 
@@ -91,10 +168,7 @@ class IncrementalBooks:
         """Step through the start of a stretch; if the rest plainly follows on, take it all at once."""
         smooth_from = len(rows)
         if len(rows) > 4:
-            conn, sequence = self._arrays["conn"][rows], self._arrays["sequence"][rows]
-            before = sequence - 1 if self._rule is ChainRule.COUNTED else self._arrays["prev_sequence"][rows]
-            rough = (conn[1:] != conn[:-1]) | (before[1:] != sequence[:-1])
-            rough |= self._arrays["is_snapshot"][rows[1:]] != 0
+            rough = ~self._continues(rows)
             smooth_from = int(np.flatnonzero(rough)[-1]) + 2 if rough.any() else 1
         merge.frames(rows[:smooth_from].tolist(), self._new_copy)
         if rest := rows[smooth_from:].tolist():
@@ -148,7 +222,15 @@ class IncrementalBooks:
         merge.coverage.gap = merge.coverage.gap._replace(since=since)
 
 
-def keyframes(state: State, schema: Any, ts: int) -> Any:
+def _awaits(book: Book, conn: int, ts: int, follows: int) -> bool:
+    """Whether an update that follows that sequence is simply the next one of a known book."""
+    if book.levels is None or book.leader != conn or book.ts >= ts or len(book.copies) != 1:
+        return False
+    chain = book.copies[conn].chain if conn in book.copies else Chain()
+    return chain.intact and not (chain.early or chain.fresh) and (chain.sequence or 0) == follows
+
+
+def keyframes(state: State, schema: pa.Schema, ts: int) -> pa.Table | None:
     """A snapshot of every book that is known, in working layout; None if there is none."""
     known = {stream: book for stream, book in state.books.items() if book.levels is not None}
     if not known:
@@ -157,12 +239,9 @@ def keyframes(state: State, schema: Any, ts: int) -> Any:
     width = depth.width(level.field("price").type)
     depths = [np.frombuffer(book.levels or b"").reshape(-1, width) for book in known.values()]
     price, size = depth.from_depth(np.concatenate(depths))
-    fields = [
-        {"price": price, "size": size}.get(each.name, pa.nulls(len(price), each.type)) for each in level
-    ]
-    bounds = np.cumsum([0, *map(len, depths)], dtype=np.int32)
+    fields = {each.name: pa.nulls(len(price), each.type) for each in level} | {"price": price, "size": size}
     count = len(known)
-    columns = {
+    columns: dict[str, Sequence[int | None] | Array] = {
         "ts_recv": [ts] * count,
         "conn": [0] * count,
         "stream": list(known),
@@ -172,6 +251,6 @@ def keyframes(state: State, schema: Any, ts: int) -> Any:
         "in_gap": [False] * count,
         "sequence": [book.sequence for book in known.values()],
         "bid_count": list(map(depth.bid_count, depths)),
-        "levels": pa.ListArray.from_arrays(bounds, pa.StructArray.from_arrays(fields, fields=list(level))),
+        "levels": nested(lengths(depths), fields),
     }
     return pa.table([columns.get(each.name, pa.nulls(count, each.type)) for each in schema], schema=schema)

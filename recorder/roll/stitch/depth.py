@@ -5,23 +5,26 @@ size, and in decimal mode the exact bytes of both.
 """
 
 from decimal import Context, Decimal
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
 from recorder.base.settings import Numbers
+from recorder.roll.stitch.groups import Flags, run_starts, to_arrow
+from recorder.venues.levels import Indices
 from recorder.venues.schema import DECIMAL
+from recorder.venues.values import Array
 
 Depth: TypeAlias = npt.NDArray[np.float64]
 
 
-def width(number_type: Any) -> int:
+def width(number_type: pa.DataType) -> int:
     return 6 if number_type == DECIMAL else 2
 
 
-def to_depth(price: Any, size: Any, is_bid: Any) -> Depth:
+def to_depth(price: Array, size: Array, is_bid: Flags) -> Depth:
     """Arrow prices and sizes as rows, in the order given."""
     rows = np.empty((len(price), width(price.type)))
     rows[:, 0], rows[:, 1] = (array.cast(pa.float64()).to_numpy() for array in (price, size))
@@ -33,9 +36,9 @@ def to_depth(price: Any, size: Any, is_bid: Any) -> Depth:
     return rows
 
 
-def from_depth(rows: Depth) -> tuple[Any, Any]:
+def from_depth(rows: Depth) -> tuple[Array, Array]:
     if rows.shape[1] == 2:
-        return pa.array(np.abs(rows[:, 0])), pa.array(rows[:, 1])
+        return to_arrow(np.abs(rows[:, 0])), to_arrow(rows[:, 1])
     price, size = (
         pa.Array.from_buffers(DECIMAL, len(rows), [None, pa.py_buffer(rows[:, at : at + 2].tobytes())])
         for at in (2, 4)
@@ -63,15 +66,43 @@ def converted(levels: bytes, numbers: Numbers) -> bytes:
 
 def fold(rows: Depth) -> Depth:
     """The book after applying `rows` in order: the last size at a price stands, and 0 deletes."""
-    if not len(rows):
-        return rows
-    keys = np.ascontiguousarray(rows[:, 0])
-    # Faster than a stable sort: sort anyhow, then take the latest position among equal keys.
-    order = np.argsort(keys)
-    keys = keys[order]
-    latest = np.maximum.reduceat(order, np.flatnonzero(np.concatenate(([True], keys[1:] != keys[:-1]))))
-    book = rows.take(latest, axis=0)
-    return book.compress(book[:, 1] != 0, axis=0)
+    order = _stable_order(keys := rows[:, 0] + 0.0)
+    return rows.take(_standing(rows, order, keys[order]), axis=0)
+
+
+def _standing(rows: Depth, order: Indices, *keys: npt.NDArray[np.generic]) -> Indices:
+    """Of rows in that order, the last with each key, unless it deletes."""
+    latest = order[np.append(run_starts(*keys)[1:], len(order))[: len(order)] - 1]
+    return latest[np.flatnonzero(rows[:, 1][latest])]
+
+
+def fold_many(rows: Depth, book: Indices, count: int) -> tuple[Depth, Indices]:
+    """As `fold`, for `count` books at once: their levels end to end, and the bounds of each one's."""
+    order = _stable_order(keys := rows[:, 0] + 0.0)
+    order = order[np.argsort(book.astype(np.uint16 if count <= 2**16 else np.int64)[order], kind="stable")]
+    latest = _standing(rows, order, keys[order], book[order])
+    return rows.take(latest, axis=0), np.searchsorted(book[latest], np.arange(count + 1))
+
+
+def _stable_order(keys: npt.NDArray[np.float64]) -> Indices:
+    """Sorting numbers is several times quicker than `argsort`, so each key's last bits carry its position."""
+    bits, position = keys.view(np.int64), (1 << len(keys).bit_length()) - 1
+    packed = bits ^ (bits >> 63 & 2**63 - 1)  # as integers, these are in the order of the floats
+    packed &= ~position
+    packed |= np.arange(len(keys))
+    packed.sort()
+    order: Indices = packed & position
+    ordered = keys[order]
+    return np.argsort(keys, kind="stable") if (ordered[1:] < ordered[:-1]).any() else order
+
+
+def are_crossed(rows: Depth, bounds: Indices) -> Flags:
+    """As `is_crossed`, for the books that `fold_many` returns."""
+    bids = np.diff(np.concatenate(([0], np.cumsum(np.signbit(rows[:, 0]))))[bounds])
+    crossed: Flags = (bids > 0) & (bids < np.diff(bounds))
+    best_bid = bounds[:-1][crossed]
+    crossed[crossed] = -rows[best_bid, 0] >= rows[best_bid + bids[crossed], 0]
+    return crossed
 
 
 def bid_count(book: Depth) -> int:

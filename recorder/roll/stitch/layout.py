@@ -1,69 +1,110 @@
 """From the stitcher's working layout to the published one."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import numpy.typing as npt
 import pyarrow as pa
 
 from recorder.base.streams import Stream
-from recorder.roll.stitch.groups import integers, ranges, taken
+from recorder.roll.stitch.groups import (
+    column,
+    integers,
+    levels_of,
+    nulls,
+    ranges,
+    row_counts,
+    slices,
+    taken_values,
+    to_arrow,
+)
 from recorder.venues.levels import Indices
-from recorder.venues.schema import TIMESTAMP, Table
+from recorder.venues.schema import IDENTITY, TIMESTAMP, Table
+from recorder.venues.values import Array
+
+_SIDES = pa.array(["bid", "ask"])
 
 
-def published(working: Any, table: Table, exchange: str, streams: Sequence[Stream]) -> Any:
-    """Rows by market, symbol and time, a row per level. Repetitive text is dictionary-encoded."""
+def symbol_ranks(streams: Sequence[Stream]) -> Indices:
+    """For each stream, the place of its market and symbol in the published order."""
+    ranks = {key: rank for rank, key in enumerate(sorted({stream[:2] for stream in streams}))}
+    return np.array([ranks[stream[:2]] for stream in streams], np.int64)
+
+
+def published_order(working: pa.Table, ranks: Indices) -> Indices:
     ids, ts = integers(working, "stream"), integers(working, "ts_recv")
-    used, ids = np.unique(ids, return_inverse=True)
-    names = [streams[at] for at in used.tolist()]
-    ranks = {key: rank for rank, key in enumerate(sorted({stream[:2] for stream in names}))}
-    order = np.lexsort((ids, ts, np.array([ranks[stream[:2]] for stream in names])[ids]))
-
-    counts, levels = _levels(working, order) if table.has_levels else (None, {})
-    stream_of_row = pa.array(ids[order])
-    columns = {
-        "ts_recv": pa.array(ts[order], TIMESTAMP),
-        "exchange": pa.DictionaryArray.from_arrays(np.zeros(len(order), np.int32), [exchange], safe=False),
-    }
-    for name, values in zip(Stream._fields, zip(*names, strict=True), strict=True):
-        encoded = pa.array([value or None for value in values], pa.string()).dictionary_encode()
-        columns[name] = encoded.take(stream_of_row)
-    rest = [c.name for c in table.columns if c.name not in columns and c.name not in levels]
-    rows = taken(working.select(rest), order)
-    columns |= {name: rows[name].combine_chunks() for name in rest}
-    if counts is not None:
-        columns = {name: _repeated(values, counts) for name, values in columns.items()} | levels
-    return pa.table({column.name: columns[column.name] for column in table.columns})
+    return np.lexsort((ids, ts, ranks[ids]))
 
 
-def _repeated(values: Any, counts: Indices) -> Any:
+def published(working: pa.Table, table: Table, exchange: str, streams: Sequence[Stream]) -> pa.Table:
+    """Rows by market, symbol and time, a row per level. Repetitive text is dictionary-encoded."""
+    used = np.unique(integers(working, "stream"))
+    ranks = np.zeros(len(streams), np.int64)
+    ranks[used] = symbol_ranks([streams[at] for at in used.tolist()])
+    return _Layout(working, table, exchange, streams).rows(published_order(working, ranks))
+
+
+def published_parts(
+    working: pa.Table, table: Table, exchange: str, streams: Sequence[Stream], order: Indices, most: int
+) -> Iterator[pa.Table]:
+    """The working rows `order`, published in parts of `most` rows, or of one frame that has more."""
+    layout = _Layout(working, table, exchange, streams)
+    order = order[layout.counts[order] > 0]
+    return (layout.rows(order[part]) for part in slices(layout.counts[order], most))
+
+
+class _Layout:
+    def __init__(self, working: pa.Table, table: Table, exchange: str, streams: Sequence[Stream]) -> None:
+        self._table, self._exchange, self._streams = table, exchange, streams
+        self._ids, self.counts = integers(working, "stream"), row_counts(working)
+        own = (each.name for each in table.columns if each.name not in IDENTITY and not each.per_level)
+        self._columns = {name: column(working, name) for name in own}
+        self._columns["ts_recv"] = self._columns["ts_recv"].view(TIMESTAMP)
+        if table.has_levels:
+            self._bounds, self._levels = levels_of(working)
+            self._bids = integers(working, "bid_count")
+
+    def rows(self, order: Indices) -> pa.Table:
+        used = np.flatnonzero(is_used := np.bincount(ids := self._ids[order]) > 0)
+        ids = (np.cumsum(is_used) - 1)[ids]
+        names, indices = [self._streams[at] for at in used.tolist()], to_arrow(order)
+        columns = {name: taken_values(values, indices) for name, values in self._columns.items()}
+        columns["exchange"] = _coded(np.zeros(len(order), np.int32), pa.array([self._exchange]))
+        for at, name in enumerate(Stream._fields):
+            words = pa.array([stream[at] or None for stream in names], pa.string())
+            columns[name] = words.dictionary_encode().take(ids)
+        if self._table.has_levels:
+            counts = self.counts[order]
+            columns = {name: _repeated(values, counts) for name, values in columns.items()}
+            columns |= self._level_columns(order, counts)
+        return pa.table({each.name: columns[each.name] for each in self._table.columns})
+
+    def _level_columns(self, frames: Indices, counts: Indices) -> dict[str, Array]:
+        starts, bids = self._bounds[frames], self._bids[frames]
+        is_empty = self._bounds[frames + 1] - starts < counts  # a snapshot without levels has a row too
+        blank = np.repeat(is_empty, counts) if is_empty.any() else None
+        indices = to_arrow(ranges(starts, counts), blank)
+        side = np.repeat(
+            np.tile(np.array([0, 1], np.int32), len(frames)), np.ravel([bids, counts - bids], "F")
+        )
+        columns = {name: taken_values(values, indices) for name, values in self._levels.items()}
+        return columns | {"side": _coded(to_arrow(side, blank), _SIDES)}
+
+
+def _coded(indices: "Array | npt.NDArray[np.int32]", words: Array) -> Array:
+    return pa.DictionaryArray.from_arrays(indices, words, safe=False)
+
+
+def _repeated(values: Array, counts: Indices) -> Array:
     """A frame's value on each of its rows. Copying runs is several times quicker than `take`."""
     if values.type == pa.string():
         values = values.dictionary_encode()
+    if isinstance(values, pa.DictionaryArray):
+        return _coded(_repeated(values.indices, counts), values.dictionary)
     if values.null_count == len(values):
-        return pa.nulls(int(counts.sum()), values.type)
-    if pa.types.is_dictionary(values.type):
-        return pa.DictionaryArray.from_arrays(
-            _repeated(values.indices, counts), values.dictionary, safe=False
-        )
+        return nulls(int(counts.sum()), values.type)
     if values.null_count or pa.types.is_decimal(values.type):
         return values.take(np.repeat(np.arange(len(values)), counts))
     rows = np.repeat(values.to_numpy(zero_copy_only=False), counts)
     data = np.packbits(rows, bitorder="little") if rows.dtype == bool else rows.view(np.uint8)
-    return pa.Array.from_buffers(values.type, len(rows), [None, pa.py_buffer(data)])
-
-
-def _levels(working: Any, frames: Any) -> tuple[Any, dict[str, Any]]:
-    """How many rows each frame makes, and the columns that differ by level."""
-    lists = working["levels"].combine_chunks()
-    bounds = lists.offsets.to_numpy().astype(np.int64)
-    counts, bids = np.diff(bounds)[frames], integers(working, "bid_count")[frames]
-    is_empty = (counts == 0) & (integers(working, "is_snapshot")[frames] != 0)
-    rows = counts + is_empty
-    blank = np.repeat(is_empty, rows) if is_empty.any() else None
-    levels = lists.values.take(pa.array(ranges(bounds[frames], rows), mask=blank))
-    side = np.repeat(np.tile(np.array([0, 1], np.int32), len(frames)), np.ravel([bids, rows - bids], "F"))
-    columns = dict(zip((each.name for each in levels.type), levels.flatten(), strict=True))
-    columns["side"] = pa.DictionaryArray.from_arrays(pa.array(side, mask=blank), ["bid", "ask"], safe=False)
-    return rows, columns
+    return pa.Array.from_buffers(values.type, len(rows), [None, pa.py_buffer(data.data)])

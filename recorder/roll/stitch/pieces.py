@@ -1,6 +1,6 @@
-"""Decodes a run of a segment's blocks. It needs nothing but its arguments, so it can run anywhere."""
+"""Decodes a run of a segment's blocks, with no state but its arguments."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
 from itertools import chain, compress
@@ -12,10 +12,19 @@ from recorder.base.settings import Numbers
 from recorder.base.streams import Origin
 from recorder.journal.blocks import Block, Kind, read_blocks
 from recorder.journal.events import Event, decode_event
+from recorder.roll.stitch.shares import Share
 from recorder.venues import decoder_of
 from recorder.venues.decoding import Decoded, Frames, decode_frames
 
 PIECE_BYTES = 8 * 2**20
+
+
+@dataclass
+class Decoding:
+    numbers: Numbers
+    progress: Callable[[int], None] | None = None  # is told the journal bytes done
+    share: Share | None = None  # only these streams
+    level_texts: bool = False  # see `decode_frames`
 
 
 @dataclass
@@ -32,15 +41,15 @@ def _reuse_freed_memory() -> None:
     np.empty(30 * 2**20, np.uint8)
 
 
-def decode_piece(exchange: str, data: bytes, numbers: Numbers, after: int, conn_base: int) -> Piece:
+def decode_piece(exchange: str, data: bytes, decoding: Decoding, after: int, conn_base: int) -> Piece:
     """Decode the records later than `after`. `conn_base` makes connection numbers unique."""
     _reuse_freed_memory()
     with collector_paused():
         blocks = (block for block in read_blocks(data) if block.last > after)
-        return _decode(exchange, blocks, numbers, after, conn_base)
+        return _decode(exchange, blocks, decoding, after, conn_base)
 
 
-def _decode(exchange: str, blocks: Iterable[Block], numbers: Numbers, after: int, conn_base: int) -> Piece:
+def _decode(exchange: str, blocks: Iterable[Block], decoding: Decoding, after: int, conn_base: int) -> Piece:
     spans: list[tuple[int, int]] = []
     columns, batches, origins = [], [], {}
     for block in blocks:
@@ -73,4 +82,9 @@ def _decode(exchange: str, blocks: Iterable[Block], numbers: Numbers, after: int
         payloads=list(compress(payloads, received.tolist())),
     )
     heard = dict(zip((conns + conn_base).tolist(), ts[::-1][from_end].tolist(), strict=True))
-    return Piece(decode_frames(decoder_of(exchange), frames, numbers), events, spans, heard)
+    if share := decoding.share:
+        events, frames = [(at, share.own_event(event)) for at, event in events], share.own_frames(frames)
+    decoded = decode_frames(decoder_of(exchange), frames, decoding.numbers, level_texts=decoding.level_texts)
+    if share:
+        share.require(decoded)
+    return Piece(decoded, events, spans, heard)

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,17 @@ import pyarrow.compute as pc
 
 from recorder.base.streams import Reason, Stream
 from recorder.roll.stitch.coverage import Gap
-from recorder.roll.stitch.groups import floats, groups, integers, objects, runs
+from recorder.roll.stitch.groups import (
+    Groups,
+    column,
+    floats,
+    integers,
+    levels_of,
+    run_starts,
+    runs,
+    to_arrow,
+    with_column,
+)
 from recorder.roll.stitch.leader import Leader, Position
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.trades import TradeCounts, TradeIds
@@ -24,58 +34,73 @@ _PER_SEND = ("ts_recv", "conn", "stream", "ts_sent", "event_id", "message_id", "
 
 
 def unique_trades(
-    state: State, table: Any, series_id: Callable[[Stream], int], lookup: Lookup, *, windows: bool
-) -> tuple[Any, list[tuple[int, Gap]]]:
+    state: State, table: pa.Table, series_id: Callable[[int], int], lookup: Lookup, *, windows: bool
+) -> tuple[pa.Table, list[tuple[int, Gap]]]:
     """The trades not seen before, and the gaps that broken windows reveal."""
-    streams, ts, event = (integers(table, name) for name in ("stream", "ts_recv", "ts_event"))
-    used, which = np.unique(streams, return_inverse=True)
-    instruments = np.array([series_id(state.streams[s]) for s in used.tolist()])[which]
-    has_id = table["trade_id"].is_valid().to_numpy(zero_copy_only=False)
-    keep = has_id.copy()
-    ids = table["trade_id"].to_numpy(zero_copy_only=False)
-    for instrument, rows in groups(instruments, np.flatnonzero(has_id)):
-        published = partial(lookup, state.streams[instrument])
-        memory = state.identified.get(instrument) or state.identified.setdefault(instrument, TradeIds())
-        keep[rows[memory.repeats(ids[rows].tolist(), event[rows].tolist(), int(ts[-1]), published)]] = False
+    used, which = np.unique(integers(table, "stream"), return_inverse=True)
+    series = np.array(list(map(series_id, used.tolist())))[which]
+    keep = table["trade_id"].is_valid().to_numpy().copy()
+    with_ids, without = np.flatnonzero(keep), np.flatnonzero(~keep)
+    if len(with_ids):
+        keep[_repeated_ids(state, table, Groups.of(series, with_ids), lookup)] = False
+    gaps: list[tuple[int, Gap]] = []
+    if len(without):
+        table, new, gaps = _counted_trades(state, table, Groups.of(series, without), windows=windows)
+        keep[new] = True
+    return (table if keep.all() else table.filter(to_arrow(keep))), gaps
 
+
+def _repeated_ids(state: State, table: pa.Table, trades: Groups, lookup: Lookup) -> Indices:
+    ids = table["trade_id"].take(trades.rows).to_numpy().tolist()
+    times, now = integers(table, "ts_event")[trades.rows].tolist(), int(integers(table, "ts_recv")[-1])
+    repeats: list[int] = []
+    for series, start, end in trades.spans():
+        memory = state.identified.get(series) or state.identified.setdefault(series, TradeIds())
+        if found := memory.repeats(
+            ids[start:end], times[start:end], now, partial(lookup, state.streams[series])
+        ):
+            repeats += [start + at for at in found]
+    return trades.rows[repeats]
+
+
+def _counted_trades(
+    state: State, table: pa.Table, trades: Groups, *, windows: bool
+) -> tuple[pa.Table, Indices, list[tuple[int, Gap]]]:
+    """For trades without ids: the table with first windows marked as history, the new rows, and gaps."""
+    rows, is_history = trades.rows, integers(table, "is_history") != 0
+    is_buy = pc.equal(table["side"], pa.scalar("buy")).to_numpy(zero_copy_only=False)
+    parts = integers(table, "ts_event"), floats(table, "price"), floats(table, "size"), is_buy
+    keys = list(zip(*(part[rows].tolist() for part in parts), strict=True))
+    series = np.repeat(trades.keys, trades.ends - trades.starts)
+    conns, ts = integers(table, "conn")[rows], integers(table, "ts_recv")[rows]
+    starts = run_starts(series, ts, conns)
+    heads = (series, conns, ts, integers(table, "stream")[rows], is_history[rows] | windows)
+    frames = zip(
+        pairwise([*starts.tolist(), len(rows)]), *(each[starts].tolist() for each in heads), strict=True
+    )
+    new: list[int] = []
     gaps = []
-    if not has_id.all():
-        conns, is_history = integers(table, "conn"), integers(table, "is_history") != 0
-        parts = (
-            event,
-            floats(table, "price"),
-            floats(table, "size"),
-            pc.equal(table["side"], "buy").to_numpy(),
-        )
-        for instrument, rows in groups(instruments, np.flatnonzero(~has_id)):
-            counted = state.counted.setdefault(instrument, TradeCounts())
-            keys = list(zip(*(part[rows].tolist() for part in parts), strict=True))
-            positions, new = rows.tolist(), []
-            for start, end in runs(ts[rows], conns[rows]):
-                row = positions[start]
-                conn, now = int(conns[row]), int(ts[row])
-                if not (windows or is_history[row]):
-                    new += [start + at for at in counted.increment(conn, keys[start:end])]
-                    continue
-                verdict = counted.window(conn, now, keys[start:end])
-                new += [start + at for at in verdict.new]
-                if windows and verdict.is_first:
-                    is_history[rows[start:end]] = True
-                if windows and verdict.lost_since:
-                    detail = "a window of trades does not reach back to the one before"
-                    gaps.append(
-                        (int(streams[row]), Gap(verdict.lost_since, now, Reason.SEQUENCE_GAP, detail))
-                    )
-            keep[rows[new]] = True
-            counted.forget(state.is_open)
-        table = table.set_column(table.column_names.index("is_history"), "is_history", pa.array(is_history))
-    return (table if keep.all() else table.filter(keep)), gaps
+    for (start, end), key, conn, now, stream, is_window in frames:
+        counted = state.counted.get(key) or state.counted.setdefault(key, TradeCounts())
+        if not is_window:
+            new += [start + at for at in counted.increment(conn, keys[start:end])]
+            continue
+        verdict = counted.window(conn, now, keys[start:end])
+        new += [start + at for at in verdict.new]
+        if windows and verdict.is_first:
+            is_history[rows[start:end]] = True
+        if windows and verdict.lost_since:
+            detail = "a window of trades does not reach back to the one before"
+            gaps.append((stream, Gap(verdict.lost_since, now, Reason.SEQUENCE_GAP, detail)))
+    for key in trades.keys.tolist():
+        state.counted[key].forget(state.is_open)
+    return with_column(table, "is_history", is_history), rows[new], gaps
 
 
 class Arbiter:
     """Chooses among the copies of frames that each say the whole state: see `Leader`."""
 
-    def __init__(self, state: State, table: Any, *, stamps_each_send: bool) -> None:
+    def __init__(self, state: State, table: pa.Table, *, stamps_each_send: bool) -> None:
         self._state, self._table = state, table
         self._is_bars = "ts_open" in table.column_names
         self._ignored = _PER_SEND + ("ts_event",) * (stamps_each_send or self._is_bars)
@@ -93,33 +118,52 @@ class Arbiter:
     @cached_property
     def _contents(self) -> list[bytes]:
         table = self._table
-        columns = [table[name].cast(pa.string()) for name in table.column_names if name not in self._ignored]
-        joined = pc.binary_join_element_wise(*columns, "|", null_handling="replace").cast(pa.binary())
-        contents: list[bytes] = objects(joined)
+        texts = [
+            column(table, name).cast(pa.string()) for name in table.column_names if name not in self._ignored
+        ]
+        joined = pc.call_function(
+            "binary_join_element_wise", [*texts, "|"], pc.JoinOptions(null_handling="replace")
+        )
+        contents: list[bytes] = joined.cast(pa.binary()).to_numpy(zero_copy_only=False).tolist()
         if "levels" in table.column_names:
-            lists = table["levels"].combine_chunks()
-            bounds, flat = (lists.offsets.to_numpy() - lists.offsets[0].as_py()).tolist(), lists.flatten()
-            levels = np.column_stack([flat.field(name).cast(pa.float64()) for name in ("price", "size")])
-            contents = [
-                head + levels[a:b].tobytes() for head, a, b in zip(contents, bounds, bounds[1:], strict=False)
-            ]
+            bounds, fields = levels_of(table)
+            levels = np.column_stack(
+                [fields[name].cast(pa.float64()).to_numpy() for name in ("price", "size")]
+            )
+            spans = zip(contents, pairwise(bounds.tolist()), strict=True)
+            contents = [head + levels[start:end].tobytes() for head, (start, end) in spans]
         return contents
 
-    def repeats(self, stream: int, rows: Indices) -> list[int]:
-        state, conns = self._state, self._conns[rows]
-        choice = state.leaders.get(stream) or state.leaders.setdefault(stream, Leader())
-        conn, coverage = int(conns[0]), state.coverage.get(stream)
-        alone = conn == choice.leader or not state.overlapped(choice.leader, conn)
-        if alone and (conns == conn).all() and (coverage is None or len(coverage.wanted) < 2):
-            if not self._is_backfill(conn):
-                choice.lead(conn, int(self._ts[rows[-1]]), self._mark(rows[-1]))
+    def repeats(self, rows: Indices) -> list[int]:
+        """Those of `rows` that repeat. Only a stream with several connections is looked at frame by frame."""
+        state, frames, repeats = self._state, Groups.of(integers(self._table, "stream"), rows), []
+        conns, last = self._conns[frames.rows], frames.rows[frames.ends - 1]
+        backfills = {conn for conn, each in state.connections.items() if each.backfill}
+        for (stream, start, end), is_single, conn, ts, mark in zip(
+            frames.spans(),
+            frames.all_after_first(conns[1:] == conns[:-1]).tolist(),
+            self._conns[last].tolist(),
+            self._ts[last].tolist(),
+            zip(*(each[last].tolist() for each in self._marks), strict=True),
+            strict=True,
+        ):
+            choice = state.leaders.get(stream) or state.leaders.setdefault(stream, Leader())
+            coverage = state.coverage.get(stream)
+            is_alone = conn == choice.leader or not state.overlapped(choice.leader, conn)
+            if not (is_single and is_alone and (coverage is None or len(coverage.wanted) < 2)):
+                repeats += self._contested(choice, frames.rows[start:end], backfills)
+            elif conn not in backfills:
+                choice.lead(conn, ts, mark)
                 choice.recent, choice.latest = [], {}
-            return []
+        return repeats
+
+    def _contested(self, choice: Leader, rows: Indices, backfills: set[int]) -> list[int]:
+        state, conns = self._state, self._conns[rows]
         repeats, positions = [], rows.tolist()
         for start, end in runs(self._ts[rows], conns):
             frame = positions[start:end]
             conn, ts, leader = int(conns[start]), int(self._ts[frame[0]]), choice.leader
-            if not self._is_backfill(conn) and not choice.admit(
+            if conn not in backfills and not choice.admit(
                 conn,
                 ts,
                 self._mark(frame[-1]),
@@ -130,7 +174,3 @@ class Arbiter:
                 repeats += frame
         choice.latest = {conn: digest for conn, digest in choice.latest.items() if state.is_open(conn)}
         return repeats
-
-    def _is_backfill(self, conn: int) -> bool:
-        connection = self._state.connections.get(conn)
-        return connection is not None and connection.backfill

@@ -1,13 +1,16 @@
-"""Where stitching picks up: a checkpoint's state."""
+"""A checkpoint's state: loading it, and what it says of the streams."""
 
 from collections.abc import Sequence
 
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
+from recorder.base.streams import Reason, Stream
 from recorder.roll.catalog.checkpoint import Checkpoint, DamagedCheckpoint, OpenGap
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.state import State, decode_state, joined
-from recorder.roll.stitch.stitcher import Stitcher
+
+# Gaps in a book that only a new snapshot ends, and that capture may not know about.
+_NEEDS_SNAPSHOT = (Reason.CROSSED_BOOK, Reason.UNDECODABLE, Reason.SEQUENCE_GAP, Reason.CORRUPT_JOURNAL)
 
 
 def load_state(folder: Folder, checkpoints: Sequence[Checkpoint], numbers: Numbers | None = None) -> State:
@@ -28,7 +31,17 @@ def load_state(folder: Folder, checkpoints: Sequence[Checkpoint], numbers: Numbe
     return states[0] if len(states) == 1 else joined(states)
 
 
-def open_gaps(stitcher: Stitcher) -> list[OpenGap]:
+def open_gaps(state: State) -> list[OpenGap]:
     return [
-        OpenGap(stream, loss.since, str(loss.reason), loss.detail) for stream, loss in stitcher.open_gaps()
+        OpenGap(state.streams[at], gap.since, str(gap.reason), gap.detail)
+        for at, coverage in state.coverage.items()
+        if (gap := coverage.gap)
+    ]
+
+
+def broken_books(state: State) -> list[tuple[Stream, str]]:
+    return [
+        (state.streams[at], gap.reason)
+        for at, coverage in state.coverage.items()
+        if (gap := coverage.gap) and coverage.wanted and at in state.books and gap.reason in _NEEDS_SNAPSHOT
     ]

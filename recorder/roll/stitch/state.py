@@ -1,14 +1,19 @@
 """What the stitcher carries from one batch to the next. Its encoding is part of the checkpoint format."""
 
 import hashlib
+from collections.abc import Callable
 
 import msgspec
+import numpy as np
+import pyarrow as pa
 import zstandard
 
+from recorder.base.collector import collector_paused
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
 from recorder.roll.stitch.book_merge import Book
 from recorder.roll.stitch.coverage import Coverage, Loss
+from recorder.roll.stitch.groups import integers, with_column
 from recorder.roll.stitch.leader import Leader
 from recorder.roll.stitch.trades import TradeCounts, TradeIds
 
@@ -57,14 +62,51 @@ class State(msgspec.Struct):
         return self.coverage.get(stream) or self.coverage.setdefault(stream, Coverage())
 
 
+def held_frames(state: State) -> pa.Table:
+    return pa.ipc.open_stream(state.held).read_all()
+
+
+def encode_held(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+def _renumber_held(state: State, first: int) -> list[int]:
+    """Count the updates that its books wait with from `first` on. Returns the rows that they had."""
+    rows: list[int] = []
+    for early in (copy.chain.early for book in state.books.values() for copy in book.copies.values()):
+        for at, update in enumerate(early):
+            early[at] = update._replace(item=first + len(rows))
+            rows.append(update.item)
+    return rows
+
+
+def narrow(state: State, is_wanted: Callable[[Stream], bool]) -> None:
+    """Forget the other streams. `joined` puts such parts together again."""
+    wanted = list(map(is_wanted, state.streams))
+    for name in _BY_STREAM:
+        setattr(state, name, {at: value for at, value in getattr(state, name).items() if wanted[at]})
+    for connection in state.connections.values():
+        connection.streams = {at: live for at, live in connection.streams.items() if wanted[at]}
+    rows = _renumber_held(state, 0)
+    state.held = encode_held(held_frames(state).take(rows)) if rows else b""
+
+
 def joined(states: list[State]) -> State:
-    """Where two know a stream, the one that went on longer is believed. Nothing is held over a day's end."""
-    whole = State()
+    """Where two know a stream, the one that went on longer is believed."""
+    whole, held = State(), list[pa.Table]()
     ids: dict[Stream, int] = {}
     for state in sorted(states, key=lambda state: state.through):
         new = [ids.setdefault(stream, len(ids)) for stream in state.streams]
-        for connection in state.connections.values():
+        for conn, connection in state.connections.items():
             connection.streams = {new[stream]: live for stream, live in connection.streams.items()}
+            if state.through == whole.through and conn in whole.connections:
+                connection.streams |= whole.connections[conn].streams
+        if rows := _renumber_held(state, sum(map(len, held))):
+            frames = held_frames(state).take(rows)
+            held.append(with_column(frames, "stream", np.array(new, np.int32)[integers(frames, "stream")]))
         for stream, ids_seen in state.identified.items():  # a trade that either has seen is no news
             if other := whole.identified.get(new[stream]):
                 ids_seen.recent, ids_seen.floor = (
@@ -78,10 +120,11 @@ def joined(states: list[State]) -> State:
         whole.through = state.through
         whole.connections |= state.connections
         whole.blind |= state.blind
-    whole.streams = list(ids)
+    whole.streams, whole.held = list(ids), encode_held(pa.concat_tables(held)) if held else b""
     return whole
 
 
+@collector_paused()
 def state_digest(state: State) -> int:
     """Equal for states that lead to the same rows, whatever their streams' numbers and distant past."""
     names, replace = state.streams, msgspec.structs.replace
@@ -108,6 +151,7 @@ def encode_state(state: State) -> bytes:
     return zstandard.ZstdCompressor(level=1, write_checksum=True).compress(msgspec.msgpack.encode(state))
 
 
+@collector_paused()
 def decode_state(data: bytes) -> State:
     """Raises ValueError if it is damaged."""
     try:

@@ -1,6 +1,6 @@
 """Takes decoded batches in order and returns the rows that belong in the archive."""
 
-from typing import Any
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -12,19 +12,18 @@ from recorder.journal.segments import exchange_of, is_private
 from recorder.roll.stitch.books import IncrementalBooks, keyframes
 from recorder.roll.stitch.carry import CarriedValues
 from recorder.roll.stitch.coverage import Gap, Loss
-from recorder.roll.stitch.groups import groups, integers
+from recorder.roll.stitch.groups import Flags, Groups, integers, to_arrow, with_column
 from recorder.roll.stitch.liquidations import unique_liquidations
 from recorder.roll.stitch.outages import Change, Outages, forget_connections
 from recorder.roll.stitch.repeats import Arbiter, Lookup, unique_trades
-from recorder.roll.stitch.state import State
+from recorder.roll.stitch.state import State, encode_held, held_frames
 from recorder.roll.stitch.timeline import Batch
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.decoding import working_schema
+from recorder.venues.levels import Indices
 from recorder.venues.schema import LIQUIDATIONS
 
 _NO_ROWS = np.empty(0, np.int64)
-# Gaps in a book that only a new snapshot ends, and that capture may not know about.
-_NEEDS_SNAPSHOT = (Reason.CROSSED_BOOK, Reason.UNDECODABLE, Reason.SEQUENCE_GAP, Reason.CORRUPT_JOURNAL)
 
 
 class Stitcher:
@@ -35,6 +34,8 @@ class Stitcher:
         self._gaps_table = "private_gaps" if is_private(journal) else "gaps"
         self._ids = {stream: at for at, stream in enumerate(state.streams)}
         self._gaps: list[tuple[int, Gap]] = []
+        self._incremental: list[bool] = []  # by stream
+        self._series: dict[int, int] = {}
 
     def stream_id(self, stream: Stream) -> int:
         at = self._ids.get(stream)
@@ -43,25 +44,10 @@ class Stitcher:
             self.state.streams.append(stream)
         return at
 
-    def _series_id(self, stream: Stream) -> int:
-        return self.stream_id(self._venue.trade_series(stream))
-
-    def open_gaps(self) -> list[tuple[Stream, Loss]]:
-        return [
-            (self.state.streams[at], coverage.gap)
-            for at, coverage in self.state.coverage.items()
-            if coverage.gap
-        ]
-
-    def broken_books(self) -> list[tuple[Stream, str]]:
-        return [
-            (self.state.streams[at], coverage.gap.reason)
-            for at, coverage in self.state.coverage.items()
-            if coverage.gap
-            and coverage.wanted
-            and at in self.state.books
-            and coverage.gap.reason in _NEEDS_SNAPSHOT
-        ]
+    def _series_id(self, stream: int) -> int:
+        if stream not in self._series:
+            self._series[stream] = self.stream_id(self._venue.trade_series(self.state.streams[stream]))
+        return self._series[stream]
 
     def settled(self) -> int:
         """No later batch brings a row stamped at or before this."""
@@ -69,7 +55,7 @@ class Stitcher:
         held = [link.ts - 1 for book in books for copy in book.copies.values() for link in copy.chain.early]
         return min([self.state.through, *held])
 
-    def stitch(self, batch: Batch) -> dict[str, Any]:
+    def stitch(self, batch: Batch) -> dict[str, pa.Table]:
         """Tables in working layout. The rows of a frame are in order; frames need not be."""
         state, hour = self.state, batch.end - batch.end % HOUR
         opening = None
@@ -105,52 +91,56 @@ class Stitcher:
         forget_connections(state)
         return {name: table for name, table in tables.items() if table.num_rows}
 
-    def _schema(self, table: str) -> Any:
+    def _schema(self, table: str) -> pa.Schema:
         return working_schema(self._decoder.tables[table], self.numbers)
 
-    def _is_incremental(self, stream: int) -> bool:
-        return self._venue.is_incremental(self.state.streams[stream].channel)
+    def _arbitrate(self, table: pa.Table, rows: Indices) -> pa.Table:
+        keep = self._unrepeated(table, rows)
+        return table if keep.all() else table.filter(to_arrow(keep))
 
-    def _arbitrate(self, table: Any, rows: Any) -> Any:
-        arbiter = Arbiter(self.state, table, stamps_each_send=self._decoder.stamps_each_send)
+    def _unrepeated(self, table: pa.Table, rows: Indices) -> Flags:
         keep = np.zeros(table.num_rows, bool)
-        keep[rows] = True
-        for stream, own in groups(integers(table, "stream"), rows):
-            keep[arbiter.repeats(stream, own)] = False
-        return table if keep.all() else table.filter(keep)
+        if len(rows):
+            keep[rows] = True
+            keep[
+                Arbiter(self.state, table, stamps_each_send=self._decoder.stamps_each_send).repeats(rows)
+            ] = False
+        return keep
 
-    def _books(self, batch: Batch, changes: dict[int, list[Change]]) -> Any:
-        state = self.state
-        table = batch.tables.get("books", self._schema("books").empty_table())
-        held = pa.ipc.open_stream(state.held).read_all() if state.held else table.slice(0, 0)
-        table = pa.concat_tables([held, table]).combine_chunks()
-        streams = integers(table, "stream")
-        by_stream = dict(groups(streams, np.arange(held.num_rows, table.num_rows)))
-        hour_ends = (batch.end + 1) % HOUR == 0
-        increments = IncrementalBooks(state, self._venue.chain_rule, table, batch.end, hour_ends=hour_ends)
-        for stream in sorted({*by_stream, *changes, *streams[: held.num_rows].tolist()}):
-            if self._is_incremental(stream):
-                increments.merge(stream, by_stream.pop(stream, _NO_ROWS), changes.pop(stream, []))
-        self._gaps += increments.gaps
-        state.held = _serialise(table.take(increments.held)) if increments.held else b""
-
-        landed = np.array(increments.landed, np.int64)
-        stamped = table.set_column(0, "ts_recv", pa.array(increments.ts))
-        stamped = stamped.set_column(
-            table.column_names.index("in_gap"), "in_gap", pa.array(increments.in_gap)
+    def _books(self, batch: Batch, changes: dict[int, list[Change]]) -> pa.Table:
+        """It takes the changes of incremental books out of `changes`."""
+        state, incremental = self.state, self._incremental
+        incremental += [self._venue.is_incremental(s.channel) for s in state.streams[len(incremental) :]]
+        own = {stream: changes.pop(stream) for stream in list(changes) if incremental[stream]}
+        table = batch.tables["books"] if "books" in batch.tables else _empty(self._schema("books"))
+        held = 0
+        if state.held:
+            waiting = held_frames(state)
+            table, held = pa.concat_tables([waiting, table]), waiting.num_rows
+        if not (table.num_rows or own):
+            return table
+        table, streams = table.combine_chunks(), integers(table, "stream")
+        own = {stream: [] for stream in streams[:held].tolist()} | own
+        is_incremental = np.array(incremental, bool)[streams]
+        books = IncrementalBooks(
+            state, self._venue.chain_rule, table, batch.end, hour_ends=(batch.end + 1) % HOUR == 0
         )
-        if len(landed) < table.num_rows:
-            stamped = stamped.take(landed)
-        if not by_stream:
-            return stamped
-        return pa.concat_tables([stamped, self._arbitrate(table, np.concatenate(list(by_stream.values())))])
+        books.stitch(Groups.of(streams, held + np.flatnonzero(is_incremental[held:])), own)
+        self._gaps += books.gaps
+        state.held = encode_held(table.take(books.held)) if books.held else b""
+        keep = books.landed | self._unrepeated(table, np.flatnonzero(~is_incremental))
+        table = with_column(with_column(table, "ts_recv", books.ts), "in_gap", books.in_gap)
+        return table if keep.all() else table.filter(to_arrow(keep))
 
-    def _track_coverage(self, outages: Outages, trades: Any) -> None:
-        state = self.state
-        times = {}
+    def _track_coverage(self, outages: Outages, trades: pa.Table | None) -> None:
+        state, times, latest = self.state, {}, {}
         if trades is not None:
-            received = integers(trades, "ts_recv")
-            times = {stream: received[rows] for stream, rows in groups(integers(trades, "stream"))}
+            received, by_stream = integers(trades, "ts_recv"), Groups.of(integers(trades, "stream"))
+            received = received[by_stream.rows]
+            times = {
+                key: received[start:end] for key, start, end in by_stream.spans() if key in outages.changes
+            }
+            latest = dict(zip(by_stream.keys.tolist(), received[by_stream.ends - 1].tolist(), strict=True))
         for stream, changes in outages.changes.items():
             coverage = state.coverage_of(stream)
             is_trades = self._venue.table(state.streams[stream].channel) == "trades"
@@ -167,7 +157,7 @@ class Stitcher:
                         conn, ts, loss, max(last, loss.since - SECOND) if is_trades else None
                     )
                 self._gaps += [(stream, each) for each in gaps]
-        state.last_trade |= {stream: int(own[-1]) for stream, own in times.items()}
+        state.last_trade |= latest
         for ts, source in outages.ended:
             for stream, coverage in state.coverage.items():
                 if coverage.gap and coverage.gap.source == source and not coverage.live:
@@ -193,6 +183,8 @@ class Stitcher:
 
     def gap_rows(self, gaps: list[tuple[int, Gap]], first: int, last: int) -> dict[str, pa.Table]:
         """Each is stamped with its end, or as near to that as [first, last] allows."""
+        if not gaps:
+            return {}
         rows = [
             {
                 "ts_recv": min(max(gap.end, first), last),
@@ -208,8 +200,6 @@ class Stitcher:
         return {self._gaps_table: pa.Table.from_pylist(rows, self._schema(self._gaps_table))}
 
 
-def _serialise(table: Any) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return bytes(sink.getvalue())
+@cache
+def _empty(schema: pa.Schema) -> pa.Table:
+    return schema.empty_table()

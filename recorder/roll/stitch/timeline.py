@@ -4,15 +4,13 @@ import zlib
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
-from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import HOUR
@@ -20,7 +18,12 @@ from recorder.journal.blocks import split_blocks
 from recorder.journal.events import Event
 from recorder.journal.segments import Segment, exchange_of, read_segment
 from recorder.roll.stitch.pieces import PIECE_BYTES, Piece, decode_piece
+from recorder.roll.stitch.pieces import Decoding as Decoding
+from recorder.roll.stitch.shares import Indivisible
 from recorder.venues.decoding import Failure
+
+# Stitching has a cost per stream and batch, and decoding is quickest on what fits the processor's cache.
+_PIECES_PER_BATCH = 4
 
 
 class Lost(NamedTuple):
@@ -46,23 +49,13 @@ class Batch:
     """Everything after the batch before, up to and including `end`."""
 
     end: int
-    tables: dict[str, Any] = field(default_factory=dict)  # in working layout, by time
+    tables: dict[str, pa.Table] = field(default_factory=dict)  # in working layout, by time
     notes: list[Note] = field(default_factory=list)
     heard: dict[int, int] = field(default_factory=dict)
 
 
 def conn_base(source: str) -> int:
     return zlib.crc32(source.encode()) >> 1 << 32
-
-
-@dataclass
-class Decoding:
-    """How and where pieces are decoded."""
-
-    numbers: Numbers
-    executor: Executor | None = None
-    ahead: int = 0  # pieces submitted before their turn
-    progress: Callable[[int], None] | None = None  # is told the journal bytes done
 
 
 def batches(
@@ -110,6 +103,7 @@ def _source_batches(
     read: Callable[[Segment], bytes],
 ) -> Iterator[Batch]:
     source, reached = segments[0].source, max(after, segments[0].first - 1)
+    parts: list[Batch] = []
     for segment, piece, is_last in _pieces(segments, after, decoding, read):
         notes: list[Note] = [(ts, source, event) for ts, event in piece.events]
         notes += [(failure.ts, source, failure) for failure in piece.decoded.failures]
@@ -117,6 +111,8 @@ def _source_batches(
         before = reached
         for start, last in spans:
             if start > reached:
+                if decoding.share:
+                    raise Indivisible("the journal is damaged")
                 cause = f"{segment.name} is damaged" if start >= segment.first else "a segment is missing"
                 notes += [(reached + 1, source, Lost(cause)), (start, source, Found())]
             reached = max(reached, last)
@@ -128,34 +124,25 @@ def _source_batches(
                 name: table.set_column(2, "stream", ids.take(table["stream"]))
                 for name, table in piece.decoded.tables.items()
             }
-            yield Batch(reached, tables, sorted(notes, key=_time), piece.heard)
+            parts.append(Batch(reached, tables, sorted(notes, key=_time), piece.heard))
+        if parts and (is_last or len(parts) == _PIECES_PER_BATCH):
+            yield _join(reached, [parts.pop(0) for _ in range(len(parts))], in_order=True)
 
 
 def _pieces(
     segments: Iterable[Segment], after: int, decoding: Decoding, read: Callable[[Segment], bytes]
 ) -> Iterator[tuple[Segment, Piece, bool]]:
-    pending: deque[tuple[Segment, Callable[[], Piece], bool, int]] = deque()
-
-    def finish() -> tuple[Segment, Piece, bool]:
-        segment, result, is_last, size = pending.popleft()
-        piece = result()
-        if decoding.progress:
-            decoding.progress(size)
-        return segment, piece, is_last
-
+    """And whether each is the last of its segment."""
     for segment in segments:
         parts = deque(split_blocks(read(segment), PIECE_BYTES))
         while parts:
             data = parts.popleft()
-            arguments = exchange_of(segment.journal), data, decoding.numbers, after, conn_base(segment.source)
-            result: Callable[[], Piece] = partial(decode_piece, *arguments)
-            if decoding.executor:
-                result = decoding.executor.submit(decode_piece, *arguments).result
-            pending.append((segment, result, not parts, len(data)))
-            if len(pending) > decoding.ahead:
-                yield finish()
-    while pending:
-        yield finish()
+            piece = decode_piece(
+                exchange_of(segment.journal), data, decoding, after, conn_base(segment.source)
+            )
+            if decoding.progress:
+                decoding.progress(len(data))
+            yield segment, piece, not parts
 
 
 def _time(note: Note) -> int:
@@ -167,23 +154,23 @@ def _split_off(batch: Batch, cut: int) -> Batch:
     count = bisect_right(batch.notes, cut, key=_time)
     head = Batch(cut, {}, batch.notes[:count], batch.heard)
     del batch.notes[:count]
-    for name, table in batch.tables.items():
+    for name, table in list(batch.tables.items()):
         count = int(np.searchsorted(table["ts_recv"].to_numpy(), cut, "right"))
-        batch.tables[name] = table.slice(count)
         if count:
-            head.tables[name] = table.slice(0, count)
+            head.tables[name], batch.tables[name] = table.slice(0, count), table.slice(count)
+        if count == len(table):
+            del batch.tables[name]
     return head
 
 
-def _join(end: int, parts: list[Batch]) -> Batch:
+def _join(end: int, parts: list[Batch], *, in_order: bool = False) -> Batch:
     if len(parts) == 1:
         return parts[0]
     joined = Batch(end, notes=sorted((note for part in parts for note in part.notes), key=_time))
     for name in dict.fromkeys(name for part in parts for name in part.tables):
-        tables = [part.tables[name] for part in parts if name in part.tables]
-        joined.tables[name] = pa.concat_tables(tables).sort_by(
-            [("ts_recv", "ascending"), ("conn", "ascending")]
-        )
+        table = pa.concat_tables([part.tables.pop(name) for part in parts if name in part.tables])
+        by_time = [("ts_recv", "ascending"), ("conn", "ascending")]
+        joined.tables[name] = table if in_order else table.sort_by(by_time)
     for part in parts:
         joined.heard |= part.heard
     return joined

@@ -131,6 +131,8 @@ class TradeCounts(msgspec.Struct):
         for key in self.landed:
             if key not in present:
                 gone.setdefault((key[0], key[1], key[3]), []).append(key)
+        if not gone:
+            return
         places, old_places = _places(keys), _places(self.rounded or keys)
         for key in dict.fromkeys(keys):
             alike = [

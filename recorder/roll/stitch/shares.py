@@ -1,0 +1,83 @@
+"""Splits a journal's streams by symbol, so that each of several workers can roll its own."""
+
+import zlib
+from collections.abc import Hashable
+from itertools import compress
+
+import msgspec
+import numpy as np
+
+from recorder.base.streams import Origin, Stream
+from recorder.journal import events
+from recorder.venues.decoding import FAULTS, Decoded, Decoder, Frames
+from recorder.venues.instruments import INSTRUMENTS
+
+
+class Indivisible(Exception):
+    """This stretch of the journal has to be rolled whole."""
+
+
+class Share:
+    """Every frame belongs to exactly one of `count` shares. Those of no symbol belong to the first."""
+
+    def __init__(self, decoder: Decoder, number: int, count: int) -> None:
+        self._decoder, self._number, self._count = decoder, number, count
+        self._of_all_symbols = {*decoder.venue.market_wide, INSTRUMENTS}
+        self._by_likeness: dict[Hashable, bool] = {}
+        self._by_stream: dict[Stream, bool] = {}
+
+    def has(self, stream: Stream) -> bool:
+        if (found := self._by_stream.get(stream)) is None:
+            symbol = "" if stream.channel in self._of_all_symbols else stream.symbol
+            found = self._by_stream[stream] = zlib.crc32(symbol.encode()) % self._count == self._number
+        return found
+
+    def require(self, decoded: Decoded) -> None:
+        """That what its frames turned out to hold concerns no other share."""
+        failed = [failure.stream for failure in decoded.failures]
+        if not all(map(self.has, [*decoded.streams, *filter(None, failed)])):
+            raise Indivisible("a frame holds rows of several symbols")
+        if None in failed and any(table.carried for table in self._decoder.tables.values()):
+            raise Indivisible("an unreadable frame may have changed any symbol's carried values")
+
+    def own_frames(self, frames: Frames) -> Frames:
+        keys = list(map(self._decoder.venue.likeness, frames.payloads))
+        for at in np.flatnonzero(frames.is_reply).tolist():
+            keys[at] = None
+        known, own = self._by_likeness, []
+        for at, key in enumerate(keys):
+            if (found := known.get(key)) is None:
+                found = self._route(key, frames.payloads[at], frames.origins[at], frames.is_reply[at])
+            own.append(found)
+        rows = np.flatnonzero(own)
+        origins, payloads = list(compress(frames.origins, own)), list(compress(frames.payloads, own))
+        return Frames(frames.ts[rows], frames.conn[rows], frames.is_reply[rows], origins, payloads)
+
+    def own_event(self, event: events.Event) -> events.Event:
+        replace = msgspec.structs.replace
+        match event:
+            case events.Header(shedding=False):
+                return replace(event, connections=list(map(self.own_event, event.connections)))
+            case events.Opened():
+                return replace(event, streams=self._own(event.streams), live=self._own(event.live))
+            case events.Subscribed() | events.Live() | events.Down() | events.Closed():
+                return replace(event, streams=self._own(event.streams))
+            case events.Sealed():
+                return event
+        raise Indivisible("an event concerns the whole journal")
+
+    def _own(self, streams: list[Stream]) -> list[Stream]:
+        return list(filter(self.has, streams))
+
+    def _route(self, key: Hashable, payload: bytes, origin: Origin, is_reply: bool) -> bool:
+        try:
+            routed = (self._decoder.route_rest if is_reply else self._decoder.route)(payload, origin)
+            stream = routed[0].stream if routed else None
+        except FAULTS as error:
+            stream = getattr(error, "stream", None)
+        if stream is None:
+            return self._number == 0
+        # Frames that are alike in naming the symbol need no parsing. `require` catches any that were not.
+        if stream.symbol and isinstance(key, bytes) and stream.symbol.encode().lower() in key.lower():
+            self._by_likeness[key] = self.has(stream)
+        return self.has(stream)

@@ -1,0 +1,91 @@
+"""A stretch of one day's journal, the unit of a roll: it is decoded, stitched and staged in one go."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+from recorder.base.collector import collector_paused
+from recorder.base.storage.folder import Folder
+from recorder.base.streams import Stream
+from recorder.base.times import MINUTE, day_of
+from recorder.journal.segments import Segment
+from recorder.roll.catalog.checkpoint import Checkpoint, input_fingerprint, read_checkpoints
+from recorder.roll.catalog.row_groups import published_trade_ids
+from recorder.roll.late import LateRows
+from recorder.roll.sink import Sink
+from recorder.roll.stitch.shares import Indivisible, Share
+from recorder.roll.stitch.state import State
+from recorder.roll.stitch.stitcher import Stitcher
+from recorder.roll.stitch.timeline import Decoding, Lost, batches
+
+STRETCH_BYTES = 64 * 2**20  # of journal; it bounds what an interrupted roll has to repeat
+
+
+@dataclass
+class Stretch:
+    """The time (after, until]."""
+
+    segments: dict[Segment, bool]  # and whether another follows each
+    after: int
+    until: int
+    size: int
+
+
+def stretches(folder: Folder, segments: Mapping[Segment, bool], after: int, until: int) -> Iterator[Stretch]:
+    """Each ends with a segment, but never beside a missing one, which would look like its source's end."""
+    sealed = [each for each in segments if not each.is_open and each.last > after and each.first <= until]
+    by_source = pairwise(sorted(sealed, key=lambda each: (each.source, each.first)))
+    holes = [
+        (one.last, two.first) for one, two in by_source if one.source == two.source and not segments[one]
+    ]
+    ends, size = [], 0
+    for segment in sorted(sealed, key=lambda each: each.last):
+        size += folder.size(segment.path)
+        is_in_hole = any(start <= segment.last < end for start, end in holes)
+        if size >= STRETCH_BYTES and segment.last < until and not is_in_hole:
+            ends.append((segment.last, size))
+            size = 0
+    for end, total in [*ends, (until, size)]:
+        yield Stretch(
+            {s: segments[s] for s in sealed if s.last > after and s.first <= end}, after, end, total
+        )
+        after = end
+
+
+@collector_paused()
+def roll_stretch(
+    folder: Folder,
+    checkpoint: Checkpoint,
+    state: State,
+    stretch: Stretch,
+    *,
+    share: Share | None = None,
+    has_archive: bool = True,
+    late: Callable[[Stitcher], LateRows] | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> None:
+    """It moves `state` on and adds its files to `checkpoint`, but commits nothing."""
+
+    def lookup(series: Stream, first: int, last: int) -> set[str]:
+        if not has_archive:
+            raise Indivisible("old trades have to be looked up in the archive")
+        sink.write("trades")
+        if (since := day_of(max(first - MINUTE, 0))) < (checkpoint.lookback or checkpoint.day):
+            earlier = read_checkpoints(folder, checkpoint.journal, since, checkpoint.day)
+            checkpoint.lookback, checkpoint.consulted = since, input_fingerprint(earlier)
+        return published_trade_ids(folder, checkpoint, series, first, last)
+
+    stitcher = Stitcher(checkpoint.journal, checkpoint.numbers, state, lookup)
+    sink, late_rows = Sink(folder, checkpoint, state.streams), late(stitcher) if late else None
+    decoding, segments = Decoding(checkpoint.numbers, progress, share), stretch.segments
+    for batch in batches(
+        folder, list(segments), segments, stretch.after, stretch.until, decoding, stitcher.stream_id
+    ):
+        checkpoint.holes += sum(isinstance(note[2], Lost) for note in batch.notes)
+        tables, batch.tables = stitcher.stitch(batch), {}
+        sink.add(late_rows.new_rows(tables) if late_rows else tables, batch.end)
+        del tables  # before the next batch is decoded
+    if late_rows and checkpoint.is_late:
+        sink.flush()
+        sink.add(late_rows.closing_gaps(), state.through)
+    sink.flush()
