@@ -2,14 +2,13 @@
 
 import os
 import signal
-import subprocess
-import time
 
 import pytest
 
 from recorder.base.times import MINUTE
+from recorder.roll import workers
 from tests.harness import frames
-from tests.harness.commands import COMMAND, recorder
+from tests.harness.commands import recorder
 from tests.harness.history import History
 from tests.harness.journals import Script, every_table, roll
 
@@ -27,7 +26,7 @@ def client(monkeypatch):
         yield client
 
 
-def test_the_rebuild_equals_the_local_one_also_when_a_worker_is_killed_midway(tmp_path, client):
+def test_the_rebuild_equals_the_local_one_also_when_a_worker_is_killed_midway(tmp_path, client, monkeypatch):
     History(tmp_path, steps=200, every=2 * MINUTE)
     with Script(tmp_path, "bingx", every=MINUTE) as script:
         for number in range(1, 30):
@@ -36,19 +35,22 @@ def test_the_rebuild_equals_the_local_one_also_when_a_worker_is_killed_midway(tm
     roll(tmp_path)
     expected, files = every_table(tmp_path), set(tmp_path.glob("parquet/*/*/date=2*/*"))
 
-    def done():
-        return client.run(lambda dask_worker: dask_worker.state.executed_count)
+    def die_once():
+        """In the middle of its first task, which is when it first writes a file."""
+        from recorder.roll import sink
+
+        sink.stage_file = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL)
 
     pids = client.run(os.getpid)
-    with subprocess.Popen(
-        [*COMMAND, "roll", "--rebuild", "--data", tmp_path, "--scheduler", client.scheduler.address]
-    ) as rebuild:
-        while min((before := done()).values()) < 3 and rebuild.poll() is None:
-            time.sleep(0.05)
-        os.kill(pids[min(before)], signal.SIGKILL)
-        assert rebuild.wait(120) == 0
-    assert min(before.values()) >= 3 and done()[max(before)] > before[max(before)]
+    client.run(die_once, workers=[min(pids)])
+    monkeypatch.setattr(workers, "SHARE_BYTES", 1)
+    monkeypatch.setattr("recorder.roll.roller.roll_stretch", None)  # the client itself rolls nothing
+    roll(tmp_path, rebuild=True, jobs=client.scheduler.address)
+    assert pids[min(pids)] not in client.run(os.getpid).values()
     assert every_table(tmp_path) == expected and files.isdisjoint(tmp_path.glob("parquet/*/*/*/*"))
+    recorder("roll", "--rebuild", "--data", tmp_path, "--scheduler", client.scheduler.address)
+    assert every_table(tmp_path) == expected
+    recorder("verify", "--data", tmp_path)
 
 
 def test_a_bad_address_is_a_clear_error(history):

@@ -1,6 +1,6 @@
 """Splits a journal's streams by symbol, so that each of several workers can roll its own."""
 
-import zlib
+import hashlib
 from collections.abc import Hashable
 from itertools import compress
 
@@ -17,6 +17,10 @@ class Indivisible(Exception):
     """This stretch of the journal has to be rolled whole."""
 
 
+def _spread(symbol: str) -> int:
+    return int.from_bytes(hashlib.blake2b(symbol.encode(), digest_size=4).digest()) if symbol else 0
+
+
 class Share:
     """Every frame belongs to exactly one of `count` shares. Those of no symbol belong to the first."""
 
@@ -29,7 +33,7 @@ class Share:
     def has(self, stream: Stream) -> bool:
         if (found := self._by_stream.get(stream)) is None:
             symbol = "" if stream.channel in self._of_all_symbols else stream.symbol
-            found = self._by_stream[stream] = zlib.crc32(symbol.encode()) % self._count == self._number
+            found = self._by_stream[stream] = _spread(symbol) % self._count == self._number
         return found
 
     def require(self, decoded: Decoded) -> None:
