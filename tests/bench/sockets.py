@@ -115,7 +115,7 @@ def flood(peer):
                 figures["replay"] = isolated(iterate_events, archive)
                 began = time.process_time()
                 maintain(LocalFolder(archive), "bitget", now=time.time_ns() + 2 * 3600 * 10**9)
-                figures["tidy"] = (time.process_time() - began) / FLOOD_FRAMES * 1e6
+                figures["upkeep"] = (time.process_time() - began) / FLOOD_FRAMES * 1e6
             elif mode == "parse":
                 command = [
                     peer,
@@ -139,7 +139,7 @@ def flood(peer):
         median["ours", "rate"],
         median["record", "rate"],
         "frames/s",
-        at_least=6,
+        at_least=10,
     )
     report(
         "Socket to Parquet, CPU of all processes",
@@ -148,7 +148,7 @@ def flood(peer):
         "µs/frame",
         at_most=0.25,
     )
-    report("Compacting and packing afterwards, CPU", median["ours", "tidy"], unit="µs/frame")
+    report("Compacting and packing afterwards, CPU", median["ours", "upkeep"], unit="µs/frame")
     report(
         "Replay to Python events", median["ours", "replay"], median["parse", "replay"], "frames/s", at_least=5
     )
@@ -176,7 +176,7 @@ def paced(peer):
     rounds = [[figure for run in runs for figure in paced_run(peer, *run)] for _ in range(REPEATS)]
     cpu, overall, rolling, theirs, _, gently, gently_rolling = np.median(rounds, axis=0)
     work = f"{PACED_RATE:,} frames/s over {PACED_CONNECTIONS} connections"
-    report(f"{work}, CPU of capture", cpu, theirs, "µs/frame", at_most=0.5)
+    report(f"{work}, CPU of capture", cpu, theirs, "µs/frame", at_most=0.4)
     report("The same, p99 from send to `ts_recv`", overall, unit="ms", at_most=5)
     report("The same, during rolls", rolling, unit="ms", at_most=5)
     report(f"At {GENTLE_RATE:,} frames/s, p99 from send to `ts_recv`", gently, unit="ms")
