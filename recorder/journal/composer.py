@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from recorder.base.streams import Origin
 from recorder.base.times import DAY
 from recorder.journal.blocks import FORMAT, Kind, Run, encode_block
-from recorder.journal.events import Closed, Event, Header, Opened, Roster, Sealed, encode_event
+from recorder.journal.events import Closed, Event, Header, OpenConnections, Opened, Sealed, encode_event
 from recorder.journal.segments import new_source
 
 BLOCK_BYTES = 2**20
@@ -43,7 +43,7 @@ class Composer:
         self.size = 0  # of what has not been emitted
         self.shedding = False
         self._every, self._spacing, self._emit = every, spacing, emit
-        self._roster = Roster()
+        self._connections = OpenConnections()
         self._origins: dict[int, Origin] = {}
         self._closed: list[int] = []
         self._runs: list[Run] = []
@@ -74,7 +74,7 @@ class Composer:
 
     def remember(self, event: Event) -> None:
         """Take account of an event without recording it."""
-        self._roster.apply(event)
+        self._connections.apply(event)
         if isinstance(event, Opened):
             self._origins[event.conn] = event.origin
         elif isinstance(event, Closed):
@@ -119,7 +119,7 @@ class Composer:
         now = max(now, ts + 2)
         self._cut_at = min(now - now % self._every + self._every, midnight)
         self._after, self._segment_size = ts - 1, 0
-        self._place(ts, Header(FORMAT, self.source, self._roster.connections(), self.shedding))
+        self._place(ts, Header(FORMAT, self.source, self._connections.connections(), self.shedding))
         self._draft(begins=True)
 
     def _seal(self, ts: int, *, ends: bool = False) -> None:

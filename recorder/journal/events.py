@@ -99,7 +99,7 @@ _decoder: msgspec.json.Decoder[Event] = msgspec.json.Decoder(Event)
 decode_event = _decoder.decode
 
 
-class Roster:
+class OpenConnections:
     """The open connections, kept up to date from events, for the next segment's header."""
 
     def __init__(self) -> None:

@@ -1,46 +1,108 @@
 """Recompresses a sealed segment in larger, grouped blocks. Its records stay the same, byte for byte."""
 
-from collections.abc import Callable, Hashable, Iterator
-from itertools import zip_longest
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from itertools import chain, pairwise
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+import zstandard
 
 from recorder.base import durable
+from recorder.base.collector import collector_paused
 from recorder.base.streams import Origin
-from recorder.journal.blocks import Run, encode_block, read_blocks, tight_compressor
+from recorder.journal.blocks import (
+    Block,
+    Run,
+    encode_block,
+    quick_compressor,
+    read_blocks,
+    split_blocks,
+    tight_compressor,
+)
 from recorder.journal.segments import Segment, is_private
 
-PACKED_BYTES = 2 * 2**20
+Likeness: TypeAlias = Callable[[bytes], Hashable]
+TIGHT_BYTES, QUICK_BYTES = 2 * 2**20, 8 * 2**20  # of a block
+_ALLOWANCE = 1.04  # by which a large segment may exceed its size at the tight setting
 
 
-def pack(root: Path, segment: Segment, likeness: Callable[[bytes], Hashable]) -> int:
+class _Plan(NamedTuple):
+    quick: zstandard.ZstdCompressor
+    tight_share: float  # of the frames
+
+
+class _NotForPacking(Exception):
+    """It is damaged, or packed already."""
+
+
+@collector_paused()
+def pack(root: Path, segment: Segment, likeness: Likeness) -> int:
     """Returns the bytes saved. A damaged segment is left as it is, for `verify` to report."""
     path = root / segment.path
     old = path.read_bytes()
-    compressor, packed = tight_compressor(), []
-    runs: list[Run] = []
-    origins: dict[int, Origin] = {}
-    after = reached = segment.first - 1
-    size = end = 0
-    for block in read_blocks(old):
-        if block.index.after != reached or block.index.groups is not None:
+    try:
+        if not (plan := _plan(old, likeness)):
             return 0
-        runs += block.runs()
-        origins |= block.index.origins
-        reached, end, size = block.last, block.end, size + sum(map(len, block.payloads))
-        if size >= PACKED_BYTES or end == len(old):
-            packed.append(
-                compressor.compress(encode_block(runs, after, block.index.spacing, origins, likeness))
-            )
-            runs, after, size = [], reached, 0
-    new = b"".join(packed)
-    if reached != segment.last or end != len(old) or len(new) >= len(old):
+        new = b"".join(_packed(_sound_blocks(old, segment), plan, likeness))
+    except _NotForPacking:
         return 0
-    if any(before != now for before, now in zip_longest(_runs(old), _runs(new))):
-        raise AssertionError(f"packing would change {segment.path}")
+    if len(new) >= len(old):
+        return 0
     durable.write_file(path, new, private=is_private(segment.journal))
     return len(old) - len(new)
 
 
-def _runs(data: bytes) -> Iterator[Run]:
+def _plan(data: bytes, likeness: Likeness) -> _Plan | None:
+    """Tight compression takes five times as long, so a large segment gets only as much as a sample needs."""
+    pieces, quick = (
+        list(split_blocks(data, QUICK_BYTES)),
+        [quick_compressor(looks_far=far) for far in (False, True)],
+    )
+    if len(pieces) < 4 or not (sample := list(read_blocks(piece := pieces[len(pieces) // 2]))):
+        return _Plan(quick[0], 1)
+    tight = sum(map(len, _packed(sample, _Plan(quick[0], 1), likeness)))
+    if len(piece) <= _ALLOWANCE * tight:
+        return None
+    content = _merged(sample, likeness)[1]
+    size, best = min((len(each.compress(content)), at) for at, each in enumerate(quick))
+    return _Plan(quick[best], max(0, size - _ALLOWANCE * tight) / max(1, size - tight))
+
+
+def _sound_blocks(data: bytes, segment: Segment) -> Iterator[Block]:
+    reached, end = segment.first - 1, 0
     for block in read_blocks(data):
-        yield from block.runs()
+        if block.index.after != reached:
+            raise _NotForPacking
+        reached, end = block.last, block.end
+        yield block
+    if reached != segment.last or end != len(data):
+        raise _NotForPacking
+
+
+def _packed(blocks: Iterable[Block], plan: _Plan, likeness: Likeness) -> Iterator[bytes]:
+    tight, waiting = tight_compressor(), list[Block]()
+    size = done = done_tight = 0
+    for block, following in pairwise(chain(blocks, [None])):
+        assert block
+        if block.index.groups is not None:
+            raise _NotForPacking
+        waiting.append(block)
+        size += sum(map(len, block.payloads))
+        is_tight = plan.tight_share > 0 and done_tight <= plan.tight_share * done
+        if following is None or size >= (TIGHT_BYTES if is_tight else QUICK_BYTES):
+            runs, content = _merged(waiting, likeness)
+            packed = (tight if is_tight else plan.quick).compress(content)
+            if [list(each.runs()) for each in read_blocks(packed)] != [runs]:
+                raise AssertionError("packing would change a segment")
+            yield packed
+            waiting, size, done, done_tight = [], 0, done + size, done_tight + size * is_tight
+
+
+def _merged(blocks: list[Block], likeness: Likeness) -> tuple[list[Run], bytes]:
+    """Their runs, and the inflated block that holds them all."""
+    runs: list[Run] = []
+    origins: dict[int, Origin] = {}
+    for block in blocks:
+        runs += block.runs()
+        origins |= block.index.origins
+    return runs, encode_block(runs, blocks[0].index.after, blocks[0].index.spacing, origins, likeness)

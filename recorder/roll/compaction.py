@@ -3,7 +3,6 @@
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +13,7 @@ from recorder.base.times import DAY, HOUR, day_start
 from recorder.journal.segments import exchange_of
 from recorder.roll.catalog.checkpoint import Checkpoint, File
 from recorder.roll.catalog.parquet import ROW_GROUP, stage_file
-from recorder.roll.catalog.row_groups import open_listed, unreadable
+from recorder.roll.catalog.row_groups import ParquetFile, open_listed, unreadable
 from recorder.roll.commit import commit
 from recorder.roll.stitch.groups import integers, runs
 from recorder.venues import decoder_of
@@ -63,7 +62,7 @@ def _plan(files: Sequence[File], span: int, target: int) -> Iterator[list[File]]
         yield from (group for group in groups if len(group) > 1)
 
 
-def _merge(folder: Folder, checkpoint: Checkpoint, files: Iterable[File]) -> Iterator[Any]:
+def _merge(folder: Folder, checkpoint: Checkpoint, files: Iterable[File]) -> Iterator[pa.Table]:
     """The files follow each other in time, so a symbol's rows are its rows of each file in turn."""
     sources = [_by_symbol(open_listed(folder, checkpoint, file)) for file in files]
     parts, symbols, count, previous = [], [], 0, None
@@ -78,11 +77,12 @@ def _merge(folder: Folder, checkpoint: Checkpoint, files: Iterable[File]) -> Ite
         yield _row_group(parts, symbols)
 
 
-def _by_symbol(file: Any) -> Iterator[tuple[tuple[str, str], Any]]:
+def _by_symbol(file: ParquetFile) -> Iterator[tuple[tuple[str, str], pa.RecordBatch]]:
     try:
         for group in range(file.num_row_groups):
             for batch in file.iter_batches(_READ_ROWS, [group], use_threads=False):
                 market, symbol = batch["market"], batch["symbol"]
+                assert isinstance(market, pa.DictionaryArray) and isinstance(symbol, pa.DictionaryArray)
                 for start, end in runs(*(each.indices.fill_null(-1).to_numpy() for each in (market, symbol))):
                     key = market[start].as_py() or "", symbol[start].as_py() or ""
                     yield key, batch.slice(start, end - start)
@@ -90,7 +90,7 @@ def _by_symbol(file: Any) -> Iterator[tuple[tuple[str, str], Any]]:
         raise unreadable(file.location, error) from None
 
 
-def _row_group(parts: list[Any], starts_symbol: list[bool]) -> Any:
+def _row_group(parts: list[pa.RecordBatch], starts_symbol: list[bool]) -> pa.Table:
     table = pa.Table.from_batches(parts).unify_dictionaries().combine_chunks()
     symbol = np.repeat(np.cumsum(starts_symbol), [part.num_rows for part in parts])
     ts = integers(table, "ts_recv")

@@ -1,8 +1,9 @@
 """Rolls every journal of a data directory, with as many cores as it is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from typing import TypeVar
 
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
@@ -11,9 +12,10 @@ from recorder.roll.catalog.checkpoint import DamagedCheckpoint, list_checkpoints
 from recorder.roll.cluster import cluster
 from recorder.roll.numbers import settle_numbers
 from recorder.roll.roller import Outcome, Roller
-from recorder.roll.workers import local_workers, usable_cores
+from recorder.roll.workers import Workers, local_workers, usable_cores
 from recorder.venues import EXCHANGES
 
+_T = TypeVar("_T")
 _WORTH_A_POOL = 4 * 2**20  # of compressed journal
 
 
@@ -21,18 +23,27 @@ def journals_in(folder: Folder) -> list[str]:
     return [name for name in folder.names("journal") if exchange_of(name) in EXCHANGES]
 
 
-def backlog(folder: Folder, *, rebuild: bool) -> int:
-    """About how many bytes of journal a roll will read."""
+def backlog(folder: Folder, *, rebuild: bool, rolled: Mapping[str, int] | None = None) -> int:
+    """About how many bytes of journal a roll will read. `rolled` spares reading those checkpoints."""
     total = 0
     for journal in journals_in(folder):
-        through = 0
-        for paths in [] if rebuild else list(list_checkpoints(folder, journal).values())[-1:]:
+        through = (rolled or {}).get(journal, 0)
+        for paths in [] if rebuild or through else list(list_checkpoints(folder, journal).values())[-1:]:
             with suppress(DamagedCheckpoint):
                 through = read_checkpoint(folder, paths[0]).through
         for segment in all_segments(folder, journal, through + 1):
             with suppress(FileNotFoundError):
-                total += folder.size(segment.path)
+                total += 0 if segment.is_open else folder.size(segment.path)
     return total
+
+
+def each_journal(roll: Callable[[str], _T], journals: list[str], workers: Workers | None) -> Iterator[_T]:
+    """With workers, several at a time, so that small journals keep them busy too."""
+    if workers is None or len(journals) < 2:
+        yield from map(roll, journals)
+    else:
+        with ThreadPoolExecutor(workers.count) as threads:
+            yield from threads.map(roll, journals)
 
 
 def roll_all(
@@ -53,7 +64,4 @@ def roll_all(
         jobs = usable_cores() if is_large else 1
     settled, journals = settle_numbers(folder, numbers, rebuild=rebuild), journals_in(folder)
     with local_workers(jobs) if isinstance(jobs, int) else cluster(jobs) as workers:
-        if workers is None or len(journals) < 2:
-            return list(map(roll, journals))
-        with ThreadPoolExecutor(workers.count) as threads:
-            return list(threads.map(roll, journals))
+        return list(each_journal(roll, journals, workers))

@@ -7,8 +7,9 @@ files and merging them would encode every row twice.
 import mmap
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from io import BufferedRandom
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -36,7 +37,7 @@ class SymbolSort:
         self._ranks = np.empty(0, np.int64)
         self._waiting: list[pa.Table] = []
         self._waiting_size = 0
-        self._file: IO[bytes] | None = None
+        self._file: BufferedRandom | None = None
         self._runs: list[_Run] = []
 
     def add(self, working: pa.Table) -> None:

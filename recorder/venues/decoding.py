@@ -26,11 +26,11 @@ from recorder.venues.levels import Indices, Text, lengths
 from recorder.venues.protocol import UNREADABLE, Venue
 from recorder.venues.schema import IDENTITY, Table
 from recorder.venues.shapes import LEVEL_TEXTS, Route, Rows, level_columns
-from recorder.venues.values import Array
+from recorder.venues.values import Array, nulls
 
 Routed: TypeAlias = tuple[Route, Text, object]  # the route, the JSON of the rows, the envelope
 FAULTS = (*UNREADABLE, TypeError, LookupError, OverflowError, pa.ArrowException)
-_LEVEL_TEXTS = pa.field(LEVEL_TEXTS, pa.list_(pa.struct({"price": pa.string(), "size": pa.string()})))
+_LEVEL_TEXTS = pa.field(LEVEL_TEXTS, pa.list_(pa.struct([("price", pa.string()), ("size", pa.string())])))
 _INSTRUMENT_ROWS = Rows(schema.INSTRUMENTS, {name: name for name in Instrument.__struct_fields__})
 
 
@@ -217,7 +217,7 @@ class _Batch:
                 constants = [route.constants.get(column.name, default) for route in routes]
                 columns[column.name] = pa.array(constants, column.type).take(which)
             else:
-                columns[column.name] = pa.nulls(len(frame), column.type)
+                columns[column.name] = nulls(len(frame), column.type)
         return pa.table([columns[name] for name in layout.names], schema=layout)
 
     def _ids(self, streams: list[Stream]) -> Array:

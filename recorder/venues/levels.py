@@ -40,8 +40,11 @@ def offsets(counts: Indices) -> Indices:
 
 def nested(counts: Indices, fields: Mapping[str, Array]) -> Array:
     """A list of `counts` levels for each frame."""
-    bounds: Array = pa.array(offsets(counts), pa.int32())
-    return pa.ListArray.from_arrays(bounds, pa.StructArray.from_arrays(list(fields.values()), list(fields)))
+    return as_lists(offsets(counts), pa.StructArray.from_arrays(list(fields.values()), list(fields)))
+
+
+def as_lists(bounds: Indices, items: Array) -> Array:
+    return pa.ListArray.from_arrays(pa.array(bounds, pa.int32()), items)
 
 
 def array_levels(sides: Sequence[msgspec.Raw], fields: Sequence[str]) -> tuple[Indices, dict[str, Array]]:

@@ -18,7 +18,6 @@ from recorder.base.times import FOREVER
 from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument
 from recorder.venues.intervals import choose_interval
-from recorder.venues.raw_book import RawBookFrame
 
 # What reading a frame can raise. msgspec reports runaway nesting as RecursionError.
 UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
@@ -280,10 +279,6 @@ class Venue(ABC):
         """Ranks a symbol's book channels: the fullest is the highest."""
         number = re.search(r"\d+", channel)
         return int(number[0]) if number else math.inf
-
-    def checksummed_book(self, payload: bytes) -> RawBookFrame | None:
-        """A book frame that has a `checksum` key, for `verify`. May raise any of UNREADABLE."""
-        return None
 
     def snapshot_request(self, stream: Stream) -> RestRequest:
         """Under `ChainRule.JOINED`, where a book's snapshot is fetched."""

@@ -4,13 +4,11 @@ import heapq
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, zip_longest
-from typing import NamedTuple, TypeAlias
-
-from recorder.base.streams import Stream
+from typing import TypeAlias
 
 Side: TypeAlias = Iterable[Sequence[str | float]] | Mapping[str, str | float] | None
 
-_CHECKSUM_LEVELS = 25
+CHECKSUM_LEVELS = 25
 
 
 def pairs(side: Side) -> list[tuple[str, str]]:
@@ -40,18 +38,8 @@ class RawBook:
 
     def checksum(self) -> int:
         """Signed CRC-32 of the best levels, bids and asks in turn. It covers their text as sent."""
-        bids = map(self.bids.__getitem__, heapq.nlargest(_CHECKSUM_LEVELS, self.bids))
-        asks = map(self.asks.__getitem__, heapq.nsmallest(_CHECKSUM_LEVELS, self.asks))
+        bids = map(self.bids.__getitem__, heapq.nlargest(CHECKSUM_LEVELS, self.bids))
+        asks = map(self.asks.__getitem__, heapq.nsmallest(CHECKSUM_LEVELS, self.asks))
         levels = chain.from_iterable(zip_longest(bids, asks, fillvalue=()))
         crc = zlib.crc32(":".join(chain.from_iterable(levels)).encode())
         return crc - 2**32 * (crc >= 2**31)
-
-
-class RawBookFrame(NamedTuple):
-    stream: Stream
-    is_snapshot: bool
-    sequence: int | None
-    previous: int | None
-    bids: Side
-    asks: Side
-    checksum: int  # 0 if the venue sent none

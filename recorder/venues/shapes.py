@@ -67,7 +67,9 @@ class Rows:
         self._is_whole = is_whole
         paths = [path for key in self.keys.values() for path in key.path.split("|")]
         self._as_dicts = "." in paths
-        self._may_be_compact = positional and not unpack and not any("." in path for path in paths)
+        self._may_be_compact = (
+            positional and not (unpack or is_whole) and not any("." in path for path in paths)
+        )
         self._paths = {*paths, *self.raw_keys}
         names = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
         self._fields = {name: f"f{at}" for at, name in enumerate((*names, *self.raw_keys))}
@@ -131,7 +133,7 @@ class Rows:
             present = sum(columns[name].is_valid().to_numpy(zero_copy_only=False) for name in self._need)
             if not np.all(present):
                 raise ValueError(f"{' or '.join(self._need)} is missing")
-        if self._is_whole:
+        if self._is_whole and isinstance(rows, list):
             columns[ABSENT] = self._absent(self._is_whole, rows, envelopes, frames)
         return columns | self._derive(columns) if self._derive else columns
 
@@ -244,7 +246,7 @@ class Books(Rows):
         fields: Columns = {}
         for column in level_columns(self.table):
             if (text := texts.get(column.name)) is None:
-                fields[column.name] = pa.nulls(len(texts["price"]), column.type.arrow(numbers))
+                fields[column.name] = values.nulls(len(texts["price"]), column.type.arrow(numbers))
             elif column.type is Type.INTEGER:
                 fields[column.name] = text.cast(pa.int64())
             else:

@@ -2,7 +2,8 @@
 
 import decimal
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from functools import cache
+from typing import Any, TypeAlias, cast
 
 import msgspec
 import numpy as np
@@ -14,12 +15,25 @@ from recorder.base.times import MILLISECOND, SECOND
 from recorder.venues.schema import DECIMAL, TIMESTAMP, Type
 
 Array: TypeAlias = "pa.Array[Any]"  # its element type follows the schema, and is known only at run time
+Column: TypeAlias = "Array | pa.ChunkedArray[Any]"
 Values: TypeAlias = Sequence[Any]  # as the venue's JSON had them
 Convert: TypeAlias = Callable[[Values, Numbers], Array]
 
 # 1973 to 2255. A time outside is in another unit than we think.
 _EARLIEST, _LATEST = 10**17, 9 * 10**18
+_MANY = 2**16
+_make_nulls = cast(Callable[[int, pa.DataType], Array], pa.nulls)  # the stubs want to know the type
 _EXACT = decimal.Context(prec=38, traps=[decimal.InvalidOperation])
+
+
+def nulls(count: int, kind: pa.DataType) -> Array:
+    """Making them anew would fill a buffer with zeros each time."""
+    return _make_nulls(count, kind) if count > _MANY else _shared_nulls(kind)[:count]
+
+
+@cache
+def _shared_nulls(kind: pa.DataType) -> Array:
+    return _make_nulls(_MANY, kind)
 
 
 def as_text(values: Values, numbers: Numbers = "float") -> Array:
@@ -32,10 +46,11 @@ def as_text(values: Values, numbers: Numbers = "float") -> Array:
 
 
 def _empty_as_null(texts: Array) -> Array:
-    lengths = pc.binary_length(texts)
+    lengths: Array = pc.call_function("binary_length", [texts])
     if pc.min(lengths).as_py() != 0:
         return texts
-    return pc.if_else(pc.equal(lengths, pa.scalar(0)), pa.scalar(None, pa.string()), texts)
+    blanked: Array = pc.if_else(pc.equal(lengths, pa.scalar(0)), pa.scalar(None, pa.string()), texts)
+    return blanked
 
 
 def from_texts(convert: Convert, texts: Array, numbers: Numbers) -> Array:

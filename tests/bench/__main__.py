@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from tests.bench import reading, rolling, sockets
+from tests.bench import market_roll, reading, rolling, sockets
 from tests.bench.measuring import ROOT
 
 CAPTURES = [ROOT.parent / "shared/samples/bitget" / name for name in ("BITGET.ws.1.0", "BITGET.ws.2.0")]
@@ -16,6 +16,9 @@ SECTIONS = {
     "flood": sockets.flood,
     "paced": sockets.paced,
     "real-roll": lambda peer: rolling.real_books(CAPTURES),
+    "market": lambda peer: market_roll.beside_earlier(),
+    "market-cores": lambda peer: market_roll.on_more_cores(),
+    "market-memory": lambda peer: market_roll.memory(),
     "venues": lambda peer: rolling.venues(),
     "archives": lambda peer: reading.archives(),
     "real-sizes": lambda peer: (sockets.journal_size(peer, CAPTURES), rolling.parquet_size(CAPTURES)),

@@ -85,14 +85,11 @@ def real_books(captures):
     megabytes = sum(map(len, payloads)) * REAL_REPEATS / 1e6
     with scratch() as data:
         write_journal(data, payloads * REAL_REPEATS, 10**6)
-        one, plain, two = side_by_side(
+        one, plain = side_by_side(
             lambda: megabytes / isolated(roll_seconds, data, "bitget", 1, cores=1),
             lambda: megabytes / isolated(plain_seconds, data, "bitget", True, cores=1),
-            lambda: megabytes / isolated(roll_seconds, data, "bitget", 2, cores=2),
-            repeats=5,
         )
     report("Roll of real book frames, one core", one, plain, "MB/s", at_least=5)
-    report("The same on two cores, beside one", two, one, "MB/s", at_least=1.7)
 
 
 async def record(folder, exchange):

@@ -11,12 +11,14 @@ from hypothesis import strategies as st
 from recorder import RecorderError
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, MINUTE
+from recorder.journal import packing
 from recorder.journal.blocks import Kind, encode_block, fast_compressor, read_blocks
 from recorder.journal.packing import pack
 from recorder.journal.reader import Damage, journal_records, segment_records
 from recorder.journal.recovery import recover
 from recorder.journal.segments import all_segments
 from recorder.venues import venue_of
+from tests.bench.market import write_market
 from tests.harness import frames
 from tests.harness.journals import NOON, Script
 
@@ -108,3 +110,22 @@ def test_a_newer_format_is_refused_and_not_taken_for_damage():
     block = zstandard.ZstdCompressor(write_checksum=True).compress(b'{"format":2}\nwhatever\n')
     with pytest.raises(RecorderError, match=r"format 2.*upgrade"):
         list(read_blocks(block))
+
+
+@pytest.mark.parametrize("allowance", [1, 1.04, 1.1, 9])
+def test_a_large_segment_is_packed_only_as_tightly_as_its_allowance_asks(tmp_path, monkeypatch, allowance):
+    write_market(tmp_path, 10, 100)
+    segment = max(all_segments(folder := LocalFolder(tmp_path), "bitget"))
+    path, before = tmp_path / segment.path, list(segment_records(folder, segment))
+    live = path.read_bytes()
+    monkeypatch.setattr(packing, "TIGHT_BYTES", 2**20)
+    tight = len(live) - pack(tmp_path, segment, venue_of("bitget").likeness)
+    path.write_bytes(live)
+    monkeypatch.setattr(packing, "QUICK_BYTES", 2**19)
+    monkeypatch.setattr(packing, "_ALLOWANCE", allowance)
+    size = len(live) - pack(tmp_path, segment, venue_of("bitget").likeness)
+    assert size == path.stat().st_size <= (allowance + 0.01) * tight and (size == len(live)) == (
+        allowance == 9
+    )
+    assert allowance == 1 or size > tight
+    assert list(segment_records(folder, segment)) == before

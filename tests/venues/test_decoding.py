@@ -74,3 +74,16 @@ def test_the_published_schemas_are_current(exchange):
         "run `make schemas`"
     )
     assert all(table.columns[: len(LEADING)] == LEADING for table in decoder_of(exchange).tables.values())
+
+
+CELL = st.sampled_from(["1772452800000", "5", "0.25", "", "x", '5"', 7, None, ["5"]])
+BAR = st.sampled_from([6, 8]).map(lambda width: ["1772452800000", *"1234567"][:width])
+
+
+@given(st.lists(st.lists(BAR | st.lists(CELL, max_size=8), max_size=3), min_size=1, max_size=3))
+def test_rows_that_are_arrays_decode_alike_with_and_without_spaces(rows):
+    """Without spaces they are read by their quotes, and with them by the JSON parser."""
+    made = [frames.bitget("candle1m", each) for each in rows]
+    tables, failures = decode("bitget", [json.dumps(frame, separators=(",", ":")).encode() for frame in made])
+    expected, expected_failures = decode("bitget", [json.dumps(frame, indent=1).encode() for frame in made])
+    assert tables == expected and [each.ts for each in failures] == [each.ts for each in expected_failures]

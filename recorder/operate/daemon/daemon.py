@@ -22,7 +22,7 @@ from recorder.capture.capture import Capture, check_plan, open_capture
 from recorder.capture.config.model import Config, Shard
 from recorder.capture.status import Findings
 from recorder.operate.daemon.lock import claimed
-from recorder.operate.daemon.messages import Orders, Rolled
+from recorder.operate.daemon.messages import Rolled, RollRequest
 from recorder.operate.daemon.notify import Notifier
 from recorder.operate.daemon.roll_supervisor import RollSupervisor
 from recorder.operate.daemon.status import JournalStatus, Status, write_status
@@ -49,7 +49,7 @@ class Daemon:
         self._config, self._shard, self._reload = config, shard, reload
         self._folder = LocalFolder(config.data_dir)
         self._notifier = Notifier()
-        self._rolls = RollSupervisor(self._orders, self._on_report)
+        self._rolls = RollSupervisor(self._roll_request, self._on_report)
         self._metrics = ExitStack()
         self._started = time.time_ns()
         self._free_disk = 0
@@ -159,9 +159,9 @@ class Daemon:
             self._metrics.close()
             self._metrics.enter_context(new.pop_all())
 
-    def _orders(self) -> Orders:
+    def _roll_request(self) -> RollRequest:
         config = self._config
-        return Orders(
+        return RollRequest(
             str(config.data_dir), config.numbers, config.pack_journal, config.store, config.retention
         )
 

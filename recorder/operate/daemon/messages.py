@@ -12,7 +12,7 @@ class Samples(msgspec.Struct, tag=True):
     by_journal: dict[str, list[Sample]]
 
 
-class Orders(msgspec.Struct, tag=True):
+class RollRequest(msgspec.Struct, tag=True):
     """Each one asks for a pass."""
 
     data_dir: str

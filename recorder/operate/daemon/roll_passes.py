@@ -4,7 +4,8 @@ import logging
 import queue
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 
 import pyarrow as pa
 
@@ -12,18 +13,21 @@ from recorder.base.errors import RecorderError, describe
 from recorder.base.settings import read_settings
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, day_of
-from recorder.operate.daemon.messages import Orders, Rolled, Uploaded
-from recorder.roll.jobs import journals_in
+from recorder.operate.daemon.messages import Rolled, RollRequest, Uploaded
+from recorder.roll.jobs import backlog, each_journal, journals_in
 from recorder.roll.maintenance import maintain
 from recorder.roll.numbers import settle_numbers
 from recorder.roll.retention import apply_retention
 from recorder.roll.roller import Roller
 from recorder.roll.upload import Uploader
+from recorder.roll.workers import Workers, local_workers, usable_cores
 
 log = logging.getLogger("recorder.roll")
 
-_RETRY_SECONDS = 30  # between passes when no order comes
-_CHORES_SECONDS = 60
+# Of journal. Workers cost memory and some CPU twice, so they are started only for a pass that is behind.
+_WORTH_WORKERS = 128 * 2**20
+_RETRY_SECONDS = 30  # between passes when no request comes
+_UPKEEP_SECONDS = 60
 _LAST_UPLOAD_SECONDS = 20
 
 
@@ -41,55 +45,69 @@ def _surviving(what: str, problems: list[str]) -> Iterator[None]:
 
 class RollPasses:
     def __init__(
-        self, inbox: "queue.SimpleQueue[Orders]", report: Callable[[Rolled | Uploaded], None]
+        self, inbox: "queue.SimpleQueue[RollRequest]", report: Callable[[Rolled | Uploaded], None]
     ) -> None:
         self._inbox, self._report = inbox, report
         self._rollers: dict[str, Roller] = {}
+        self._through: dict[str, int] = {}
         self._uploader: Uploader | None = None
         self._maintained_since = ""
-        self._chores_at = 0.0
-        self._chore_problems: dict[str, list[str]] = {}
+        self._upkeep_at = 0.0
+        self._upkeep_problems: dict[str, list[str]] = {}
         self._logged: set[str] = set()
 
     def run(self) -> int:
-        orders = self._inbox.get()
+        request = self._inbox.get()
         while True:
             while not self._inbox.empty():
-                orders = self._inbox.get()
-            problems = self._pass(orders)
-            if orders.last:
+                request = self._inbox.get()
+            problems = self._pass(request)
+            if request.last:
                 if self._uploader:
                     self._uploader.stop(_LAST_UPLOAD_SECONDS)
                 return int(bool(problems))
             pa.default_memory_pool().release_unused()
             try:
-                orders = self._inbox.get(timeout=_RETRY_SECONDS)
+                request = self._inbox.get(timeout=_RETRY_SECONDS)
             except queue.Empty:
                 continue
 
-    def _pass(self, orders: Orders) -> set[str]:
-        folder, found = LocalFolder(orders.data_dir), set()
-        for journal in journals_in(folder):
-            report = Rolled(journal, 0, [], [])
-            with _surviving(f"roll {journal}", report.problems):
-                if journal not in self._rollers:
-                    # The config only chooses for a new archive; after that each roll reads the settings.
-                    wanted = None if read_settings(folder) and folder.names("parquet") else orders.numbers
-                    self._rollers[journal] = Roller(folder, journal, settle_numbers(folder, wanted))
-                outcome = self._rollers[journal].roll()
-                report = Rolled(journal, outcome.through, outcome.broken_books, outcome.problems)
-            report.problems += self._chore_problems.get(journal, []) + self._chore_problems.get("", [])
-            found.update(report.problems)
-            self._report(report)
-        self._follow_store(folder, orders.store)
-        if time.monotonic() >= self._chores_at and (not orders.last or self._chores_at == 0):
-            self._chores(folder, orders)
+    def _pass(self, request: RollRequest) -> set[str]:
+        folder, found = LocalFolder(request.data_dir), set()
+        with ExitStack() as stack:
+            workers, journals = None, journals_in(folder)
+            with suppress(RecorderError, OSError):  # the rolls report what is wrong, or do without workers
+                if backlog(folder, rebuild=False, rolled=self._through) > _WORTH_WORKERS:
+                    workers = stack.enter_context(local_workers(usable_cores()))
+            for report in each_journal(partial(self._roll, folder, request, workers), journals, workers):
+                report.problems += self._upkeep_problems.get(report.journal, []) + self._upkeep_problems.get(
+                    "", []
+                )
+                found.update(report.problems)
+                self._report(report)
+        self._follow_store(folder, request.store)
+        if time.monotonic() >= self._upkeep_at and (not request.last or self._upkeep_at == 0):
+            self._upkeep(folder, request)
         if self._uploader:
             self._uploader.wake()
         for problem in found - self._logged:
             log.error("%s", problem)
         self._logged = found
         return found
+
+    def _roll(
+        self, folder: LocalFolder, request: RollRequest, workers: Workers | None, journal: str
+    ) -> Rolled:
+        report = Rolled(journal, 0, [], [])
+        with _surviving(f"roll {journal}", report.problems):
+            if journal not in self._rollers:
+                # The config only chooses for a new archive; after that each roll reads the settings.
+                wanted = None if read_settings(folder) and folder.names("parquet") else request.numbers
+                self._rollers[journal] = Roller(folder, journal, settle_numbers(folder, wanted))
+            outcome = self._rollers[journal].roll(workers=workers)
+            self._through[journal] = max(outcome.through, self._through.get(journal, 0))
+            return Rolled(journal, outcome.through, outcome.broken_books, outcome.problems)
+        return report
 
     def _follow_store(self, folder: LocalFolder, url: str | None) -> None:
         if self._uploader and self._uploader.url != url:
@@ -100,7 +118,7 @@ class RollPasses:
                 folder, url, lambda waiting, error: self._report(Uploaded(waiting, error))
             )
 
-    def _chores(self, folder: LocalFolder, orders: Orders) -> None:
+    def _upkeep(self, folder: LocalFolder, request: RollRequest) -> None:
         problems: dict[str, list[str]] = {"": []}
         began = time.monotonic()
 
@@ -109,17 +127,17 @@ class RollPasses:
 
         # Retention goes first: on a full disk, nothing else can work until it has.
         with _surviving("apply retention", problems[""]):
-            apply_retention(folder, orders.retention, self._uploader.is_safe if self._uploader else None)
-        for journal in [] if orders.last else journals_in(folder):
+            apply_retention(folder, request.retention, self._uploader.is_safe if self._uploader else None)
+        for journal in [] if request.last else journals_in(folder):
             with _surviving(f"compact {journal}", problems.setdefault(journal, [])):
                 maintain(
                     folder,
                     journal,
                     since=self._maintained_since,
-                    packing=orders.pack_journal,
+                    packing=request.pack_journal,
                     interrupt=should_yield,
                 )
         if not should_yield() and not any(problems.values()):
             self._maintained_since = day_of(time.time_ns() - 2 * DAY)
-        self._chore_problems = problems
-        self._chores_at = time.monotonic() + (1 if should_yield() else _CHORES_SECONDS)
+        self._upkeep_problems = problems
+        self._upkeep_at = time.monotonic() + (1 if should_yield() else _UPKEEP_SECONDS)

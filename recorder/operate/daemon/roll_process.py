@@ -19,7 +19,7 @@ from recorder.base.logs import start_logging
 from recorder.base.orphans import die_with_parent
 from recorder.base.storage.folder import LocalFolder
 from recorder.capture.status import Findings
-from recorder.operate.daemon.messages import Orders, Rolled, Samples, Uploaded
+from recorder.operate.daemon.messages import Rolled, RollRequest, Samples, Uploaded
 from recorder.operate.daemon.roll_passes import RollPasses
 from recorder.operate.daemon.stream_checks import StreamChecks
 
@@ -36,8 +36,8 @@ class RollProcess:
 
     def __init__(self, started: int) -> None:
         self._started = started
-        self._inbox: queue.SimpleQueue[Orders] = queue.SimpleQueue()
-        self._orders: Orders
+        self._inbox: queue.SimpleQueue[RollRequest] = queue.SimpleQueue()
+        self._request: RollRequest
         self._checks: dict[str, StreamChecks] = {}
         self._sent: dict[str, Findings] = {}
         self._lock = threading.Lock()
@@ -47,10 +47,10 @@ class RollProcess:
         return RollPasses(self._inbox, self._report).run()
 
     def _listen(self) -> None:
-        decode = msgspec.json.Decoder(Orders | Samples).decode
+        decode = msgspec.json.Decoder(RollRequest | Samples).decode
         for message in map(decode, sys.stdin.buffer):
-            if isinstance(message, Orders):
-                self._orders = message
+            if isinstance(message, RollRequest):
+                self._request = message
                 self._inbox.put(message)
                 continue
             for journal, samples in message.by_journal.items():
@@ -59,7 +59,7 @@ class RollProcess:
 
     def _report(self, message: Rolled | Uploaded) -> None:
         if isinstance(message, Rolled):
-            folder = LocalFolder(self._orders.data_dir)
+            folder = LocalFolder(self._request.data_dir)
             self._check(message.journal, partial(StreamChecks.check_roll, folder=folder))
         _send(message)
 
@@ -86,7 +86,7 @@ def main() -> None:
     die_with_parent(parent)
     for number in (signal.SIGTERM, signal.SIGHUP):  # sent to the whole group, they are meant for the daemon
         signal.signal(number, signal.SIG_IGN)
-    os.nice(10)
+    os.nice(19)
     start_lean()
     start_logging(level)
     os._exit(

@@ -16,7 +16,7 @@ import trio
 from recorder.capture.rate_limits import Backoff
 from recorder.capture.status import Findings, Sample
 from recorder.capture.wakeup import Wakeup
-from recorder.operate.daemon.messages import Orders, Rolled, Samples, Uploaded
+from recorder.operate.daemon.messages import Rolled, RollRequest, Samples, Uploaded
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +28,15 @@ _WAITING_SAMPLES = 5  # seconds' worth, while the child starts
 
 
 class RollSupervisor:
-    def __init__(self, orders: Callable[[], Orders], on_report: Callable[[Rolled | Findings], None]) -> None:
+    def __init__(
+        self, request: Callable[[], RollRequest], on_report: Callable[[Rolled | Findings], None]
+    ) -> None:
         self.reports: dict[str, Rolled] = {}
         self.uploaded = Uploaded(0, "")
         self.restarts = 0
         self.pid = 0
         self.finished = False  # the last pass was made, and found nothing wrong
-        self._orders, self._on_report = orders, on_report
+        self._request, self._on_report = request, on_report
         self._samples: deque[Samples] = deque(maxlen=_WAITING_SAMPLES)
         self._wakeup = Wakeup()
         self._asked = 0
@@ -103,8 +105,8 @@ class RollSupervisor:
                 while self._samples:  # first, since the last pass ends the child
                     await pipe.send_all(msgspec.json.encode(self._samples.popleft()) + b"\n")
                 if asked != self._asked:
-                    asked, orders = self._asked, msgspec.structs.replace(self._orders(), last=self._last)
-                    await pipe.send_all(msgspec.json.encode(orders) + b"\n")
+                    asked, request = self._asked, msgspec.structs.replace(self._request(), last=self._last)
+                    await pipe.send_all(msgspec.json.encode(request) + b"\n")
                 elif not self._samples:
                     await self._wakeup.wait()
 

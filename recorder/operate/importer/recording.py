@@ -45,7 +45,7 @@ class OpenEnd:
 
     @classmethod
     def of(cls, segment: Segment, records: Iterable[Record]) -> "OpenEnd | None":
-        roster, kept, heard = events.Roster(), [], segment.first
+        still_open, kept, heard = events.OpenConnections(), [], segment.first
         for record in records:
             if record.kind != Kind.EVENT:
                 heard = record.ts
@@ -53,9 +53,9 @@ class OpenEnd:
                 break
             else:
                 for each in _as_changes(event):
-                    roster.apply(each)
+                    still_open.apply(each)
             kept.append(record)
-        return next((cls(segment, kept, each, heard) for each in roster.connections()), None)
+        return next((cls(segment, kept, each, heard) for each in still_open.connections()), None)
 
 
 def _as_changes(event: events.Event) -> list[events.Event]:

@@ -4,16 +4,17 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from recorder.base.collector import collector_paused
 from recorder.base.errors import RecorderError
 from recorder.base.settings import read_settings
 from recorder.base.storage.folder import Folder
 from recorder.base.times import DAY, day_of, day_start
 from recorder.journal.segments import exchange_of, list_days, list_segments
+from recorder.operate.verify.book_checksums import BookChecksums
 from recorder.operate.verify.findings import Audit, Finding
-from recorder.operate.verify.journal import LOSSES, BookChecksums, check_segment, missing_segments
+from recorder.operate.verify.journal import LOSSES, check_segment, missing_segments
 from recorder.operate.verify.parquet import FILES, Chains, file_problem, stray_files
 from recorder.operate.verify.row_digests import Digests, differences, restitch
-from recorder.read.scan.parts import FilePart
 from recorder.read.select import Selection
 from recorder.roll.catalog.checkpoint import (
     Checkpoint,
@@ -23,7 +24,7 @@ from recorder.roll.catalog.checkpoint import (
     read_checkpoint,
 )
 from recorder.roll.catalog.days import Day, read_day
-from recorder.roll.catalog.row_groups import Where
+from recorder.roll.catalog.row_groups import open_listed, row_groups
 from recorder.roll.stitch.resume import load_state
 
 DAYS = "days equal in journal and Parquet"
@@ -43,24 +44,28 @@ def audit_archive(folder: Folder, selection: Selection, progress: Callable[[int]
     """`progress` is told of every byte of journal twice: when it is checked, and when it is stitched."""
     audit = Audit()
     for journal in journals_of(folder, selection):
-        _Auditor(folder, journal, audit, progress).run(day_of(selection.start), day_of(selection.end - 1))
+        _JournalAudit(folder, journal, audit, progress).run(
+            day_of(selection.start), day_of(selection.end - 1)
+        )
     return audit
 
 
-class _Auditor:
+class _JournalAudit:
     def __init__(self, folder: Folder, journal: str, audit: Audit, progress: Callable[[int], None]) -> None:
         self._folder, self._journal, self._audit, self._progress = folder, journal, audit, progress
         self._gaps: Counter[str] = Counter()
+        self._checksums = BookChecksums(folder, journal, audit)
 
     def run(self, first: str, last: str) -> None:
         folder, journal, audit = self._folder, self._journal, self._audit
-        recorded, books = list_days(folder, journal), BookChecksums(exchange_of(journal), audit)
+        recorded = list_days(folder, journal)
         days = sorted({*recorded, *list_checkpoints(folder, journal)})
         expired = unrolled = 0
         whole: list[Day] = []  # the last so far that has its journal
         for name in (name for name in days if first <= name <= last):
-            for segment in list_segments(folder, journal, name):
-                self._progress(check_segment(folder, segment, books, audit))
+            self._checksums.begin_day(segments := list_segments(folder, journal, name))
+            for segment in segments:
+                self._progress(check_segment(folder, segment, audit))
             for attempt in range(1, _TRIES + 1):
                 try:
                     day = read_day(folder, journal, name)
@@ -90,6 +95,7 @@ class _Auditor:
                     whole = [day]
                 unrolled += len(day.unrolled())
                 break
+            self._checksums.finish_day()
         notes = {
             f"{expired} days have no journal any more, so only their Parquet was checked": expired,
             f"{unrolled} segments are not rolled yet": unrolled,
@@ -103,6 +109,7 @@ class _Auditor:
         paths = list_checkpoints(self._folder, self._journal).get(name, [])
         return [read_checkpoint(self._folder, path) for path in paths]
 
+    @collector_paused()
     def _check_day(self, day: Day) -> None:
         audit, gaps = Audit(), Counter[str]()
         settings = read_settings(self._folder)
@@ -127,7 +134,7 @@ class _Auditor:
             if isinstance(start, str):
                 audit.notes.append(f"{day.journal}: {day.name} was not compared, as {start}")
             else:
-                derived = restitch(self._folder, checkpoint, start, self._progress)
+                derived = restitch(self._folder, checkpoint, start, self._progress, self._checksums)
                 found = list(differences(checkpoint, stored, derived, {each.path for each in audit.findings}))
                 audit.count(DAYS, not found and not audit.findings)
                 audit.findings += found
@@ -172,12 +179,10 @@ class _Auditor:
             if problem and not any(file in each.files for each in self._checkpoints(checkpoint.day)):
                 raise _Replaced
             audit.judge(FILES, [Finding(path, file.first, file.last, problem)] if problem else [])
-            part = FilePart(file.table, file.first, file.last, folder, checkpoint, file)
-            for chunk in [] if problem else part.chunks(Where(), None):
-                rows = chunk.read()
+            for rows in () if problem else row_groups(open_listed(folder, checkpoint, file)):
                 stored.add(file.table, rows)
                 if file.table == "books":
                     chains.check(path, rows)
                 elif "gaps" in file.table:
-                    gaps.update(rows["reason"].to_pylist())
+                    gaps.update(map(str, rows["reason"].to_pylist()))
         return stored

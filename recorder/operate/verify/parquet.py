@@ -1,9 +1,9 @@
 """The Parquet files against their checkpoints, and the books' sequence chains in them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from recorder.base.storage.checksum import file_crc32
 from recorder.base.storage.folder import Folder
@@ -11,10 +11,10 @@ from recorder.base.streams import Stream
 from recorder.base.times import DAY, day_start
 from recorder.journal.segments import exchange_of
 from recorder.operate.verify.findings import Audit, Finding
-from recorder.read.scan.columns import by_stream, frame_bounds
+from recorder.read.scan.columns import codes, frame_bounds
 from recorder.roll.catalog.checkpoint import Checkpoint, File
 from recorder.roll.catalog.days import Day
-from recorder.roll.stitch.groups import integers
+from recorder.roll.stitch.groups import Groups, integers
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.chain import ChainRule
 
@@ -50,25 +50,37 @@ class Chains:
         self._venue, self._audit = venue_of(exchange), audit
         self._last: dict[Stream, tuple[int, int]] = {}  # time and sequence
 
-    def check(self, path: str, table: Any) -> None:
-        for stream, rows in by_stream(table):
-            if not self._venue.is_incremental(stream.channel):
-                continue
-            heads = rows.take(frame_bounds(rows)[:-1])
-            ts, sequence = integers(heads, "ts_recv"), integers(heads, "sequence")
-            last_ts, last_sequence = self._last.get(stream, (0, 0))
-            before = np.concatenate(([last_sequence], sequence[:-1]))
-            judged = (
-                (integers(heads, "is_snapshot") + integers(heads, "in_gap") == 0)
-                & (before > 0)
-                & (sequence > 0)
-                & (integers(heads, "prev_sequence") <= sequence)  # else the venue restarted its count
-            )
-            judged[0] &= ts[0] > last_ts  # the rest of a frame that the last read began
-            self._last[stream] = int(ts[-1]), int(sequence[-1])
-            broken = judged & (sequence < before + (self._venue.chain_rule is ChainRule.COUNTED))
-            self._audit.count(LINKS, int((judged & ~broken).sum()), int(judged.sum()))
-            if times := ts[broken].tolist():
-                self._audit.findings.append(
-                    Finding(path, times[0], times[-1], f"the sequence of {stream} steps back")
-                )
+    def check(self, path: str, table: pa.Table) -> None:
+        if not table.num_rows:
+            return
+        names = {*Stream._fields, "ts_recv", "sequence", "prev_sequence", "is_snapshot", "in_gap"}
+        heads = table.select([name for name in table.column_names if name in names])
+        heads = heads.take(frame_bounds(table)[:-1])
+        coded = [codes(heads[name]) for name in Stream._fields]
+        shape = [len(words) for _, words in coded]
+        frames = Groups.of(np.ravel_multi_index([numbers for numbers, _ in coded], shape))
+        heads, firsts = heads.take(frames.rows), frames.rows[frames.starts]
+        streams = list(
+            map(Stream, *([words[at] or "" for at in ids[firsts].tolist()] for ids, words in coded))
+        )
+        ts, sequence = integers(heads, "ts_recv"), integers(heads, "sequence")
+        last_ts, last_sequence = np.array([self._last.get(stream, (0, 0)) for stream in streams]).T
+        before = np.roll(sequence, 1)
+        before[frames.starts] = last_sequence
+        is_incremental = [self._venue.is_incremental(stream.channel) for stream in streams]
+        judged = (
+            np.repeat(is_incremental, frames.ends - frames.starts)
+            & (integers(heads, "is_snapshot") + integers(heads, "in_gap") == 0)
+            & (before > 0)
+            & (sequence > 0)
+            & (integers(heads, "prev_sequence") <= sequence)  # else the venue restarted its count
+        )
+        judged[frames.starts] &= ts[frames.starts] > last_ts  # the rest of a frame that the last read began
+        ends = zip(ts[frames.ends - 1].tolist(), sequence[frames.ends - 1].tolist(), strict=True)
+        self._last.update(zip(streams, ends, strict=True))
+        broken = judged & (sequence < before + (self._venue.chain_rule is ChainRule.COUNTED))
+        self._audit.count(LINKS, int((judged & ~broken).sum()), int(judged.sum()))
+        for stream, (_, start, end) in zip(streams, frames.spans(), strict=True) if broken.any() else ():
+            if times := ts[start:end][broken[start:end]].tolist():
+                problem = f"the sequence of {stream} steps back"
+                self._audit.findings.append(Finding(path, times[0], times[-1], problem))

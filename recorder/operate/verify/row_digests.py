@@ -1,68 +1,124 @@
 """The journal against the Parquet: the day is stitched again, and the rows of each second must agree."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import pyarrow as pa
 
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, SECOND, day_start
+from recorder.operate.verify.book_checksums import BookChecksums
 from recorder.operate.verify.findings import Finding
 from recorder.read.scan.columns import codes
 from recorder.roll.catalog.checkpoint import Checkpoint
 from recorder.roll.catalog.row_groups import published_trade_ids
-from recorder.roll.stitch.groups import integers, runs
-from recorder.roll.stitch.layout import published
+from recorder.roll.stitch.groups import (
+    bid_flags,
+    column,
+    integers,
+    levels_of,
+    row_counts,
+    run_starts,
+    runs,
+    to_arrow,
+)
+from recorder.roll.stitch.layout import frame_columns, published
 from recorder.roll.stitch.resume import load_state
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, batches
 from recorder.venues import decoder_of
+from recorder.venues.levels import Indices, offsets
+from recorder.venues.schema import Table
+from recorder.venues.shapes import LEVEL_TEXTS
+from recorder.venues.values import Array
 
 _SECONDS = DAY // SECOND
 _MIX = np.uint64(0x9E3779B97F4A7C15)
+Words: TypeAlias = npt.NDArray[np.uint64]
 
 
-def _words(column: Any) -> Iterator[Any]:
-    """64-bit words that stand for each value."""
-    array = column.combine_chunks()
-    yield array.is_valid().to_numpy(zero_copy_only=False)
+def _words(array: Array) -> Words:
+    """A 64-bit word that stands for each value. What it is for a null is of no account."""
+    count = len(array)
     if pa.types.is_dictionary(array.type) or pa.types.is_string(array.type):
         numbers, texts = codes(array)
-        yield np.fromiter(map(hash, texts), np.int64).view(np.uint64)[numbers]
-    elif pa.types.is_decimal(array.type):
-        array = array.fill_null(0)
-        yield from (
-            np.frombuffer(array.buffers()[1], np.uint64, 2 * len(array), 16 * array.offset).reshape(-1, 2).T
-        )
-    else:
-        yield (
-            (array if array.type == pa.float64() else array.cast(pa.int64()))
-            .fill_null(0)
-            .to_numpy()
-            .view(np.uint64)
-        )
+        return np.fromiter(map(hash, texts), np.int64).view(np.uint64).take(numbers)
+    if array.type == pa.bool_():
+        return array.fill_null(False).to_numpy(zero_copy_only=False).astype(np.uint64)
+    width, data = array.type.byte_width // 8, array.buffers()[1]
+    assert data is not None
+    words = np.frombuffer(memoryview(data), np.uint64, width * count, 8 * width * array.offset)
+    if width == 2:
+        return _mixed(words[::2] * _MIX) + words[1::2]
+    # A round float differs from another in its high bits only, which a product would not spread.
+    return words ^ words >> np.uint64(32) if array.type == pa.float64() else words
+
+
+def _mixed(words: Words) -> Words:
+    words ^= words >> np.uint64(29)
+    words *= _MIX
+    words ^= words >> np.uint64(32)
+    return words
+
+
+def _sum_of_columns(columns: Mapping[str, Array], count: int) -> Words:
+    """Each value times an odd number for its column, so that rows can be summed in parts. Null adds 0."""
+    sums = np.zeros(count, np.uint64)
+    for name, array in columns.items():
+        if array.null_count < count:
+            terms = _words(array) + _MIX
+            terms *= np.uint64(hash(name) % 2**64 | 1)
+            if array.null_count:
+                terms *= array.is_valid().to_numpy(zero_copy_only=False)
+            sums += terms
+    return sums
 
 
 class Digests:
     """Per table and second of a day, a sum that depends on every value and not on the order of rows."""
 
     def __init__(self) -> None:
-        self.sums: dict[str, Any] = defaultdict(lambda: np.zeros(_SECONDS, np.uint64))
+        self.sums: dict[str, Words] = defaultdict(lambda: np.zeros(_SECONDS, np.uint64))
 
-    def add(self, name: str, table: Any) -> None:
-        seconds = integers(table, "ts_recv") % DAY // SECOND
+    def add(self, name: str, table: pa.Table) -> None:
+        """Of published rows."""
+        ts, columns = integers(table, "ts_recv"), {each: column(table, each) for each in table.column_names}
         if "gaps" in name:  # their stamps and wording depend on where the roll's batches happened to end
-            table, seconds = table.drop_columns(["ts_recv", "detail"]), seconds * 0
-        hashes = np.ones(table.num_rows, np.uint64)
-        for words in (words for column in table.columns for words in _words(column)):
-            hashes = (hashes ^ words) * _MIX
-            hashes ^= hashes >> np.uint64(29)
-        np.add.at(self.sums[name], seconds, hashes)
+            del columns["ts_recv"], columns["detail"]
+            ts = ts * 0
+        starts = run_starts(ts)
+        self._add(name, ts[starts], _sum_of_columns(columns, len(ts)), starts)
+
+    def add_working(self, table: Table, working: pa.Table, exchange: str, streams: Sequence[Stream]) -> None:
+        """As if they were published. A book's frames are summed once each, not once for every level."""
+        if not table.has_levels:
+            self.add(table.name, published(working, table, exchange, streams))
+            return
+        if not (counts := row_counts(working)).all():
+            working, counts = working.filter(counts > 0), counts[counts > 0]
+        columns = frame_columns(working, table, exchange, streams)
+        bounds, levels = levels_of(working)
+        levels["side"] = pa.DictionaryArray.from_arrays(
+            to_arrow((~bid_flags(working, bounds)).view(np.int8)), pa.array(["bid", "ask"]), safe=False
+        )
+        sums, of_levels = (
+            np.repeat(_sum_of_columns(columns, len(counts)), counts),
+            _sum_of_columns(levels, bounds[-1]),
+        )
+        sums[slice(None) if len(sums) == len(of_levels) else np.repeat(np.diff(bounds) > 0, counts)] += (
+            of_levels
+        )
+        self._add(table.name, integers(working, "ts_recv"), sums, offsets(counts)[:-1])
+
+    def _add(self, name: str, ts: Indices, sums: Words, starts: Indices) -> None:
+        if len(starts):
+            np.add.at(self.sums[name], ts % DAY // SECOND, np.add.reduceat(_mixed(sums), starts))
 
 
 def restitch(
@@ -70,7 +126,10 @@ def restitch(
     checkpoint: Checkpoint,
     before: Sequence[Checkpoint],
     progress: Callable[[int], None],
+    checksums: BookChecksums,
 ) -> Digests:
+    """`checksums` is shown the batches on the way, if they will do for it, which spares a second decoding."""
+
     def lookup(series: Stream, first: int, last: int) -> set[str]:
         with suppress(RecorderError, FileNotFoundError):  # a damaged file is reported by its own check
             return published_trade_ids(folder, checkpoint, series, first, last, state.through)
@@ -79,13 +138,23 @@ def restitch(
     state, digests = load_state(folder, before, checkpoint.numbers), Digests()
     stitcher = Stitcher(checkpoint.journal, checkpoint.numbers, state, lookup)
     segments = {segment: checkpoint.segments[segment.name] for segment in checkpoint.segments_read()}
-    tables, decoding = decoder_of(stitcher.exchange).tables, Decoding(checkpoint.numbers, progress=progress)
+    tables, has_texts = decoder_of(stitcher.exchange).tables, checksums.can_take(segments, checkpoint.through)
+    decoding = Decoding(checkpoint.numbers, progress, level_texts=has_texts)
     after = day_start(checkpoint.day) - 1
     for batch in batches(
         folder, sorted(segments), segments, after, checkpoint.through, decoding, stitcher.stream_id
     ):
+        if "books" in batch.tables:
+            batch.tables["books"] = batch.tables["books"].combine_chunks()
+        if has_texts:
+            checksums.take(batch, state.streams)
+        batch.tables = {
+            name: table.select([each for each in table.column_names if each != LEVEL_TEXTS])
+            for name, table in batch.tables.items()
+        }
         for name, working in stitcher.stitch(batch).items():
-            digests.add(name, published(working, tables[name], stitcher.exchange, state.streams))
+            digests.add_working(tables[name], working, stitcher.exchange, state.streams)
+        batch.tables = {}
     return digests
 
 

@@ -12,6 +12,7 @@ from recorder.roll.catalog.checkpoint import CHECKPOINT_FORMAT, Checkpoint, Exte
 from recorder.roll.catalog.parquet import EMPTY_DAY, NUMBERS_KEY, tables_of
 from recorder.roll.catalog.row_groups import Where, open_file, scan
 from recorder.venues import EXCHANGES
+from recorder.venues.values import Column
 
 
 def _table_folders(folder: Folder, journal: str) -> dict[str, str]:
@@ -56,8 +57,9 @@ def survey_day(folder: Folder, journal: str, day: str, numbers: Numbers) -> Chec
 
 
 def count_streams(table: str, rows: pa.Table) -> list[Extent]:
-    columns = {name: rows[name].cast(pa.string()) for name in Stream._fields}
-    grouped = pa.table(columns | {"ts": rows["ts_recv"].cast(pa.int64())}).group_by(list(columns))
+    columns: dict[str, Column] = {name: rows[name].cast(pa.string()) for name in Stream._fields}
+    times = rows["ts_recv"].cast(pa.int64())
+    grouped = pa.table([*columns.values(), times], [*columns, "ts"]).group_by(list(columns))
     return [
         Extent(
             table,

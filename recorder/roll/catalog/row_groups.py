@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,8 +17,13 @@ from recorder.roll.catalog.checkpoint import Checkpoint, File, read_checkpoints
 from recorder.roll.catalog.parquet import FORMAT_KEY
 from recorder.venues import venue_of
 from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, TIMESTAMP
+from recorder.venues.values import Array, Column
 
 CODED = (*IDENTITY, "side")
+
+
+class ParquetFile(pq.ParquetFile):
+    location: str
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Where:
         wanted = {"market": self.markets, "symbol": self.symbols, "channel": self.channels}
         return {column: values for column, values in wanted.items() if values is not None}
 
-    def apply(self, table: Any) -> Any:
+    def apply(self, table: pa.Table) -> pa.Table:
         tests = [_is_in(table[column], values) for column, values in self.names().items()]
         if self.start > 0:
             tests.append(pc.greater_equal(table[self.time], pa.scalar(self.start, TIMESTAMP)))
@@ -49,34 +53,37 @@ class Where:
         return table.filter(tests[0]) if tests else table
 
 
-def _is_in(column: Any, values: Collection[str]) -> Any:
+def _is_in(column: Column, values: Collection[str]) -> Column:
     """An empty string among the values stands for null."""
     wanted = pa.array([value or None for value in values], pa.string())
-    if not pa.types.is_dictionary(column.type):
-        return pc.is_in(column, wanted)
     found = []
-    for chunk in column.chunks:
-        known = np.append(pc.is_in(chunk.dictionary, wanted).to_numpy(zero_copy_only=False), "" in values)
-        indices = chunk.indices.fill_null(-1) if chunk.null_count else chunk.indices
-        found.append(pa.array(known.take(indices.to_numpy())))
+    for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
+        words: Array = chunk.dictionary if isinstance(chunk, pa.DictionaryArray) else chunk
+        known: Array = pc.call_function("is_in", [words], pc.SetLookupOptions(wanted))
+        if isinstance(chunk, pa.DictionaryArray):
+            indices = chunk.indices.fill_null(-1) if chunk.null_count else chunk.indices
+            known = pa.array(
+                np.append(known.to_numpy(zero_copy_only=False), "" in values).take(indices.to_numpy())
+            )
+        found.append(known)
     return pa.chunked_array(found, pa.bool_())
 
 
-def as_read(schema: Any) -> Any:
+def as_read(schema: pa.Schema) -> pa.Schema:
     """With the columns of CODED dictionary-encoded, and no others."""
     coded = pa.dictionary(pa.int32(), pa.string())
     plain = (f.with_type(pa.string()) if pa.types.is_dictionary(f.type) else f for f in schema)
     return pa.schema(field.with_type(coded) if field.name in CODED else field for field in plain)
 
 
-def open_file(folder: Folder, *paths: str) -> Any:
+def open_file(folder: Folder, *paths: str) -> ParquetFile:
     """The first of `paths` that exists. Repetitive text is read dictionary-encoded."""
     for path in paths:
         try:
             source = folder.source(path)
             metadata = pq.read_metadata(source)
             coded = [name for name in CODED if name in metadata.schema.names]
-            file = pq.ParquetFile(
+            file = ParquetFile(
                 source, metadata=metadata, read_dictionary=coded, page_checksum_verification=True
             )
         except FileNotFoundError:
@@ -93,7 +100,7 @@ def open_file(folder: Folder, *paths: str) -> Any:
     raise FileNotFoundError(2, "No such file", f"{folder.location}/{paths[0]}")
 
 
-def open_listed(folder: Folder, checkpoint: Checkpoint, file: File) -> Any:
+def open_listed(folder: Folder, checkpoint: Checkpoint, file: File) -> ParquetFile:
     """A file is committed a moment before it is moved into place, and a crash can fall between."""
     path = checkpoint.file_path(file)
     return open_file(folder, path, checkpoint.staged_path(file), path)
@@ -103,7 +110,7 @@ def unreadable(location: str, error: Exception) -> RecorderError:
     return RecorderError(f"cannot read {location}: {error}; `recorder verify` shows what is damaged")
 
 
-def matching_groups(file: Any, where: Where) -> Iterator[tuple[int, int, int]]:
+def matching_groups(file: ParquetFile, where: Where) -> Iterator[tuple[int, int, int]]:
     """Each row group that may hold matching rows, with its lowest and highest `where.time`."""
     metadata = file.metadata
     position = {name: at for at, name in enumerate(metadata.schema.names)}
@@ -113,20 +120,24 @@ def matching_groups(file: Any, where: Where) -> Iterator[tuple[int, int, int]]:
         for column, values in reversed(wanted):
             stats = group.column(column).statistics
             if stats is not None and stats.has_min_max:
-                low, high = stats.min, stats.max
+                low, high = str(stats.min), str(stats.max)
                 if not any(low <= value <= high for value in values):
                     break
         else:
             stats = group.column(position[where.time]).statistics
-            first, last = (stats.min_raw, stats.max_raw) if stats and stats.has_min_max else (0, FOREVER)
+            first, last = (
+                (stats.min_raw or 0, stats.max_raw or 0) if stats and stats.has_min_max else (0, FOREVER)
+            )
             if last >= where.start and first < where.end:
                 yield at, first, last
 
 
-def read_groups(file: Any, groups: Sequence[int], where: Where, columns: Sequence[str] | None = None) -> Any:
+def read_groups(
+    file: ParquetFile, groups: Sequence[int], where: Where, columns: Sequence[str] | None = None
+) -> pa.Table:
     needed = None if columns is None else list(dict.fromkeys([*columns, *where.names(), where.time]))
     try:
-        table = where.apply(file.read_row_groups(groups, needed))
+        table = where.apply(file.read_row_groups(list(groups), needed))
     except FileNotFoundError:
         raise
     except (pa.ArrowInvalid, OSError) as error:
@@ -134,7 +145,16 @@ def read_groups(file: Any, groups: Sequence[int], where: Where, columns: Sequenc
     return table if columns is None else table.select(columns)
 
 
-def scan(file: Any, where: Where, columns: Sequence[str] | None = None) -> Any:
+def row_groups(file: ParquetFile) -> Iterator[pa.Table]:
+    """Each of them whole, on this thread alone."""
+    try:
+        for at in range(file.num_row_groups):
+            yield file.read_row_group(at, use_threads=False)
+    except (pa.ArrowInvalid, OSError) as error:
+        raise unreadable(file.location, error) from None
+
+
+def scan(file: ParquetFile, where: Where, columns: Sequence[str] | None = None) -> pa.Table:
     return read_groups(file, [at for at, _, _ in matching_groups(file, where)], where, columns)
 
 

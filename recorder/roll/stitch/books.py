@@ -4,7 +4,7 @@ The books whose updates plainly follow on are taken together, in arrays. Only th
 `BookMerge`, frame by frame.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import pairwise
 
@@ -18,6 +18,7 @@ from recorder.roll.stitch.coverage import Gap, Loss
 from recorder.roll.stitch.groups import (
     Flags,
     Groups,
+    bid_flags,
     integers,
     levels_of,
     optional_integers,
@@ -28,7 +29,7 @@ from recorder.roll.stitch.outages import Change
 from recorder.roll.stitch.state import State
 from recorder.venues.chain import Chain, ChainRule
 from recorder.venues.levels import Indices, lengths, nested
-from recorder.venues.values import Array
+from recorder.venues.values import Array, nulls
 
 _NO_ROWS = np.empty(0, np.int64)
 _LEVELS_AT_ONCE = 2**15  # so that they stay in the processor's cache
@@ -68,9 +69,8 @@ class IncrementalBooks:
 
     @cached_property
     def _levels(self) -> tuple[Indices, depth.Depth]:
-        (bounds, fields), bids = levels_of(self._table), self._arrays["bid_count"]
-        is_bid = np.repeat(np.tile([True, False], len(bids)), np.ravel([bids, np.diff(bounds) - bids], "F"))
-        return bounds, depth.to_depth(fields["price"], fields["size"], is_bid)
+        bounds, fields = levels_of(self._table)
+        return bounds, depth.to_depth(fields["price"], fields["size"], bid_flags(self._table, bounds))
 
     def stitch(self, frames: Groups, changes: Mapping[int, list[Change]]) -> None:
         """`changes` has a key for every book that has any, or that has frames held over."""
@@ -83,9 +83,9 @@ class IncrementalBooks:
         """For each of `rows` but the first: whether it is the update that follows the one before it."""
         arrays, later = self._arrays, rows[1:]
         found: Flags = arrays["follows"][later] == arrays["sequence"][rows[:-1]]
-        return (
-            found & (arrays["conn"][later] == arrays["conn"][rows[:-1]]) & (arrays["is_snapshot"][later] == 0)
-        )
+        found &= arrays["conn"][later] == arrays["conn"][rows[:-1]]
+        found &= arrays["is_snapshot"][later] == 0
+        return found
 
     def _take_regular(self, frames: Groups, changes: Mapping[int, list[Change]]) -> set[int]:
         """Returns the books that it took. One that ends up crossed is left as it was."""
@@ -241,7 +241,7 @@ def keyframes(state: State, schema: pa.Schema, ts: int) -> pa.Table | None:
     price, size = depth.from_depth(np.concatenate(depths))
     fields = {each.name: pa.nulls(len(price), each.type) for each in level} | {"price": price, "size": size}
     count = len(known)
-    columns: dict[str, Sequence[int | None] | Array] = {
+    columns: dict[str, list[int | None] | Array] = {
         "ts_recv": [ts] * count,
         "conn": [0] * count,
         "stream": list(known),
@@ -253,4 +253,4 @@ def keyframes(state: State, schema: pa.Schema, ts: int) -> pa.Table | None:
         "bid_count": list(map(depth.bid_count, depths)),
         "levels": nested(lengths(depths), fields),
     }
-    return pa.table([columns.get(each.name, pa.nulls(count, each.type)) for each in schema], schema=schema)
+    return pa.Table.from_pydict({each.name: nulls(count, each.type) for each in schema} | columns, schema)

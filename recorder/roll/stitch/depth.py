@@ -31,7 +31,9 @@ def to_depth(price: Array, size: Array, is_bid: Flags) -> Depth:
     np.negative(rows[:, 0], out=rows[:, 0], where=is_bid)
     if price.type == DECIMAL and len(price):
         for column, array in ((2, price), (4, size)):
-            words = np.frombuffer(array.buffers()[1], np.float64, 2 * len(array), 16 * array.offset)
+            data = array.buffers()[1]
+            assert data is not None
+            words = np.frombuffer(memoryview(data), np.float64, 2 * len(array), 16 * array.offset)
             rows[:, column : column + 2] = words.reshape(-1, 2)
     return rows
 
@@ -48,6 +50,8 @@ def from_depth(rows: Depth) -> tuple[Array, Array]:
 
 def converted(levels: bytes, numbers: Numbers) -> bytes:
     """From the other kind. A float becomes its shortest decimal: the venue's text, up to 15 digits."""
+    price: Array
+    size: Array
     if numbers == "float":
         exact = from_depth(rows := np.frombuffer(levels).reshape(-1, 6))
         price, size = (pa.array([float(str(value)) for value in each.to_pylist()]) for each in exact)
@@ -66,34 +70,39 @@ def converted(levels: bytes, numbers: Numbers) -> bytes:
 
 def fold(rows: Depth) -> Depth:
     """The book after applying `rows` in order: the last size at a price stands, and 0 deletes."""
-    order = _stable_order(keys := rows[:, 0] + 0.0)
+    order = np.argsort(keys := rows[:, 0], kind="stable")
     return rows.take(_standing(rows, order, keys[order]), axis=0)
 
 
 def _standing(rows: Depth, order: Indices, *keys: npt.NDArray[np.generic]) -> Indices:
     """Of rows in that order, the last with each key, unless it deletes."""
-    latest = order[np.append(run_starts(*keys)[1:], len(order))[: len(order)] - 1]
-    return latest[np.flatnonzero(rows[:, 1][latest])]
+    latest: Indices = order[np.append(run_starts(*keys)[1:], len(order))[: len(order)] - 1]
+    return latest.take(np.flatnonzero(rows[:, 1][latest]))
 
 
 def fold_many(rows: Depth, book: Indices, count: int) -> tuple[Depth, Indices]:
     """As `fold`, for `count` books at once: their levels end to end, and the bounds of each one's."""
-    order = _stable_order(keys := rows[:, 0] + 0.0)
-    order = order[np.argsort(book.astype(np.uint16 if count <= 2**16 else np.int64)[order], kind="stable")]
-    latest = _standing(rows, order, keys[order], book[order])
+    order = level_order(rows, book)
+    latest = _standing(rows, order, rows[:, 0][order], book[order])
     return rows.take(latest, axis=0), np.searchsorted(book[latest], np.arange(count + 1))
 
 
-def _stable_order(keys: npt.NDArray[np.float64]) -> Indices:
-    """Sorting numbers is several times quicker than `argsort`, so each key's last bits carry its position."""
-    bits, position = keys.view(np.int64), (1 << len(keys).bit_length()) - 1
+def level_order(rows: Depth, book: Indices) -> Indices:
+    """By book, then key, then position. There may be up to 65,536 books.
+
+    One integer holds the book and the leading 11 digits of the key. A stable sort of those merges runs, and
+    the sides of a frame are runs. Prices that differ only in later digits take the slow way.
+    """
+    bits = (keys := rows[:, 0] + 0.0).view(np.int64)
     packed = bits ^ (bits >> 63 & 2**63 - 1)  # as integers, these are in the order of the floats
-    packed &= ~position
-    packed |= np.arange(len(keys))
-    packed.sort()
-    order: Indices = packed & position
+    packed >>= 17
+    packed += book << 47
+    order = np.argsort(packed, kind="stable")
     ordered = keys[order]
-    return np.argsort(keys, kind="stable") if (ordered[1:] < ordered[:-1]).any() else order
+    steps_back = np.flatnonzero(ordered[1:] < ordered[:-1])
+    return (
+        np.lexsort((keys, book)) if (book[order[steps_back]] == book[order[steps_back + 1]]).any() else order
+    )
 
 
 def are_crossed(rows: Depth, bounds: Indices) -> Flags:

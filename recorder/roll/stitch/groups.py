@@ -1,28 +1,29 @@
 """Column access for the stitcher's working tables."""
 
 from collections.abc import Iterator
-from functools import cache
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from recorder.venues.levels import Indices, nested
-from recorder.venues.values import Array
+from recorder.venues.values import Array, Column, nulls
 
 Flags: TypeAlias = npt.NDArray[np.bool_]
 
 
 def to_arrow(values: npt.NDArray[np.generic], is_null: Flags | None = None) -> Array:
-    return pa.array(values, mask=is_null)
+    array: Array = pa.array(values, mask=is_null)
+    return array
 
 
 def column(table: pa.Table, name: str) -> Array:
     """In one piece, which takes a copy only if it is in several."""
-    chunks = table[name]
-    return chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
+    chunks: list[Array] = table[name].chunks or [nulls(0, table[name].type)]
+    return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
 
 
 def with_column(table: pa.Table, name: str, values: npt.NDArray[np.generic]) -> pa.Table:
@@ -34,27 +35,38 @@ def levels_of(table: pa.Table, name: str = "levels") -> tuple[Indices, dict[str,
     lists = column(table, name)
     assert isinstance(lists, pa.ListArray)
     bounds, flat = lists.offsets.to_numpy().astype(np.int64), lists.flatten()
+    assert isinstance(flat, pa.StructArray)
     return bounds - bounds[0], {each.name: flat.field(each.name) for each in flat.type}
+
+
+def bid_flags(table: pa.Table, bounds: Indices) -> Flags:
+    """For each level of a book table, whether it is a bid."""
+    bids = integers(table, "bid_count")
+    return np.repeat(np.tile([True, False], len(bids)), np.ravel([bids, np.diff(bounds) - bids], "F"))
 
 
 def row_counts(table: pa.Table) -> Indices:
     """How many published rows each working row makes."""
     if "levels" not in table.column_names:
         return np.ones(table.num_rows, np.int64)
-    lengths = [chunk.value_lengths().to_numpy() for chunk in table["levels"].chunks]
-    return np.maximum(np.concatenate(lengths or [np.empty(0, np.int64)]), integers(table, "is_snapshot"))
+    counts: Indices = pc.call_function("list_value_length", [table["levels"]]).to_numpy()
+    return np.maximum(counts, integers(table, "is_snapshot"))
 
 
 def integers(table: pa.Table, name: str) -> Indices:
     """An integer or time column, with 0 for null and for a column that the table lacks."""
     if table.schema.get_field_index(name) < 0 or (values := table[name]).null_count == table.num_rows:
         return np.zeros(table.num_rows, np.int64)
-    values = values.cast(pa.int64())
-    return (values.fill_null(0) if values.null_count else values).to_numpy()
+    return _zero_for_null(values.cast(pa.int64())).to_numpy()
 
 
 def floats(table: pa.Table, name: str) -> npt.NDArray[np.float64]:
-    return table[name].cast(pa.float64()).fill_null(0).to_numpy()
+    return _zero_for_null(table[name].cast(pa.float64())).to_numpy()
+
+
+def _zero_for_null(values: Column) -> Column:
+    filled: Column = pc.fill_null(values, pa.scalar(0).cast(values.type)) if values.null_count else values
+    return filled
 
 
 def optional_integers(table: pa.Table, name: str) -> list[int | None]:
@@ -83,16 +95,6 @@ def taken(table: pa.Table, rows: Indices) -> pa.Table:
 
 def taken_values(values: Array, indices: Array) -> Array:
     return nulls(len(indices), values.type) if values.null_count == len(values) else values.take(indices)
-
-
-@cache
-def _many_nulls(kind: pa.DataType) -> Array:
-    return pa.nulls(2**16, kind)
-
-
-def nulls(count: int, kind: pa.DataType) -> Array:
-    """Making them anew would fill a buffer with zeros each time."""
-    return _many_nulls(kind)[:count] if count <= 2**16 else pa.nulls(count, kind)
 
 
 class Groups(NamedTuple):

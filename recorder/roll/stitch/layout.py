@@ -11,7 +11,6 @@ from recorder.roll.stitch.groups import (
     column,
     integers,
     levels_of,
-    nulls,
     ranges,
     row_counts,
     slices,
@@ -20,7 +19,7 @@ from recorder.roll.stitch.groups import (
 )
 from recorder.venues.levels import Indices
 from recorder.venues.schema import IDENTITY, TIMESTAMP, Table
-from recorder.venues.values import Array
+from recorder.venues.values import Array, nulls
 
 _SIDES = pa.array(["bid", "ask"])
 
@@ -53,6 +52,13 @@ def published_parts(
     return (layout.rows(order[part]) for part in slices(layout.counts[order], most))
 
 
+def frame_columns(
+    working: pa.Table, table: Table, exchange: str, streams: Sequence[Stream]
+) -> dict[str, Array]:
+    """The published columns that do not differ by level, with a value for each working row."""
+    return _Layout(working, table, exchange, streams).frame_columns(np.arange(working.num_rows))
+
+
 class _Layout:
     def __init__(self, working: pa.Table, table: Table, exchange: str, streams: Sequence[Stream]) -> None:
         self._table, self._exchange, self._streams = table, exchange, streams
@@ -64,7 +70,7 @@ class _Layout:
             self._bounds, self._levels = levels_of(working)
             self._bids = integers(working, "bid_count")
 
-    def rows(self, order: Indices) -> pa.Table:
+    def frame_columns(self, order: Indices) -> dict[str, Array]:
         used = np.flatnonzero(is_used := np.bincount(ids := self._ids[order]) > 0)
         ids = (np.cumsum(is_used) - 1)[ids]
         names, indices = [self._streams[at] for at in used.tolist()], to_arrow(order)
@@ -73,6 +79,10 @@ class _Layout:
         for at, name in enumerate(Stream._fields):
             words = pa.array([stream[at] or None for stream in names], pa.string())
             columns[name] = words.dictionary_encode().take(ids)
+        return columns
+
+    def rows(self, order: Indices) -> pa.Table:
+        columns = self.frame_columns(order)
         if self._table.has_levels:
             counts = self.counts[order]
             columns = {name: _repeated(values, counts) for name, values in columns.items()}

@@ -85,19 +85,19 @@ def _counted_trades(
         if not is_window:
             new += [start + at for at in counted.increment(conn, keys[start:end])]
             continue
-        verdict = counted.window(conn, now, keys[start:end])
-        new += [start + at for at in verdict.new]
-        if windows and verdict.is_first:
+        result = counted.window(conn, now, keys[start:end])
+        new += [start + at for at in result.new]
+        if windows and result.is_first:
             is_history[rows[start:end]] = True
-        if windows and verdict.lost_since:
+        if windows and result.lost_since:
             detail = "a window of trades does not reach back to the one before"
-            gaps.append((stream, Gap(verdict.lost_since, now, Reason.SEQUENCE_GAP, detail)))
+            gaps.append((stream, Gap(result.lost_since, now, Reason.SEQUENCE_GAP, detail)))
     for key in trades.keys.tolist():
         state.counted[key].forget(state.is_open)
     return with_column(table, "is_history", is_history), rows[new], gaps
 
 
-class Arbiter:
+class CopySelector:
     """Chooses among the copies of frames that each say the whole state: see `Leader`."""
 
     def __init__(self, state: State, table: pa.Table, *, stamps_each_send: bool) -> None:

@@ -15,7 +15,7 @@ from recorder.roll.stitch.coverage import Gap, Loss
 from recorder.roll.stitch.groups import Flags, Groups, integers, to_arrow, with_column
 from recorder.roll.stitch.liquidations import unique_liquidations
 from recorder.roll.stitch.outages import Change, Outages, forget_connections
-from recorder.roll.stitch.repeats import Arbiter, Lookup, unique_trades
+from recorder.roll.stitch.repeats import CopySelector, Lookup, unique_trades
 from recorder.roll.stitch.state import State, encode_held, held_frames
 from recorder.roll.stitch.timeline import Batch
 from recorder.venues import decoder_of, venue_of
@@ -103,7 +103,7 @@ class Stitcher:
         if len(rows):
             keep[rows] = True
             keep[
-                Arbiter(self.state, table, stamps_each_send=self._decoder.stamps_each_send).repeats(rows)
+                CopySelector(self.state, table, stamps_each_send=self._decoder.stamps_each_send).repeats(rows)
             ] = False
         return keep
 

@@ -169,8 +169,9 @@ def _join(end: int, parts: list[Batch], *, in_order: bool = False) -> Batch:
     joined = Batch(end, notes=sorted((note for part in parts for note in part.notes), key=_time))
     for name in dict.fromkeys(name for part in parts for name in part.tables):
         table = pa.concat_tables([part.tables.pop(name) for part in parts if name in part.tables])
-        by_time = [("ts_recv", "ascending"), ("conn", "ascending")]
-        joined.tables[name] = table if in_order else table.sort_by(by_time)
+        joined.tables[name] = (
+            table if in_order else table.sort_by([("ts_recv", "ascending"), ("conn", "ascending")])
+        )
     for part in parts:
         joined.heard |= part.heard
     return joined

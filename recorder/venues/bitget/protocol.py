@@ -26,7 +26,6 @@ from recorder.venues.protocol import (
     Request,
     RestRequest,
 )
-from recorder.venues.raw_book import RawBookFrame
 
 T = TypeVar("T")
 
@@ -293,25 +292,6 @@ class _Listed(msgspec.Struct):
         )
 
 
-class _BookRow(msgspec.Struct):
-    checksum: int = 0
-    seq: int | None = None
-    pseq: int | None = None
-    bids: list[list[str | float]] | None = None
-    asks: list[list[str | float]] | None = None
-    b: list[list[str | float]] | None = None
-    a: list[list[str | float]] | None = None
-
-
-class _BookFrame(msgspec.Struct):
-    arg: Arg
-    action: str
-    data: list[_BookRow] | _BookRow
-
-
-_decode_book = msgspec.json.Decoder(_BookFrame, strict=False).decode
-
-
 class Bitget(protocol.Venue):
     name, title = "bitget", "Bitget"
     kinds = {
@@ -387,14 +367,6 @@ class Bitget(protocol.Venue):
 
     def opens_with_snapshot(self, channel: str) -> bool:
         return channel == "ticker" or super().opens_with_snapshot(channel)
-
-    def checksummed_book(self, payload: bytes) -> RawBookFrame | None:
-        frame = _decode_book(payload)
-        (row,) = frame.data if isinstance(frame.data, list) else [frame.data]
-        sides = row.bids or row.b, row.asks or row.a
-        return RawBookFrame(
-            stream_of(frame.arg), frame.action == "snapshot", row.seq, row.pseq, *sides, row.checksum
-        )
 
     def streams(self, endpoint: Endpoint, symbols: Sequence[str], channels: Sequence[str]) -> list[Stream]:
         market = UNIFIED if endpoint.private and endpoint.api == "v3" else endpoint.market

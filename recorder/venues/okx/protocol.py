@@ -19,7 +19,6 @@ from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.intervals import standard_interval
 from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
-from recorder.venues.raw_book import RawBookFrame
 
 T = TypeVar("T")
 
@@ -173,21 +172,6 @@ class _Listed(msgspec.Struct):
         )
 
 
-class _Book(_Link, gc=False):
-    checksum: int = 0
-    bids: list[list[str | float]] | None = None
-    asks: list[list[str | float]] | None = None
-
-
-class _BookFrame(msgspec.Struct):
-    arg: Arg
-    data: tuple[_Book]
-    action: str = "snapshot"
-
-
-_decode_book = msgspec.json.Decoder(_BookFrame).decode
-
-
 class Okx(protocol.Venue):
     name, title = "okx", "OKX"
     kinds = {"spot": "spot", "swap": "perpetual", "futures": "future"}
@@ -258,13 +242,6 @@ class Okx(protocol.Venue):
 
     def book_depth(self, channel: str) -> float:
         return _DEPTHS.get(channel, 0)
-
-    def checksummed_book(self, payload: bytes) -> RawBookFrame | None:
-        frame = _decode_book(payload)
-        (book,), is_snapshot = frame.data, frame.action == "snapshot"
-        return RawBookFrame(
-            stream_of(frame.arg), is_snapshot, book.seqId, book.prevSeqId, book.bids, book.asks, book.checksum
-        )
 
     def default_url(self, endpoint: Endpoint) -> str:
         return "wss://ws.okx.com/ws/v5/public"

@@ -1,0 +1,131 @@
+"""A whole market from the journal on, by the commands: beside an earlier commit, and on more cores."""
+
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from tests.bench.market import write_market
+from tests.bench.measuring import ROOT, environment, folder_size, report, scratch, side_by_side
+from tests.harness.commands import COMMAND
+
+EARLIER = "d4d63fd"
+SYMBOLS, SECONDS = 1000, 30
+# Through a small process: a child's peak would otherwise start from that of this one.
+_MEASURE = """
+import os, sys
+_, status, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)
+print(status, usage.ru_utime + usage.ru_stime, usage.ru_maxrss, file=sys.stderr)
+"""
+
+
+class Cost(NamedTuple):
+    wall: float
+    cpu: float
+    megabytes: float
+
+
+def cost(*words, source=ROOT, cores=None):
+    """Of a `recorder` command, as the checkout at `source` has it."""
+    allowed, began = sorted(os.sched_getaffinity(0))[:cores], time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", _MEASURE, *COMMAND, *map(str, words)],
+        cwd=source, env=environment(), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True,
+        timeout=900, preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+    )  # fmt: skip
+    status, cpu, kilobytes = done.stderr.split()[-3:]
+    assert status == "0", done.stderr
+    return Cost(time.perf_counter() - began, float(cpu), int(kilobytes) * 1024 / 1e6)
+
+
+def fresh_copy(data):
+    shutil.rmtree(copy := data.with_name("copy"), ignore_errors=True)
+    return shutil.copytree(data, copy)
+
+
+def beside_earlier():
+    with scratch() as folder:
+        if subprocess.run(["git", "-C", ROOT, "archive", "-o", folder / "tar", EARLIER]).returncode:
+            print(f"| market: skipped, as it needs commit {EARLIER} in this clone | | | | |")
+            return
+        shutil.unpack_archive(folder / "tar", folder / "earlier", "tar")
+        megabytes = write_market(folder / "data", SYMBOLS, SECONDS)
+
+        def figures(source):
+            cost("roll", "--help", source=source)  # so that its bytecode is cached
+            data = fresh_copy(folder / "data")
+            jobs = (["roll", "--jobs", 1], ["compact"], ["verify"])
+            roll, compact, verify = (cost(*job, "--data", data, source=source).cpu for job in jobs)
+            sizes = (folder_size(data / name) / 1e6 for name in ("journal", "parquet"))
+            return roll, compact, roll + compact, verify, *sizes
+
+        rounds = [[figures(source) for source in (ROOT, folder / "earlier")] for _ in range(2)]
+    ours, theirs = (map(statistics.mean, zip(*each, strict=True)) for each in zip(*rounds, strict=True))
+    roll, compact, both, verify, journal, parquet = zip(ours, theirs, strict=True)
+    title = f"{4 * SYMBOLS:,} streams, {megabytes:.0f} MB"
+    report(f"Whole market ({title}) beside {EARLIER}: CPU of `roll`", *roll, "s")
+    report("The same: CPU of `compact`, which also packs", *compact, "s")
+    report("The same: CPU of both", *both, "s", at_most=0.4)
+    report("The same: CPU of `verify`", *verify, "s", at_most=0.333)
+    report("The same: size of the journal", *journal, "MB", at_most=1.05)
+    report("The same: size of the Parquet", *parquet, "MB", at_most=1.05)
+
+
+@contextmanager
+def dask_cluster(workers):
+    """Its address, and a function that gives the CPU that its scheduler and workers have used."""
+    import distributed
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        client.run(exec, "import recorder.roll.jobs, pandas")  # as workers that have been up a while
+        yield (
+            cluster.scheduler_address,
+            lambda: time.process_time() + sum(client.run(time.process_time).values()),
+        )
+
+
+def on_more_cores():
+    with scratch() as folder:
+        megabytes = write_market(data := folder / "data", SYMBOLS, 2 * SECONDS)
+
+        def speed(cores):
+            return megabytes / cost("roll", "--jobs", cores, "--data", fresh_copy(data), cores=cores).wall
+
+        two, one = side_by_side(lambda: speed(2), lambda: speed(1), repeats=2)
+        report(
+            f"Whole market ({megabytes:.0f} MB): `roll` on two cores, beside one",
+            two,
+            one,
+            "MB/s",
+            at_least=1.8,
+        )
+        speeds = {}
+        for workers in (1, 2):
+            with dask_cluster(workers) as (address, cluster_cpu):
+                before, client = (
+                    cluster_cpu(),
+                    cost("roll", "--scheduler", address, "--data", fresh_copy(data)),
+                )
+                speeds[workers], spent = megabytes / client.wall, cluster_cpu() - before + client.cpu
+        report("The same on Dask with two workers, beside one", speeds[2], speeds[1], "MB/s", at_least=1.7)
+        report("The client's CPU in that, beside all", client.cpu, spent, "s", at_most=0.15)
+
+
+def memory():
+    with scratch() as folder:
+        peaks, sizes = {}, []
+        for times in (1, 10):
+            sizes.append(write_market(data := folder / str(times), SYMBOLS // 4, SECONDS * times))
+            for job in (["roll", "--jobs", 1], ["verify"], ["replay"]):
+                peaks.setdefault(job[0], []).append(cost(*job, "--data", data).megabytes)
+    for job, (short, long) in peaks.items():
+        work = f"Whole market, {sizes[1]:.0f} MB beside {sizes[0]:.0f} MB: peak memory of `{job}`"
+        report(work, long, short, "MB", at_most=1.2)
