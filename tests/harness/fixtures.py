@@ -4,6 +4,7 @@ import pytest
 import trio
 import trio.testing
 
+from recorder.capture.rest import _load_client
 from recorder.venues.simulator import open_simulator
 from tests.harness.daemons import all_live, capturing, feed
 from tests.harness.journals import roll
@@ -38,4 +39,5 @@ def recorded(tmp_path_factory):
 @pytest.fixture
 def fast_clock():
     """Skips every wait. The threshold leaves real sockets and threads a moment to deliver."""
+    _load_client()  # which would take longer than that
     return trio.testing.MockClock(autojump_threshold=0.003)

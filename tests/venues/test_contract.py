@@ -134,12 +134,22 @@ async def test_an_unknown_symbol_is_a_rejected_gap_and_the_rest_goes_on(
     assert bool(landed_trades(tmp_path / "data", exchange)) == (named == 2)
 
 
-async def doubly_subscribed(venue):
-    def counts():
-        return Counter(topic for connection in venue.connections for topic in connection.subscriptions)
+async def doubly_subscribed(venues, steps=0):
+    """Markets move as it polls: each timer of their own would cost a real wait on the mock clock."""
 
-    await until(lambda: list(counts().values()) == [2] * len(all_channels(venue)), 300, 0.25)
-    await trio.sleep(1.5)
+    def is_so(venue):
+        counts = Counter(topic for connection in venue.connections for topic in connection.subscriptions)
+        return list(counts.values()) == [2] * len(all_channels(venue))
+
+    def moved():
+        for venue in venues:
+            venue.step(steps)
+        return True
+
+    await until(lambda: moved() and all(map(is_so, venues)), 300, 0.5)
+    for _ in range(2):
+        await trio.sleep(0.5)
+        moved()
 
 
 @pytest.mark.parametrize("exchange", EXCHANGES)
@@ -147,10 +157,10 @@ async def test_cutting_the_two_connections_in_turn_fifty_times_loses_and_doubles
     fast_clock, tmp_path, exchange
 ):
     data = tmp_path / "data"
-    async with open_simulator(rate=8, keep_books=True) as sim:
+    async with open_simulator(rate=0, keep_books=True) as sim:
         venue = sim[exchange]
         async with capturing(tmp_path, feed(venue, all_channels(venue), redundancy=2), roll_every="500ms"):
-            await doubly_subscribed(venue)
+            await doubly_subscribed([venue], 3)
             first = venue.produced[-1].serial
             for _ in range(50):
                 oldest = {}
@@ -159,8 +169,7 @@ async def test_cutting_the_two_connections_in_turn_fifty_times_loses_and_doubles
                 for connection in oldest.values():
                     venue.step(3)  # so that frames are in flight
                     connection.cut()
-                await doubly_subscribed(venue)
-            venue.pause()
+                await doubly_subscribed([venue], 3)
             await trio.sleep(1)
     roll(data)
     landed = landed_trades(data, exchange)
@@ -220,12 +229,11 @@ async def test_each_liquidation_lands_once_over_two_connections_and_is_served(
 
 
 async def test_cutting_both_at_once_is_one_honest_gap_per_stream(fast_clock, tmp_path):
-    async with open_simulator(rate=2) as sim:
+    async with open_simulator(rate=0) as sim:
         feeds = [feed(venue, all_channels(venue), redundancy=2) for venue in sim]
         async with capturing(tmp_path, *feeds):
             for cut in (True, False):
-                for venue in sim:
-                    await doubly_subscribed(venue)
+                await doubly_subscribed(list(sim), 1)
                 for venue in sim if cut else ():
                     venue.cut_all()
     gaps = gaps_of(tmp_path / "data")

@@ -195,8 +195,8 @@ class Bybit(protocol.Venue):
         return "linear" if perpetual.quote in ("USDT", "USDC") else None
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
-        words = {"trades": "publicTrade", "books": "orderbook.50", "tickers": "tickers"}
-        words |= {f"orderbook.{depth}": f"orderbook.{depth}" for depth in (1, 200, 1000)}
+        words = {"trades": "publicTrade", "books": "orderbook.1000", "tickers": "tickers"}
+        words |= {f"orderbook.{depth}": f"orderbook.{depth}" for depth in (1, 50, 200)}
         return words if endpoint.market == "spot" else words | {"liquidations": "allLiquidation"}
 
     def candle_channels(self, endpoint: Endpoint) -> dict[str, str]:

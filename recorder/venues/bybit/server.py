@@ -1,11 +1,12 @@
 """Bybit's side of its public sockets, one for each market."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from recorder.base.streams import Stream
 from recorder.venues.server import Backend, Heartbeat, Json, RebuiltBook, Server, parse_object, to_json
 
 _MARKETS = ("spot", "linear", "inverse")
+_BOOKS = [f"orderbook.{depth}" for depth in (50, 200, 500, 1000)]
 _MOST_CHARACTERS = 21_000
 _TICKER_COLUMNS = {
     "lastPrice": "last",
@@ -103,6 +104,17 @@ class BybitServer(Server):
         self.backend.reply(
             to_json(reply | {"req_id": request.get("req_id", ""), "op": request.get("op", "")})
         )
+
+    def source(self, asked: Stream, recorded: Collection[Stream]) -> Stream | None:
+        """An incremental book that was not recorded is served from a deeper one, uncut."""
+        deeper = _BOOKS[_BOOKS.index(asked.channel) :] if asked.channel in _BOOKS else [asked.channel]
+        return next((each for name in deeper if (each := asked._replace(channel=name)) in recorded), None)
+
+    def adapt(
+        self, source: Stream, payload: bytes, asked: Sequence[Stream]
+    ) -> Iterator[tuple[Stream, bytes]]:
+        for stream in asked:
+            yield stream, payload.replace(f'"{source.channel}.'.encode(), f'"{stream.channel}.'.encode(), 1)
 
     def snapshot(self, book: RebuiltBook, update: bytes) -> bytes:
         frame, (bids, asks) = parse_object(update), book.text((0, 0)).best()
