@@ -21,7 +21,7 @@ def decode(exchange, market, payload, number=float):
     if not payload.startswith(b"{"):
         return None
     frame = json.loads(payload, parse_float=str)
-    found = READERS[exchange](frame, market)
+    found = _READERS[exchange](frame, market)
     if found is None:
         return None
     table, symbol, rows = found
@@ -172,6 +172,24 @@ def _bge(frame, market):
     return "tickers", symbol, rows
 
 
+def _binance(frame, market):
+    if "@" not in frame.get("stream", ""):
+        return None
+    (symbol, channel, *_), data = frame["stream"].split("@"), frame["data"]
+    symbol, volume = symbol.upper(), "q" if market == "coin-futures" else "v"
+    if channel in ("trade", "aggTrade"):
+        number, side = str(data["t" if channel == "trade" else "a"]), "sell" if data["m"] else "buy"
+        return "trades", symbol, [(data["T"] * MS, number, data["p"], data["q"], side)]
+    if channel.startswith("depth"):
+        is_snapshot = channel != "depth" or "lastUpdateId" in data
+        return "books", symbol, _levels(is_snapshot, _get(data, "b bids"), _get(data, "a asks"))
+    if channel.startswith("kline"):
+        return "candles", symbol, [(data["k"]["t"] * MS, *map(data["k"].get, "ohlc" + volume))]
+    keys = {"ticker": f"cbah{volume}", "bookTicker": "-ba--", "markPrice": "-----"}.get(channel)
+    last = _percent(data["P"]) if channel == "ticker" else None, data["p"] if channel == "markPrice" else None
+    return keys and ("tickers", symbol, [(*map(data.get, keys), *last)])
+
+
 def _okx(frame, market):
     if "data" not in frame or "instId" not in frame["arg"]:
         return None
@@ -214,4 +232,4 @@ def _bybit(frame, market):
     return ("tickers", symbol, [list(map(data.get, keys))]) if name == "tickers" else None
 
 
-READERS = {"bitget": _bitget, "bingx": _bingx, "bitopro": _bitopro, "bge": _bge, "okx": _okx, "bybit": _bybit}
+_READERS = {read.__name__[1:]: read for read in (_bitget, _bingx, _bitopro, _bge, _binance, _okx, _bybit)}

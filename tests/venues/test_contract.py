@@ -21,7 +21,7 @@ from recorder.venues.schema import LIQUIDATIONS
 from recorder.venues.simulator import open_simulator
 from tests.conftest import ROOT
 from tests.harness.commands import json_lines, recorder, recorder_async
-from tests.harness.daemons import all_live, capturing, feed, serving, until
+from tests.harness.daemons import all_live, capturing, feed, serving, until, write_config
 from tests.harness.decoding import decode
 from tests.harness.journals import roll, table
 from tests.harness.truth import all_channels, check_books, gaps_of, key_of, landed_trades
@@ -61,13 +61,12 @@ async def test_every_channel_on_offer_lands_in_its_table(fast_clock, tmp_path, e
     assert frames and not set().union(
         *(decoder_of(exchange).unknown_keys(f.payload, f.origin) for f in frames)
     )
-    if exchange in reference.READERS:
-        payloads = [each.payload for each in frames]
-        tables, expected = decode(exchange, payloads, market)[0], defaultdict(list)
-        for found in filter(None, (reference.decode(exchange, market, payload) for payload in payloads)):
-            expected[found[0]] += found[1]
-        for name, fields in reference.FIELDS.items():
-            assert [tuple(map(row.get, fields)) for row in tables.get(name, [])] == expected[name]
+    payloads = [each.payload for each in frames]
+    tables, expected = decode(exchange, payloads, market)[0], defaultdict(list)
+    for found in filter(None, (reference.decode(exchange, market, payload) for payload in payloads)):
+        expected[found[0]] += found[1]
+    for name, fields in reference.FIELDS.items():
+        assert [tuple(map(row.get, fields)) for row in tables.get(name, [])] == expected[name]
 
 
 async def test_forced_disconnects_land_exactly_the_delivered_trades_and_a_gap_each(tmp_path):
@@ -240,6 +239,16 @@ async def test_cutting_both_at_once_is_one_honest_gap_per_stream(fast_clock, tmp
     assert list(Counter((gap.exchange, gap.channel, gap.reason) for gap in gaps).values()) == [1] * sum(
         len(all_channels(venue)) for venue in sim
     )
+
+
+async def test_a_trial_of_every_channel_of_the_perpetuals_passes(tmp_path):
+    async with open_simulator(rate=60) as sim:
+        feeds = []
+        for exchange, market in liquidating():
+            channels = list(venue_of(exchange).channels(Endpoint(market)))
+            feeds.append(feed(sim[exchange], channels, market=market, rest_url=sim[exchange].rest_url))
+        said = (await recorder_async("check", "-c", write_config(tmp_path, feeds), "--connect")).stdout
+    assert said.count(" ms ") == len(feeds) and not re.search("FAILED|unknown fields|none yet", said), said
 
 
 async def test_the_symbols_command_lists_each_venue():
