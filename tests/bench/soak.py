@@ -8,13 +8,14 @@ from collections import Counter
 import psutil
 import trio
 
+from recorder.venues import EXCHANGES
 from recorder.venues.simulator import open_simulator
 from tests.bench.measuring import command_cost, environment, scratch
 from tests.harness.daemons import daemon, feed, write_config
 from tests.harness.truth import all_channels, gaps_of
 
 # Symbols per venue. BitoPro and BGE send whole books, which cost the simulator far more to make.
-SYMBOLS = {"bitget": 40, "bingx": 30, "bitopro": 3, "bge": 3}
+SYMBOLS = dict.fromkeys(EXCHANGES, 3) | {"bitget": 40, "bingx": 30}
 
 HEADING = "| Minute | Frames/s | Capture MB | Files | CPU % | Roll MB | Files | CPU % | Roll lag s |"
 

@@ -67,7 +67,7 @@ def level_columns(tops: Floats, side: int, rank: int) -> tuple[Array, Array]:
     """Prices and sizes out of many results of `top_levels`; null where the book has no such level."""
     rows = tops[:, side, rank]
     price, size = depth.from_depth(rows)
-    present = pa.array(np.arange(len(rows)), mask=rows[:, 1] == 0)
+    present = pa.array(np.arange(len(rows)), pa.int64(), mask=rows[:, 1] == 0)
     return price.take(present), size.take(present)
 
 

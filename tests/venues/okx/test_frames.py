@@ -124,9 +124,10 @@ def test_a_bad_frame_makes_no_row_and_costs_no_neighbour(bad, stream):
     assert {name: len(rows) for name, rows in tables.items()} == {"trades": 2, "books": 2, "liquidations": 2}
 
 
-@pytest.mark.parametrize("lag", [0, 2])
-@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
-def test_idle_updates_and_a_reset_over_two_connections_are_no_gap(tmp_path, order, lag):
+@pytest.mark.parametrize("last", "ab")
+@pytest.mark.parametrize("order", ["ab ba ab ab ba ab", "ab ab ba ba ab ba", "ab aa aa ab bb bb"])
+def test_idle_updates_and_a_reset_over_two_connections_are_no_gap(tmp_path, order, last):
+    """Each letter sends that connection's next frame. The last comes on one alone, which must be sound."""
     frames = [
         okx.book(10, bids={1: 1}, asks={9: 1}),
         okx.book(10, 10, ms=60_000),
@@ -137,15 +138,9 @@ def test_idle_updates_and_a_reset_over_two_connections_are_no_gap(tmp_path, orde
         okx.book(6, 5, {2: 5}, ms=68_000),
     ]
     with Script(tmp_path, "okx") as script:
-        conns = script.connect(), script.connect()
-        for conn in conns:
-            script.send(frames[0], conn=conn)
-        first, second = (conns[at] for at in order)
-        for at in range(1, len(frames) + lag):
-            if at < len(frames) - 1:
-                script.send(frames[at], conn=first)
-            if at - lag >= 1:
-                script.send(frames[at - lag], conn=second)
+        copies = {letter: (script.connect(), iter(frames)) for letter in "ab"}
+        for conn, unsent in map(copies.get, order.replace(" ", "") + last):
+            script.send(next(unsent), conn=conn)
     roll(tmp_path)
     books = table(tmp_path, "okx", "books").query("not is_snapshot")
     assert list(books["size"]) == [1, 2, 3, 4, 5] and not books.in_gap.any()
