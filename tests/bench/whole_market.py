@@ -6,8 +6,8 @@ prebuilt; BitoPro's and BGE's, which are few, are simulated.
 
 import argparse
 import time
-from collections import Counter
-from itertools import cycle
+from collections import Counter, defaultdict
+from itertools import cycle, islice
 
 import psutil
 import trio
@@ -56,18 +56,14 @@ class Sender:
         )
         began = trio.current_time()
         while (elapsed := trio.current_time() - began) < seconds:
-            ms, written = time.time_ns() // 10**6, set()
-            for _ in range(int(elapsed * self._rate) - self.frames):
-                connection, make, is_trade = next(turns)
-                connection.write(frame := make(ms))
-                written.add(connection)
-                self.frames, self.bytes, self.trades = (
-                    self.frames + 1,
-                    self.bytes + len(frame),
-                    self.trades + is_trade,
-                )
-            for connection in written:
-                connection.flush()
+            ms, due = time.time_ns() // 10**6, defaultdict(list)
+            for connection, make, is_trade in islice(turns, int(elapsed * self._rate) - self.frames):
+                due[connection].append(make(ms))
+                self.trades += is_trade
+            for connection, frames in due.items():
+                connection.write_now(data := b"".join(frames))
+                self.frames += len(frames)
+                self.bytes += len(data)
             await trio.sleep(TICK)
 
 

@@ -145,6 +145,9 @@ class Connection(Backend):
     def write(self, frame: bytes) -> None:
         self._queue((frame, ()))
 
+    def write_now(self, frames: bytes) -> None:
+        self._socket.write_now(frames)
+
     def push(self, topic: Topic, push: Encoded) -> None:
         if self.is_muted:
             return

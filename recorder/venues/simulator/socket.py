@@ -43,6 +43,14 @@ class ServerSocket:
         if trades:
             self._receipts.append((self._written + len(self._pending), trades))
 
+    def write_now(self, data: bytes) -> None:
+        """Wakes the writing task only for what the kernel will not take, which spares a load test most work."""
+        if not self._ending:
+            self._pending += data
+            self.flush()
+            if self._pending:
+                self._work.unpark()
+
     def flush(self) -> None:
         if not self._pending:
             return
