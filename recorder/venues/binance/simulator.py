@@ -57,7 +57,7 @@ class SimulatedBinance(SimulatedVenue):
     def topic(self, stream: Stream, variant: str) -> Topic | None:
         return frames.parse_topic(*stream, variant)
 
-    def _over_caps(self) -> int | None:
+    def _over_caps(self, peer: str) -> int | None:
         return None if self.within("connection attempts", 300, 300) else 429
 
     async def _watch(self, connection: Connection) -> None:
@@ -65,7 +65,9 @@ class SimulatedBinance(SimulatedVenue):
         connection.close()
 
     def _next_sequence(self, market: Market) -> int:
-        return market.sequence + (1 + market.sequence % 3 if market.name == "spot" else 5 + market.sequence % 7)
+        return market.sequence + (
+            1 + market.sequence % 3 if market.name == "spot" else 5 + market.sequence % 7
+        )
 
     def _next_trade_id(self, market: Market, ms: int, index: int) -> str:
         market.trade_number += 1

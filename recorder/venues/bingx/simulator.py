@@ -44,7 +44,7 @@ class SimulatedBingX(SimulatedVenue):
     def topic(self, stream: Stream, variant: str) -> Topic | None:
         return frames.parse_topic(*stream)
 
-    def _over_caps(self) -> int | None:
+    def _over_caps(self, peer: str) -> int | None:
         if len(self._connections) < 60:
             return None
         self.breach("more than 60 connections")

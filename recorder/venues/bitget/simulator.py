@@ -127,7 +127,7 @@ class SimulatedBitget(SimulatedVenue):
         if (topic.market, topic.channel) == ("spot", "account"):
             self._push_account(connection, topic)
 
-    def _over_caps(self) -> int | None:
+    def _over_caps(self, peer: str) -> int | None:
         if not self.within("connection attempts", 300, 300):
             return 429
         if len(self._connections) >= 100:

@@ -37,7 +37,7 @@ class SimulatedBybit(SimulatedVenue):
     def topic(self, stream: Stream, variant: str) -> Topic | None:
         return frames.parse_topic(stream)
 
-    def _over_caps(self) -> int | None:
+    def _over_caps(self, peer: str) -> int | None:
         return None if self.within("connection attempts", 500, 300) else 403
 
     def _next_sequence(self, market: Market) -> int:

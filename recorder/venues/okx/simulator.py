@@ -41,8 +41,8 @@ class SimulatedOkx(SimulatedVenue):
     def topic(self, stream: Stream, variant: str) -> Topic | None:
         return frames.parse_topic(stream) if stream.market in self.symbol_formats else None
 
-    def _over_caps(self) -> int | None:
-        return None if self.within("connection attempts", 3, 1) else 429
+    def _over_caps(self, peer: str) -> int | None:
+        return None if self.within(f"connection attempts from {peer}", 3, 1) else 429
 
     def _next_sequence(self, market: Market) -> int:
         if market in self._to_reset:

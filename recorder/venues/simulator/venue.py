@@ -145,7 +145,7 @@ class SimulatedVenue(Markets):
             return
         self.connects.append(trio.current_time())
         connection = Connection(self, socket, host, request.target)
-        status = connection.server.refusal() or self._over_caps()
+        status = connection.server.refusal() or self._over_caps(peer)
         if refusal := Response(status=status) if status else _failure(self.refuse_connections):
             socket.write(refusal.encode())
             return
@@ -236,7 +236,7 @@ class SimulatedVenue(Markets):
     def query(self, stream: Stream, request: Json) -> object | None:
         return None
 
-    def _over_caps(self) -> int | None:
+    def _over_caps(self, peer: str) -> int | None:
         """The HTTP status for a handshake that is one too many."""
         return None
 

@@ -20,7 +20,10 @@ from tests.harness.truth import all_channels, check_books, gaps_of, key_of, land
 
 async def test_two_recorders_killed_at_different_times_merge_into_a_complete_archive(tmp_path):
     async with open_simulator(keep_books=True) as sim:
-        a, b = (write_config(tmp_path / name, [feed(v, all_channels(v)) for v in sim]) for name in "ab")
+        a, b = (
+            write_config(tmp_path / name, [feed(v, all_channels(v), local_address=address) for v in sim])
+            for name, address in (("a", "127.0.0.2"), ("b", "127.0.0.3"))
+        )
         async with daemon(a) as first, daemon(b) as second:
             await first.live()
             begun = {venue: venue.produced[-1].serial for venue in sim}
