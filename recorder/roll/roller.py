@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
+from recorder.base.collector import collector_paused
 from recorder.base.settings import Numbers, read_settings
 from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.streams import Stream
@@ -171,6 +172,7 @@ class Roller:
         ]
         return LateRows(self._folder, checkpoint, stitcher, frozen, others)
 
+    @collector_paused()
     def _roll(
         self, day: Day, checkpoint: Checkpoint, state: State, outcome: Outcome, *, stepwise: bool
     ) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
-from recorder.base.collector import collector_paused
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import MINUTE, day_of
@@ -52,7 +51,6 @@ def stretches(folder: Folder, segments: Mapping[Segment, bool], after: int, unti
         after = end
 
 
-@collector_paused()
 def roll_stretch(
     folder: Folder,
     checkpoint: Checkpoint,

@@ -41,8 +41,10 @@ class SymbolSort:
         self._runs: list[_Run] = []
 
     def add(self, working: pa.Table) -> None:
-        self._waiting.append(working)
         self.size += (size := working.nbytes)
+        if self._waiting and size >= RUN_BYTES:  # joining them would take a large copy
+            self._spill()
+        self._waiting.append(working)
         self._waiting_size += size
         if self._waiting_size >= RUN_BYTES:
             self._spill()

@@ -47,6 +47,7 @@ class _Result(NamedTuple):
     contents: list[bytes]  # of those files, from a worker that could not stage them
 
 
+@collector_paused()
 def _roll_share(job: _Job, number: int, count: int) -> _Result:
     checkpoint, state, share = job.checkpoint, decode_state(job.state), None
     checkpoint = msgspec.structs.replace(checkpoint, files=list(checkpoint.files), holes=0)
@@ -74,7 +75,6 @@ class Workers:
     count: int
     see_the_disk: bool
 
-    @collector_paused()
     def roll(self, folder: Folder, checkpoint: Checkpoint, state: State, stretch: Stretch) -> State | None:
         """As `roll_stretch`, but it returns the new state; or None, with nothing changed, if it cannot."""
         count = min(self.count, _MOST_SHARES, 1 + stretch.size // SHARE_BYTES)

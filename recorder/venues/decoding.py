@@ -6,10 +6,11 @@ fails, halving finds the bad frames, and their neighbours still land.
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import chain, compress
+from itertools import compress
+from operator import attrgetter, itemgetter
 from typing import NamedTuple, TypeAlias
 
 import msgspec
@@ -22,7 +23,7 @@ from recorder.base.streams import Origin, Stream
 from recorder.venues import schema
 from recorder.venues.inflate import GZIP
 from recorder.venues.instruments import INSTRUMENTS, Instrument
-from recorder.venues.levels import Indices, Text, lengths
+from recorder.venues.levels import Indices, Text
 from recorder.venues.protocol import UNREADABLE, Venue
 from recorder.venues.schema import IDENTITY, Table
 from recorder.venues.shapes import LEVEL_TEXTS, Route, Rows, level_columns
@@ -139,20 +140,20 @@ class _Batch:
         self._decoder, self._frames, self._numbers, self._level_texts = decoder, frames, numbers, level_texts
         self._streams: dict[Stream, int] = {}
         self._failures: list[Failure] = []
-        self._routed: dict[int, Routed] = {}
+        self._routed: list[Routed] = []
 
     def decode(self) -> Decoded:
-        by_route = self._route()
-        by_shape: dict[Rows, list[Route]] = defaultdict(list)
-        for route in by_route:
-            by_shape[route.shape].append(route)
+        positions = self._route()
+        routes = list(map(itemgetter(0), self._routed))
+        kinds = np.fromiter(map(attrgetter("kind"), routes), np.int64, len(routes))
+        _, firsts, kinds = np.unique(kinds, return_index=True, return_inverse=True)
+        examples = [routes[at] for at in firsts.tolist()]
         parts: dict[str, list[pa.Table]] = defaultdict(list)
-        for shape, routes in by_shape.items():
-            positions = list(map(by_route.__getitem__, routes))
-            at = np.fromiter(chain.from_iterable(positions), np.int64)
-            which = np.repeat(np.arange(len(routes)), lengths(positions))
-            order = np.argsort(at, kind="stable")
-            parts[shape.table.name] += self._tables(shape, routes, at[order], which[order])
+        for shape in dict.fromkeys(routes[at].shape for at in sorted(firsts.tolist())):
+            own = np.flatnonzero(np.array([each.shape is shape for each in examples])[kinds])
+            parts[shape.table.name] += self._tables(
+                shape, examples, np.array([own, positions[own], kinds[own]])
+            )
         tables = {
             name: (pa.concat_tables(found).sort_by("ts_recv") if len(found) > 1 else found[0])
             for name, found in parts.items()
@@ -160,11 +161,10 @@ class _Batch:
         }
         return Decoded(list(self._streams), tables, sorted(self._failures, key=lambda failure: failure.ts))
 
-    def _route(self) -> dict[Route, list[int]]:
+    def _route(self) -> Indices:
+        """Fills `_routed`, and returns the positions of those frames."""
         frames, route, reply = self._frames, self._decoder.route, self._decoder.route_rest
-        replies = set(np.flatnonzero(frames.is_reply).tolist())
-        by_route: dict[Route, list[int]] = defaultdict(list)
-        kept = self._routed
+        replies, keep, rowless = set(np.flatnonzero(frames.is_reply).tolist()), self._routed.append, []
         for at, (payload, origin) in enumerate(zip(frames.payloads, frames.origins, strict=True)):
             try:
                 if not payload.isascii():
@@ -173,54 +173,58 @@ class _Batch:
             except FAULTS as error:
                 routed = None
                 self._fail(at, getattr(error, "stream", None), error)
-            if routed is not None:
-                by_route[routed[0]].append(at)
-                kept[at] = routed
-        return by_route
-
-    def _tables(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> Iterator[pa.Table]:
-        try:
-            table = self._table(shape, routes, at, which)
-        except FAULTS as error:
-            if len(at) == 1:
-                self._fail(int(at[0]), routes[which[0]].stream, error)
+            if routed is None:
+                rowless.append(at)
             else:
-                for half in (slice(len(at) // 2), slice(len(at) // 2, None)):
-                    yield from self._tables(shape, routes, at[half], which[half])
+                keep(routed)
+        return np.delete(np.arange(len(frames.payloads)), rowless)
+
+    def _tables(self, shape: Rows, examples: list[Route], frames: Indices) -> Iterator[pa.Table]:
+        """`frames` has three rows: places in `_routed`, among all frames, and in `examples`."""
+        try:
+            table = self._table(shape, examples, frames)
+        except FAULTS as error:
+            if frames.shape[1] == 1:
+                self._fail(int(frames[1, 0]), self._routed[frames[0, 0]][0].stream, error)
+            else:
+                for half in np.array_split(frames, 2, axis=1):
+                    yield from self._tables(shape, examples, half)
         else:
             if table.num_rows:
                 yield table
 
-    def _table(self, shape: Rows, routes: list[Route], at: Indices, which: Indices) -> pa.Table:
-        _, data, envelopes = zip(*map(self._routed.__getitem__, at.tolist()), strict=True)
-        frame, columns = shape.decode(data, envelopes, self._numbers)
-        is_used = np.bincount(which := which[frame], minlength=len(routes)) > 0
-        if not is_used.all():
-            routes, which = list(compress(routes, is_used.tolist())), (np.cumsum(is_used) - 1)[which]
+    def _table(self, shape: Rows, examples: list[Route], frames: Indices) -> pa.Table:
+        routed = list(map(self._routed.__getitem__, frames[0].tolist()))
+        frame, columns = shape.decode(
+            list(map(itemgetter(1), routed)), list(map(itemgetter(2), routed)), self._numbers
+        )
+        streams, at = list(map(attrgetter("stream"), map(itemgetter(0), routed))), frames[1][frame]
         if "symbol" in columns:  # a channel that covers many symbols names one in each row
-            named = zip(which.tolist(), columns["symbol"].to_pylist(), strict=True)
-            streams = [
-                routes[r].stream._replace(symbol=symbol or routes[r].stream.symbol) for r, symbol in named
-            ]
-            columns["stream"] = self._ids(streams)
+            named = zip(frame.tolist(), columns["symbol"].to_pylist(), strict=True)
+            columns["stream"] = self._ids(
+                [streams[f]._replace(symbol=s or streams[f].symbol) for f, s in named]
+            )
         else:
-            columns["stream"] = self._ids([route.stream for route in routes]).take(which)
-        columns["ts_recv"] = pa.array(self._frames.ts[at][frame])
-        columns["conn"] = pa.array(self._frames.conn[at][frame])
+            has_rows = np.bincount(frame, minlength=len(streams)) > 0
+            columns["stream"] = self._ids(compress(streams, has_rows.tolist())).take(
+                np.cumsum(has_rows)[frame] - 1
+            )
+        columns["ts_recv"], columns["conn"] = pa.array(self._frames.ts[at]), pa.array(self._frames.conn[at])
         layout = working_schema(shape.table, self._numbers)
         if self._level_texts and "checksum" in layout.names:
             layout = layout.append(_LEVEL_TEXTS)
-        constant = set(chain.from_iterable(route.constants for route in routes))
         for column in (column for column in layout if column.name not in columns):
             default = False if column.name in ("is_history", "is_keyframe", "in_gap") else None
-            if column.name in constant or default is not None:
-                constants = [route.constants.get(column.name, default) for route in routes]
-                columns[column.name] = pa.array(constants, column.type).take(which)
+            constants = [
+                each.constants.get(column.name, default) if each.shape is shape else None for each in examples
+            ]
+            if any(each is not None for each in constants):
+                columns[column.name] = pa.array(constants, column.type).take(frames[2][frame])
             else:
                 columns[column.name] = nulls(len(frame), column.type)
         return pa.table([columns[name] for name in layout.names], schema=layout)
 
-    def _ids(self, streams: list[Stream]) -> Array:
+    def _ids(self, streams: Iterable[Stream]) -> Array:
         known = self._streams
         return pa.array([known.setdefault(stream, len(known)) for stream in streams], pa.int32())
 

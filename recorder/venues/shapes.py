@@ -1,8 +1,8 @@
 """Declarations of how a kind of frame becomes rows. Each is applied to many frames at once."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import chain, repeat
+from dataclasses import dataclass, field
+from itertools import chain, count, repeat
 from operator import attrgetter, is_
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,6 +20,7 @@ from recorder.venues.schema import ABSENT, IDENTITY, Column, Table, Type, flag
 Json: TypeAlias = Any  # a parsed row or value, whose type is the venue's to choose
 Columns: TypeAlias = dict[str, values.Array]
 LEVEL_TEXTS = "level_texts"  # beside `levels`: each price and size as the venue wrote it
+_numbers = count()
 
 
 class Key(NamedTuple):
@@ -40,6 +41,10 @@ class Route:
     stream: Stream
     shape: "Rows"
     constants: Mapping[str, object]
+    kind: int = field(init=False)  # routes that differ only in their stream have the same
+
+    def __post_init__(self) -> None:
+        self.kind = self.shape.kinds.setdefault(tuple(self.constants.items()), next(_numbers))
 
 
 class Rows:
@@ -60,6 +65,7 @@ class Rows:
         is_whole: Key | None = None,  # in the envelope, where frames can be partial: see `Table.carried`
     ) -> None:
         self.table = table
+        self.kinds: dict[tuple[tuple[str, object], ...], int] = {}  # by constants
         self.keys = {name: Key(key) if isinstance(key, str) else key for name, key in keys.items()}
         self.columns = [c for c in table.columns[1:] if c.name not in IDENTITY and not c.per_level]
         assert set(keys) <= {column.name for column in table.columns}, set(keys)
@@ -74,10 +80,10 @@ class Rows:
         names = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
         self._fields = {name: f"f{at}" for at, name in enumerate((*names, *self.raw_keys))}
         fields = [
-            (field, msgspec.Raw, msgspec.Raw(b"[]")) if name in self.raw_keys else (field, object, None)
-            for name, field in self._fields.items()
+            (each, msgspec.Raw, msgspec.Raw(b"[]")) if name in self.raw_keys else (each, object, None)
+            for name, each in self._fields.items()
         ]
-        rename = {field: name for name, field in self._fields.items()}
+        rename = {each: name for name, each in self._fields.items()}
         row: Json = msgspec.defstruct("Row", fields, rename=rename, array_like=positional, gc=False)
         row = dict[str, object] if self._as_dicts else row
         frame: Json = list[row] if positional else list[row] | row

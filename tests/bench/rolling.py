@@ -111,7 +111,10 @@ def venues():
             payloads = [payload for _, payload in frames_of(folder / "data", exchange)]
             # Each pass has symbols of its own, so that every row lands.
             passes = -(-SIMULATED_MEGABYTES * 10**6 // sum(map(len, payloads)))
-            renamed = ([p.replace(b"USDT", b"USD%d" % n) for p in payloads] for n in range(passes))
+            renamed = (
+                [p.replace(b"USDT", b"USD%d" % n).replace(b"usdt", b"usd%d" % n) for p in payloads]
+                for n in range(passes)
+            )
             write_journal(data := folder / "long", chain.from_iterable(renamed), 10**5, exchange=exchange)
             count = len(payloads) * passes
             ours, plain = side_by_side(

@@ -120,7 +120,7 @@ class RollPasses:
 
     def _upkeep(self, folder: LocalFolder, request: RollRequest) -> None:
         problems: dict[str, list[str]] = {"": []}
-        began = time.monotonic()
+        began, is_idle = time.monotonic(), self._inbox.empty()  # packing is dear, and can wait
 
         def should_yield() -> bool:
             return not self._inbox.empty() and time.monotonic() - began > 2
@@ -134,10 +134,10 @@ class RollPasses:
                     folder,
                     journal,
                     since=self._maintained_since,
-                    packing=request.pack_journal,
+                    packing=request.pack_journal and is_idle,
                     interrupt=should_yield,
                 )
-        if not should_yield() and not any(problems.values()):
+        if is_idle and not should_yield() and not any(problems.values()):
             self._maintained_since = day_of(time.time_ns() - 2 * DAY)
         self._upkeep_problems = problems
-        self._upkeep_at = time.monotonic() + (1 if should_yield() else _UPKEEP_SECONDS)
+        self._upkeep_at = time.monotonic() + (1 if should_yield() or not is_idle else _UPKEEP_SECONDS)

@@ -82,7 +82,7 @@ class Stitcher:
                 self._gaps += gaps
             elif self._decoder.tables[name].extends(LIQUIDATIONS):
                 tables[name] = unique_liquidations(state, table)
-            elif name != "books":
+            else:
                 tables[name] = self._arbitrate(table, np.arange(table.num_rows))
         carried.finish()
         self._track_coverage(outages, batch.tables.get("trades"))
@@ -108,11 +108,11 @@ class Stitcher:
         return keep
 
     def _books(self, batch: Batch, changes: dict[int, list[Change]]) -> pa.Table:
-        """It takes the changes of incremental books out of `changes`."""
+        """It takes the books out of `batch`, and the incremental ones out of `changes`."""
         state, incremental = self.state, self._incremental
         incremental += [self._venue.is_incremental(s.channel) for s in state.streams[len(incremental) :]]
         own = {stream: changes.pop(stream) for stream in list(changes) if incremental[stream]}
-        table = batch.tables["books"] if "books" in batch.tables else _empty(self._schema("books"))
+        table = batch.tables.pop("books") if "books" in batch.tables else _empty(self._schema("books"))
         held = 0
         if state.held:
             waiting = held_frames(state)

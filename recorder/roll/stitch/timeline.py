@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain, pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,7 +24,7 @@ from recorder.roll.stitch.shares import Indivisible
 from recorder.venues.decoding import Failure
 
 # Stitching has a cost per stream and batch, and decoding is quickest on what fits the processor's cache.
-_PIECES_PER_BATCH = 4
+_PIECES_PER_BATCH = 3
 
 
 class Lost(NamedTuple):
@@ -134,15 +135,14 @@ def _pieces(
 ) -> Iterator[tuple[Segment, Piece, bool]]:
     """And whether each is the last of its segment."""
     for segment in segments:
-        parts = deque(split_blocks(read(segment), PIECE_BYTES))
-        while parts:
-            data = parts.popleft()
+        for data, following in pairwise(chain(split_blocks(read(segment), PIECE_BYTES), [None])):
+            assert data is not None
             piece = decode_piece(
                 exchange_of(segment.journal), data, decoding, after, conn_base(segment.source)
             )
             if decoding.progress:
                 decoding.progress(len(data))
-            yield segment, piece, not parts
+            yield segment, piece, following is None
 
 
 def _time(note: Note) -> int:
