@@ -14,7 +14,8 @@ from recorder.base.symbols import parse_perpetual
 from recorder.base.times import FOREVER, TimeLike, parse_time, show_time
 from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.instruments import INSTRUMENTS
-from recorder.venues.protocol import Endpoint, Venue, choose_channel
+from recorder.venues.names import choose_channel
+from recorder.venues.protocol import Endpoint, Venue
 
 Names: TypeAlias = str | Iterable[str] | None
 Spelling: TypeAlias = tuple[str, str]  # a market, empty for any, and a name in it

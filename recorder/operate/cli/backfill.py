@@ -49,7 +49,7 @@ def backfill_command(
     from recorder.capture.config.file import choose_endpoint, load_config
     from recorder.capture.history import fetch_history
     from recorder.venues import venue_of
-    from recorder.venues.protocol import choose_channel
+    from recorder.venues.names import choose_channel
 
     config = load_config(path, need_keys=False) if path else None
     named = {

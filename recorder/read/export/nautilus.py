@@ -20,7 +20,7 @@ from recorder.read.scan.columns import Array, Floats, flags, is_word
 from recorder.roll.stitch.groups import floats, integers
 from recorder.venues import venue_of
 from recorder.venues.levels import Indices
-from recorder.venues.protocol import join_pair
+from recorder.venues.names import join_pair
 
 # NautilusTrader's enumerations, and the places of its 128-bit numbers.
 ADD, UPDATE, DELETE, CLEAR = 1, 2, 3, 4

@@ -11,6 +11,7 @@ from recorder.base.times import SECOND
 from recorder.venues import protocol
 from recorder.venues.instruments import Instrument
 from recorder.venues.intervals import interval_length, standard_interval
+from recorder.venues.names import join_pair
 from recorder.venues.protocol import (
     Control,
     ControlKind,
@@ -65,7 +66,7 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class ClientProtocol(protocol.ClientProtocol):
+class Client(protocol.ClientProtocol):
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._asked: dict[Stream, None] = {}  # oldest first
@@ -139,11 +140,11 @@ class BGE(protocol.Venue):
     limits = protocol.Limits(
         streams_preferred=100, streams_most=100, connections=None, connects=Rate(5, 1), messages=Rate(30, 1.1)
     )
-    client = ClientProtocol
+    client = Client
     stream_mark = re.compile(rb'"type": ?"\w{0,20}')
 
     def symbol(self, text: str, market: str) -> str:
-        return protocol.join_pair(text, "_")
+        return join_pair(text, "_")
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         words = {table: kind for kind, table in _TABLES.items() if kind != "candles"}

@@ -15,6 +15,7 @@ from recorder.base.times import FOREVER, HOUR, MILLISECOND
 from recorder.venues import protocol
 from recorder.venues.chain import JOIN_FRAMES, ChainRule
 from recorder.venues.instruments import Instrument, Number, number_text
+from recorder.venues.names import join_pair
 from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
 
 SPOT, LINEAR, INVERSE = "spot", "usdt-futures", "coin-futures"
@@ -80,7 +81,7 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope).decode
 
 
-class ClientProtocol(protocol.ClientProtocol):
+class Client(protocol.ClientProtocol):
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._ids = count(1)
@@ -183,7 +184,7 @@ class Binance(protocol.Venue):
         messages=Rate(3, 1.1),  # spot allows five, pongs included
         lifetime=24 * 3600,
     )
-    client = ClientProtocol
+    client = Client
     chain_rule = ChainRule.JOINED
     spacing = JOIN_FRAMES + 6
     stream_mark = re.compile(rb'"stream": ?"[^"]{0,100}')
@@ -193,8 +194,8 @@ class Binance(protocol.Venue):
             raise UsageError(f"the symbol {text!r} holds '@'; list the channel under `channels`")
         dated = market != SPOT and re.fullmatch(r"(.+?)\s*[-_ ]\s*(\d{6})", text.strip())
         if dated:
-            return f"{protocol.join_pair(dated[1].partition(':')[0], '')}_{dated[2]}"
-        return protocol.join_pair(text, "") + "_PERP" * (market == INVERSE)
+            return f"{join_pair(dated[1].partition(':')[0], '')}_{dated[2]}"
+        return join_pair(text, "") + "_PERP" * (market == INVERSE)
 
     def perpetual_market(self, perpetual: Perpetual) -> str | None:
         return INVERSE if perpetual.is_inverse else LINEAR

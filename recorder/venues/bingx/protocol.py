@@ -15,6 +15,7 @@ from recorder.venues import protocol
 from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
+from recorder.venues.names import join_pair
 from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
 
 _URLS = {
@@ -58,7 +59,7 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class ClientProtocol(protocol.ClientProtocol):
+class Client(protocol.ClientProtocol):
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._ids = count(1)
@@ -161,7 +162,7 @@ class BingX(protocol.Venue):
     limits = protocol.Limits(
         streams_preferred=200, streams_most=200, connections=60, connects=Rate(5, 1), messages=Rate(9, 1.1)
     )
-    client = ClientProtocol
+    client = Client
     chain_rule = ChainRule.COUNTED
     spacing = 8
     stream_mark = re.compile(rb'"dataType": ?"[^"]{0,100}')
@@ -169,7 +170,7 @@ class BingX(protocol.Venue):
     def symbol(self, text: str, market: str) -> str:
         if "@" in text:
             raise UsageError(f"the symbol {text!r} holds '@'; list the channel under `channels`")
-        return protocol.join_pair(text, "-")
+        return join_pair(text, "-")
 
     def perpetual_market(self, perpetual: Perpetual) -> str | None:
         return "coin-m" if perpetual.is_inverse else "swap"

@@ -6,8 +6,9 @@ import msgspec
 
 from recorder.base.streams import Origin, Stream
 from recorder.venues.bitget import schemas
+from recorder.venues.bitget.client import LONGEST_HEAD, Arg, stream_of
 from recorder.venues.bitget.private import JOURNALLED_ONLY, private_shape
-from recorder.venues.bitget.protocol import LONGEST_HEAD, VENUE, Arg, stream_of
+from recorder.venues.bitget.protocol import VENUE
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.shapes import Books, Key, Route, Rows

@@ -11,6 +11,7 @@ from recorder.base.times import DAY, FOREVER, SECOND
 from recorder.venues import protocol
 from recorder.venues.instruments import Instrument, Number, step_of
 from recorder.venues.intervals import interval_length
+from recorder.venues.names import join_pair
 from recorder.venues.protocol import Control, Endpoint, Envelope, Rate, RestRequest
 
 BOOKS = "order-books"
@@ -53,7 +54,7 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class ClientProtocol(protocol.ClientProtocol):
+class Client(protocol.ClientProtocol):
     def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
         return stream_of(self.origin, frame.event, frame.pair, frame.limit), True, None, None
@@ -85,13 +86,13 @@ class BitoPro(protocol.Venue):
     limits = protocol.Limits(
         streams_preferred=50, streams_most=50, connections=None, connects=Rate(10, 1), messages=Rate(10, 1)
     )
-    client = ClientProtocol
+    client = Client
     subscribes_by_url = True
     unknown_symbol_status = 200
     stream_mark = re.compile(rb'"pair": ?"[^"]{0,60}", ?"\w{0,20}')
 
     def symbol(self, text: str, market: str) -> str:
-        return protocol.join_pair(text, "_")
+        return join_pair(text, "_")
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         fullest = f"{BOOKS}:{DEPTHS[-1]}"

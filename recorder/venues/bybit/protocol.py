@@ -15,6 +15,7 @@ from recorder.base.times import MILLISECOND
 from recorder.venues import protocol
 from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument, number_text
+from recorder.venues.names import join_pair
 from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
 
 INTERVALS = {
@@ -182,7 +183,7 @@ class Bybit(protocol.Venue):
 
     def symbol(self, text: str, market: str) -> str:
         written = text.strip().upper()
-        symbol = written if _DATED.fullmatch(written) else protocol.join_pair(written, "")
+        symbol = written if _DATED.fullmatch(written) else join_pair(written, "")
         if market != "spot" and _contract_market(symbol) != market:
             raise UsageError(
                 f"{text!r} would be of the bybit market {_contract_market(symbol)}, not {market}"

@@ -18,6 +18,7 @@ from recorder.venues import protocol
 from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.intervals import standard_interval
+from recorder.venues.names import join_pair
 from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
 
 T = TypeVar("T")
@@ -193,7 +194,7 @@ class Okx(protocol.Venue):
     stream_mark = re.compile(rb'"arg": ?\{[^}]{0,200}')
 
     def symbol(self, text: str, market: str) -> str:
-        symbol = protocol.join_pair(_CCXT_DATED.sub(r"\1\2", text.strip()).replace("/", "-"), "-")
+        symbol = join_pair(_CCXT_DATED.sub(r"\1\2", text.strip()).replace("/", "-"), "-")
         if market == "swap" and market_of(symbol) == "spot":
             return f"{symbol}-SWAP"
         if market_of(symbol) != market:

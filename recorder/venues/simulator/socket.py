@@ -44,7 +44,7 @@ class ServerSocket:
             self._receipts.append((self._written + len(self._pending), trades))
 
     def write_now(self, data: bytes) -> None:
-        """Wakes the writing task only for what the kernel will not take, which spares a load test most work."""
+        """For load tests: the writing task is woken only for what the kernel will not take."""
         if not self._ending:
             self._pending += data
             self.flush()

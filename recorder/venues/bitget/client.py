@@ -1,0 +1,190 @@
+"""Bitget's requests, and what capture reads of its frames."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+
+import msgspec
+
+from recorder.base.streams import Stream
+from recorder.base.times import SECOND
+from recorder.venues import protocol
+from recorder.venues.bitget.login import sign
+from recorder.venues.protocol import (
+    Control,
+    ControlKind,
+    Credentials,
+    Envelope,
+    Request,
+)
+
+ALL = "default"  # the symbol of a channel that covers every symbol
+UNIFIED = "uta"  # the market of v3's private channels
+_V1_MARKETS = {"sp": "spot", "mc": "usdt-futures"}
+WITHOUT_SYMBOL = ("liquidation", "equity")
+_BY_COIN = ("account", "account-crossed", "account-isolated")
+INCREMENTAL = ("books", "books50")
+
+_MEANINGS = {
+    30001: ControlKind.REFUSAL,
+    30016: ControlKind.REFUSAL,
+    30004: ControlKind.LOGGED_OUT,
+    30005: ControlKind.LOGIN_FAILED,
+    30013: ControlKind.LOGIN_FAILED,
+    30014: ControlKind.LOGIN_FAILED,
+    30011: ControlKind.WRONG_KEY,
+    30012: ControlKind.WRONG_KEY,
+    30015: ControlKind.WRONG_KEY,
+    30006: ControlKind.SLOW_DOWN,
+    30007: ControlKind.SLOW_DOWN,
+    30033: ControlKind.RECONNECT,
+}
+_REQUEST_BYTES = 4096
+LONGEST_HEAD = 512  # of a frame's text before its data, to be worth remembering
+_V3_ARGS = 20  # v3 has closed sockets, with no error, on 25
+
+
+class Arg(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
+    """Names a stream, in v1 and v2 (`channel`, `instId`) or v3 (`topic`, `symbol`)."""
+
+    instType: str = ""
+    channel: str = ""
+    instId: str = ""
+    coin: str = ""
+    topic: str = ""
+    symbol: str = ""
+    interval: str = ""
+
+
+@lru_cache(maxsize=2**17)
+def stream_of(arg: Arg) -> Stream:
+    market = arg.instType.lower()
+    channel = arg.channel or arg.topic + (arg.interval and f":{arg.interval}")
+    return Stream(_V1_MARKETS.get(market, market), arg.instId or arg.symbol or arg.coin or ALL, channel)
+
+
+def arg_of(stream: Stream, api: str) -> Arg:
+    market, symbol, channel = stream
+    if channel in WITHOUT_SYMBOL or market == UNIFIED:
+        symbol = ""
+    if api == "v3":
+        topic, _, interval = channel.partition(":")
+        return Arg("UTA" if market == UNIFIED else market, topic=topic, symbol=symbol, interval=interval)
+    if channel in _BY_COIN:
+        return Arg(market.upper(), channel, coin=symbol)
+    return Arg(market.upper(), channel, symbol)
+
+
+class _Link(msgspec.Struct, gc=False):
+    seq: int | None = None
+    pseq: int | None = None
+
+
+class _Envelope(msgspec.Struct, gc=False):
+    arg: Arg | None = None
+    action: str = ""
+    data: list[_Link | list[msgspec.Raw]] | _Link | None = None
+    event: str = ""
+    op: str = ""
+    code: int | str | None = None
+    msg: str | None = None
+
+
+class _Links(msgspec.Struct, gc=False):
+    data: list[_Link] | _Link | None = None
+
+
+_decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+_decode_links = msgspec.json.Decoder(_Links, strict=False).decode
+_LONG = 600  # bytes, from which it pays not to parse a frame's levels
+# By the text up to the end of `arg`: the envelope without its links, and whether it is an incremental book's.
+_heads: dict[bytes, tuple[Envelope, bool]] = {}
+
+
+def _trailing_links(payload: bytes) -> list[_Link] | None:
+    """From what follows the last level, where the venue puts them today."""
+    try:
+        links = _decode_links(b'{"data":[{' + payload[payload.rfind(b"]],") + 3 :]).data
+    except msgspec.MsgspecError:
+        return None
+    return links if type(links) is list and None not in (links[0].seq, links[0].pseq) else None
+
+
+def _learn(head: bytes, frame: _Envelope) -> None:
+    try:
+        alone = _decode(head + b"}}")
+    except msgspec.MsgspecError:
+        return
+    if frame.arg and frame.action and (alone.arg, alone.action) == (frame.arg, frame.action):
+        if len(_heads) >= 2**17:
+            _heads.clear()
+        stream = stream_of(frame.arg)
+        _heads[head] = (stream, frame.action == "snapshot", None, None), stream.channel in INCREMENTAL
+
+
+class Client(protocol.ClientProtocol):
+    def read(self, payload: bytes) -> Envelope | Control | None:
+        # A stream's frames all start alike, so most need no parsing: only a book's links are wanted.
+        head = payload.partition(b"}")[0]
+        if known := _heads.get(head):
+            envelope, is_book = known
+            if not is_book:
+                return envelope
+            links = (len(payload) > _LONG and _trailing_links(payload)) or _decode_links(payload).data
+            if type(links) is list and links:
+                return envelope[0], envelope[1], links[0].seq, links[0].pseq
+        if payload == b"pong":
+            return None
+        frame = _decode(payload)
+        if frame.event or frame.arg is None:
+            return _control(frame)
+        if not known and len(head) < LONGEST_HEAD:
+            _learn(head, frame)
+        data = frame.data
+        link = (data[0] if data else None) if type(data) is list else data
+        if type(link) is _Link:
+            return stream_of(frame.arg), frame.action == "snapshot", link.seq, link.pseq
+        return stream_of(frame.arg), frame.action == "snapshot", None, None
+
+    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
+        head = b'{"op":"%s","args":[' % (b"subscribe" if subscribe else b"unsubscribe")
+        groups: list[dict[Stream, bytes]] = []
+        room = 0
+        for stream in streams:
+            arg = msgspec.json.encode(arg_of(stream, self.api))
+            if len(arg) >= room or (self.api == "v3" and len(groups[-1]) >= _V3_ARGS):
+                groups.append({})
+                room = _REQUEST_BYTES - len(head) - 2
+            groups[-1][stream] = arg
+            room -= len(arg) + 1
+        return [Request((head + b",".join(group.values()) + b"]}").decode(), list(group)) for group in groups]
+
+    def login(self, credentials: Credentials, now: int) -> tuple[str, str]:
+        timestamp = str(now // SECOND)
+        secrets = {
+            "apiKey": credentials.key,
+            "passphrase": credentials.passphrase,
+            "sign": sign(credentials.secret, timestamp),
+        }
+        sent, kept = (
+            msgspec.json.encode({"op": "login", "args": [{**values, "timestamp": timestamp}]}).decode()
+            for values in (secrets, dict.fromkeys(secrets, "[redacted]"))
+        )
+        return sent, kept
+
+
+def _control(frame: _Envelope) -> Control | None:
+    stream = None if frame.arg is None else stream_of(frame.arg)
+    code, message = int(frame.code or 0), frame.msg or ""
+    if code == 0 and frame.event != "error":
+        kind = {"subscribe": ControlKind.ACK, "login": ControlKind.LOGGED_IN}.get(frame.event)
+        return kind and Control(kind, stream)
+    if stream is None and (quoted := re.search(r"\{.*\}", message)):  # v3 quotes the arg in the message
+        try:
+            stream = stream_of(msgspec.json.decode(quoted[0], type=Arg))
+        except msgspec.MsgspecError:
+            stream = None
+    kind = _MEANINGS.get(code, ControlKind.REFUSAL if stream else ControlKind.ERROR)
+    if frame.op == "unsubscribe" and kind is ControlKind.REFUSAL:
+        kind = ControlKind.ERROR
+    return Control(kind, stream, f"{code} {message}")

@@ -1,0 +1,40 @@
+"""From the channels and pairs that users write to a venue's own names."""
+
+import re
+from collections.abc import Mapping
+
+from recorder.base.errors import UsageError, unknown
+from recorder.venues.intervals import choose_interval
+
+
+def choose_channel(word: str, valid: Mapping[str, str], venue: str) -> str:
+    """Case and spaces do not matter, except that `1m` is a minute and `1M` a month."""
+    word = "".join(word.split())
+    words = {channel: channel for channel in valid.values()} | dict(valid)
+    if word in words:
+        return words[word]
+    kind, _, interval = word.partition(":")
+    intervals = [each.removeprefix("candles:") for each in words if each.startswith("candles:")]
+    if kind.lower() == "candles" and intervals:
+        return words["candles:" + choose_interval(interval, intervals)]
+    alike = [each for each in words if each.lower() == word.lower()]
+    for each in sorted(alike, key=lambda each: each[-1] != word[-1]):
+        return words[each]
+    raise unknown(f"{venue} channel", word, words)
+
+
+_QUOTES = ("USDT", "USDC", "TWD", "HKD", "USD", "BTC", "ETH")
+
+
+def join_pair(text: str, separator: str) -> str:
+    """`btc/usdt`, `BTC-USDT` or `BTCUSDT`, written with the venue's separator."""
+    symbol = text.strip().upper()
+    if separator and separator in symbol:
+        return re.sub(rf"\s*{separator}\s*", separator, symbol)
+    parts = re.split(r"\s*[/_-]\s*|\s+", symbol)
+    if len(parts) > 1 or not separator:
+        return separator.join(parts)
+    for quote in _QUOTES:
+        if symbol.endswith(quote) and symbol != quote:
+            return symbol.removesuffix(quote) + separator + quote
+    raise UsageError(f"cannot tell base from quote in the symbol {text!r}; write it like BTC/USDT")
