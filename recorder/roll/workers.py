@@ -7,7 +7,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +16,7 @@ import msgspec
 
 from recorder.base import durable
 from recorder.base.collector import collector_paused
+from recorder.base.errors import RecorderError
 from recorder.base.imports import start_lean
 from recorder.base.orphans import die_with_parent
 from recorder.base.storage.folder import Folder, LocalFolder
@@ -88,10 +89,15 @@ class Workers:
             if self.see_the_disk and isinstance(folder, LocalFolder)
             else {segment.path: read_segment(folder, segment) for segment in stretch.segments},
         )
-        futures = [self.executor.submit(_roll_share, job, number, count) for number in range(count)]
-        wait(futures)  # all of them, so that none goes on staging files after an error
         try:
+            futures = [self.executor.submit(_roll_share, job, number, count) for number in range(count)]
+            wait(futures)  # all of them, so that none goes on staging files after an error
             results = [future.result() for future in futures]
+        except BrokenExecutor:
+            raise RecorderError(
+                "a worker process died, perhaps for want of memory; what is committed stands, "
+                "and `recorder roll --jobs 1` needs less"
+            ) from None
         except Indivisible as reason:
             log.debug("%s %s is not shared out: %s", checkpoint.journal, checkpoint.day, reason)
             return None
@@ -141,5 +147,6 @@ def local_workers(count: int) -> Iterator[Workers | None]:
     forks = sys.platform == "linux" and threading.active_count() == 1
     context = multiprocessing.get_context("fork" if forks else "spawn")
     with ProcessPoolExecutor(count, context, _start_worker, (os.getpid(), not forks)) as pool:
-        pool.submit(int).result()  # start them now, so that they do not inherit the roll's lock
+        # All start now: later they would inherit a roll's lock, or die with the thread that started them.
+        wait([pool.submit(int) for _ in range(count)])
         yield Workers(pool, count, see_the_disk=True)

@@ -14,6 +14,7 @@ import pytest
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import HOUR, MINUTE
+from recorder.roll import compaction
 from recorder.roll.maintenance import maintain
 from recorder.venues.schema import GAPS
 from tests.harness.commands import recorder
@@ -199,3 +200,15 @@ def test_reading_writes_nothing_and_needs_nothing_that_only_linux_has(tmp_path):
     done = subprocess.run([sys.executable, "-c", READ_ELSEWHERE, tmp_path], capture_output=True, text=True)
     assert (done.returncode, done.stdout.split()[:1]) == (0, ["3"]), done.stderr
     assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")} == before
+
+
+def test_compaction_leaves_a_large_file_alone_and_merges_nothing_across_it(tmp_path, monkeypatch):
+    for minute, size in enumerate([1, 1, 2000, 1, 1]):
+        with Script(tmp_path, start=START + minute * MINUTE) as script:
+            script.send(bitget_trades(*range(10**4 * minute + 1, 10**4 * minute + 1 + size)))
+        roll(tmp_path)
+    large = max(tmp_path.glob("parquet/bitget/trades/*/*"), key=lambda path: path.stat().st_size)
+    monkeypatch.setattr(compaction, "_LARGE_BYTES", large.stat().st_size)
+    maintain(LocalFolder(tmp_path), "bitget")
+    files = sorted(large.parent.iterdir())
+    assert files[1] == large and [len(pd.read_parquet(each)) for each in files] == [2, 2000, 2]

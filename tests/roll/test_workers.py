@@ -1,14 +1,21 @@
 """Rolling in shares, on real processes."""
 
+import os
+import queue
 import shutil
 
 import pytest
 
+from recorder.base.errors import RecorderError
+from recorder.base.retention import Retention
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import MINUTE
 from recorder.journal import events
+from recorder.operate.daemon import roll_passes
+from recorder.operate.daemon.messages import RollRequest
 from recorder.roll import stretches, workers
 from recorder.roll.maintenance import maintain
+from recorder.roll.roller import Roller
 from tests.harness import frames
 from tests.harness.commands import recorder
 from tests.harness.history import History
@@ -87,3 +94,29 @@ def test_a_share_looks_old_trades_up_in_the_archive(tmp_path, monkeypatch):
             script.wait(60)
     rolled_both_ways(data, monkeypatch)
     assert len(table(data, "bitget", "trades")) == 4 * 500
+
+
+def test_a_worker_that_dies_is_a_clear_error_and_the_next_roll_succeeds(tmp_path):
+    History(tmp_path, steps=50, symbols=SYMBOLS)
+    with workers.local_workers(2) as pool:
+        pool.executor.submit(os._exit, 1).exception()
+        with pytest.raises(RecorderError, match="a worker process died"):
+            Roller(LocalFolder(tmp_path), "bitget", "float").roll(workers=pool)
+    assert roll(tmp_path)[0].rows
+
+
+def test_the_daemons_pass_takes_workers_when_it_is_behind(tmp_path, monkeypatch):
+    History(data := tmp_path / "data", steps=50, symbols=SYMBOLS)
+    with Script(data, "bingx") as script:
+        script.send(frames.bingx_book(1, {5: 1}, action="all"))
+    roll(whole := shutil.copytree(data, tmp_path / "whole"))
+    monkeypatch.setattr(roll_passes, "_WORTH_WORKERS", 0)
+    monkeypatch.setattr(roll_passes, "usable_cores", lambda: 2)
+    monkeypatch.setattr("recorder.roll.roller.roll_stretch", None)  # this process rolls nothing
+    monkeypatch.setattr(workers.threading, "active_count", lambda: 2)  # so they are spawned, as in the daemon
+    inbox, reports = queue.SimpleQueue(), []
+    inbox.put(RollRequest(str(data), None, True, None, Retention(), last=True))
+    assert roll_passes.RollPasses(inbox, reports.append).run() == 0
+    assert [each.journal for each in reports] == ["bingx", "bitget"] and every_table(data) == every_table(
+        whole
+    )
