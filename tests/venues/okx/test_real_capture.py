@@ -83,3 +83,12 @@ def test_the_real_lists_give_each_contracts_size(samples):
     assert listed["BTC-USDT-SWAP"] == ("BTC", "USDT", "USDT", "perpetual", "0.01", False)
     assert listed["UNI-USD-SWAP"] == ("UNI", "USD", "UNI", "perpetual", "10", True)
     assert listed["BTC-USD-220527"] == ("BTC", "USD", "BTC", "future", "100", True)
+
+
+def test_it_exports_under_tardiss_ids(imported, tmp_path):
+    recorder("export", "--data", imported, "--format", "tardis", "--type", "trades,quotes", "-o", tmp_path)
+    assert {(path.relative_to(tmp_path).parts[0], path.name) for path in tmp_path.rglob("*.gz")} == {
+        ("okex", "BTC-USDT.csv.gz"),
+        ("okex-swap", "UNI-USD-SWAP.csv.gz"),
+        ("okex-futures", "BTC-USD-220527.csv.gz"),
+    }
