@@ -23,15 +23,10 @@ PASSWORD, EXIT = "s3cr.et-pw", "127.0.0.9"  # each proxy connects on from that a
 
 def command_of(program, scheme, port, folder):
     if program == "pproxy":
-        return [
-            sys.executable,
-            "-m",
-            "pproxy",
-            "--auth",
-            "0",
-            "-l",
-            f"{scheme}://127.0.0.1:{port}/@{EXIT}#user:{PASSWORD}",
-        ]
+        # It fails on today's uvloop, which `make test-clients` brings in.
+        code = "import sys; sys.modules['uvloop'] = None; import pproxy.server; pproxy.server.main()"
+        listen = f"{scheme}://127.0.0.1:{port}/@{EXIT}#user:{PASSWORD}"
+        return [sys.executable, "-c", code, "--auth", "0", "-l", listen]
     if not shutil.which(program):
         pytest.skip(f"needs {program}")
     if program == "microsocks":
