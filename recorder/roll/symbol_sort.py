@@ -93,7 +93,9 @@ class SymbolSort:
                 run = runs[at]
                 start, end = run.bounds[[done[at], done[at] + len(symbols)]].tolist()
                 done[at] += len(symbols)
-                # Mapped anew each time, so that the pages already read do not stay resident.
+                # Mapped anew and copied out each time, so that the pages read do not stay resident.
                 content = mmap.mmap(descriptor, run.size, offset=run.offset, access=mmap.ACCESS_READ)
-                self._waiting.append(pa.ipc.open_stream(pa.py_buffer(content)).read_all()[start:end])
+                rows = pa.ipc.open_stream(pa.py_buffer(content)).read_all()[start:end]
+                copies = [pa.concat_arrays(each.chunks) for each in rows.columns]
+                self._waiting.append(pa.table(copies, schema=rows.schema))
             yield self._take_waiting()

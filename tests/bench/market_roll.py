@@ -122,8 +122,8 @@ def on_more_cores():
 def memory():
     with scratch() as folder:
         peaks, sizes = {}, []
-        for times in (1, 10):
-            sizes.append(write_market(data := folder / str(times), SYMBOLS // 4, SECONDS * times))
+        for seconds in (SECONDS, 14 * SECONDS):  # ten times the bytes, as both open with the same snapshots
+            sizes.append(write_market(data := folder / str(seconds), SYMBOLS // 4, seconds))
             for job in (["roll", "--jobs", 1], ["verify"], ["replay"]):
                 peaks.setdefault(job[0], []).append(cost(*job, "--data", data).megabytes)
     for job, (short, long) in peaks.items():
