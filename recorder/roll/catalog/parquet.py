@@ -84,8 +84,6 @@ def _write(path: Path, table: Table, numbers: Numbers, parts: Iterable[pa.Table]
     texts = [c.name for c in table.columns if c.type is Type.TEXT and c.name not in _ALL_DIFFERENT]
     # A book's times repeat on every level, which zstd handles best; other tables' times climb in steps.
     climbing = [] if table.has_levels else [c.name for c in table.columns if c.type is Type.TIME]
-    # For such repeats, the quickest level is also the smallest.
-    levels = {c.name: 1 if table.has_levels and not c.per_level else 3 for c in table.columns}
     rows, extremes, writer = 0, [], None
     pruned_by = [name for name in _PRUNED_BY if name != "ts_event" or not table.has_levels]
     os.close(durable.create(path, private=table.private))
@@ -96,7 +94,7 @@ def _write(path: Path, table: Table, numbers: Numbers, parts: Iterable[pa.Table]
                     file,
                     part.schema,
                     compression="zstd",
-                    compression_level=levels,
+                    compression_level=3,  # at 1, a column of repeats can come out 20 times as large
                     use_dictionary=[*IDENTITY, *texts],  # type: ignore[arg-type]
                     column_encoding=dict.fromkeys(climbing, "DELTA_BINARY_PACKED"),
                     write_statistics=[name for name in pruned_by if name in part.column_names],
