@@ -96,12 +96,9 @@ def tight_compressor() -> zstandard.ZstdCompressor:
     return zstandard.ZstdCompressor(compression_params=tuned)
 
 
-def quick_compressor(*, looks_far: bool) -> zstandard.ZstdCompressor:
-    """As quick as for capture. Looking far finds like frames of other symbols, but also poor matches."""
-    window, table, match = (23, 17, 7) if looks_far else (17, 13, 6)
-    tuned = zstandard.ZstdCompressionParameters.from_level(
-        1, window_log=window, hash_log=table, min_match=match, write_checksum=1
-    )
+def quick_compressor() -> zstandard.ZstdCompressor:
+    """Nearly as quick as for capture, but it looks back far enough to find like frames of other symbols."""
+    tuned = zstandard.ZstdCompressionParameters.from_level(1, window_log=23, hash_log=17, write_checksum=1)
     return zstandard.ZstdCompressor(compression_params=tuned)
 
 

@@ -3,9 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
-
-import zstandard
+from typing import TypeAlias
 
 from recorder.base import durable
 from recorder.base.collector import collector_paused
@@ -26,11 +24,6 @@ TIGHT_BYTES, QUICK_BYTES = 2 * 2**20, 8 * 2**20  # of a block
 _ALLOWANCE = 1.04  # by which a large segment may exceed its size at the tight setting
 
 
-class _Plan(NamedTuple):
-    quick: zstandard.ZstdCompressor
-    tight_share: float  # of the frames
-
-
 class _NotForPacking(Exception):
     """It is damaged, or packed already."""
 
@@ -41,9 +34,9 @@ def pack(root: Path, segment: Segment, likeness: Likeness) -> int:
     path = root / segment.path
     old = path.read_bytes()
     try:
-        if not (plan := _plan(old, likeness)):
+        if (tight_share := _tight_share(old, likeness)) is None:
             return 0
-        new = b"".join(_packed(_sound_blocks(old, segment), plan, likeness))
+        new = b"".join(_packed(_sound_blocks(old, segment), tight_share, likeness))
     except _NotForPacking:
         return 0
     if len(new) >= len(old):
@@ -52,20 +45,16 @@ def pack(root: Path, segment: Segment, likeness: Likeness) -> int:
     return len(old) - len(new)
 
 
-def _plan(data: bytes, likeness: Likeness) -> _Plan | None:
-    """Tight compression takes five times as long, so a large segment gets only as much as a sample needs."""
-    pieces, quick = (
-        list(split_blocks(data, QUICK_BYTES)),
-        [quick_compressor(looks_far=far) for far in (False, True)],
-    )
+def _tight_share(data: bytes, likeness: Likeness) -> float | None:
+    """How much to compress tightly, which takes four times as long. None if it is small enough as it is."""
+    pieces = list(split_blocks(data, QUICK_BYTES))
     if len(pieces) < 4 or not (sample := list(read_blocks(piece := pieces[len(pieces) // 2]))):
-        return _Plan(quick[0], 1)
-    tight = sum(map(len, _packed(sample, _Plan(quick[0], 1), likeness)))
+        return 1
+    tight = sum(map(len, _packed(sample, 1, likeness)))
     if len(piece) <= _ALLOWANCE * tight:
         return None
-    content = _merged(sample, likeness)[1]
-    size, best = min((len(each.compress(content)), at) for at, each in enumerate(quick))
-    return _Plan(quick[best], max(0, size - _ALLOWANCE * tight) / max(1, size - tight))
+    quick = len(quick_compressor().compress(_merged(sample, likeness)[1]))
+    return max(0, quick - _ALLOWANCE * tight) / max(1, quick - tight)
 
 
 def _sound_blocks(data: bytes, segment: Segment) -> Iterator[Block]:
@@ -79,8 +68,8 @@ def _sound_blocks(data: bytes, segment: Segment) -> Iterator[Block]:
         raise _NotForPacking
 
 
-def _packed(blocks: Iterable[Block], plan: _Plan, likeness: Likeness) -> Iterator[bytes]:
-    tight, waiting = tight_compressor(), list[Block]()
+def _packed(blocks: Iterable[Block], tight_share: float, likeness: Likeness) -> Iterator[bytes]:
+    tight, quick, waiting = tight_compressor(), quick_compressor(), list[Block]()
     size = done = done_tight = 0
     for block, following in pairwise(chain(blocks, [None])):
         assert block
@@ -88,10 +77,10 @@ def _packed(blocks: Iterable[Block], plan: _Plan, likeness: Likeness) -> Iterato
             raise _NotForPacking
         waiting.append(block)
         size += sum(map(len, block.payloads))
-        is_tight = plan.tight_share > 0 and done_tight <= plan.tight_share * done
+        is_tight = tight_share > 0 and done_tight <= tight_share * done
         if following is None or size >= (TIGHT_BYTES if is_tight else QUICK_BYTES):
             runs, content = _merged(waiting, likeness)
-            packed = (tight if is_tight else plan.quick).compress(content)
+            packed = (tight if is_tight else quick).compress(content)
             if [list(each.runs()) for each in read_blocks(packed)] != [runs]:
                 raise AssertionError("packing would change a segment")
             yield packed

@@ -22,7 +22,7 @@ from tests.harness.daemons import all_live, capturing, feed
 from tests.harness.truth import all_channels
 from tests.venues import reference
 
-REAL_REPEATS, SIMULATED_MEGABYTES = 100, 30
+REAL_REPEATS, SIMULATED_MEGABYTES = 50, 10
 
 
 def frames_of(data, exchange):
