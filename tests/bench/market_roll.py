@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -99,7 +100,15 @@ def on_more_cores():
         def speed(cores):
             return megabytes / cost("roll", "--jobs", cores, "--data", fresh_copy(data), cores=cores).wall
 
-        two, one = side_by_side(lambda: speed(2), lambda: speed(1), repeats=2)
+        def apart():
+            """Two rolls that share nothing, which is the most that this machine's two cores give."""
+            copies = [fresh_copy(data).rename(folder / "first"), fresh_copy(data)]
+            with ThreadPoolExecutor(2) as pool:
+                costs = list(pool.map(lambda each: cost("roll", "--jobs", 1, "--data", each), copies))
+            shutil.rmtree(copies[0])
+            return sum(megabytes / each.wall for each in costs)
+
+        two, one, ceiling = side_by_side(lambda: speed(2), lambda: speed(1), apart, repeats=2)
         report(
             f"Whole market ({megabytes:.0f} MB): `roll` on two cores, beside one",
             two,
@@ -107,6 +116,7 @@ def on_more_cores():
             "MB/s",
             at_least=1.8,
         )
+        report("Two separate rolls at once, beside one", ceiling, one, "MB/s")
         speeds = {}
         for workers in (1, 2):
             with dask_cluster(workers) as (address, cluster_cpu):
