@@ -45,7 +45,7 @@ def addresses(exchange, url):
     return {"api": {"ws": sockets.get(exchange, usual)}, "ws": {"public": f"{url}/ws/v1/pub"}}
 
 
-async def watch(exchange, url, count, book):
+async def watch(exchange, url, expected, book):
     pro = pytest.importorskip("ccxt.pro")
     client, symbol = getattr(pro, exchange)({"newUpdates": False}), market(exchange)["symbol"]
     limit = 50 if exchange == "bitopro" else None
@@ -58,10 +58,12 @@ async def watch(exchange, url, count, book):
         _, first = await asyncio.gather(client.watch_trades(symbol), client.watch_order_book(symbol, limit))
         for _ in range(200):
             sides = [[tuple(level[:2]) for level in [first, *made][-1][side]] for side in ("bids", "asks")]
-            if len(client.trades[symbol]) >= count and sides == book:
+            # A count alone will not do: BitoPro's windows repeat trades, and come on a socket of their own.
+            seen = [(trade["timestamp"], trade["price"], trade["amount"]) for trade in client.trades[symbol]]
+            if len(seen) >= len(expected) and set(seen) >= set(expected) and sides == book:
                 break
             await asyncio.sleep(0.05)
-        return list(client.trades[symbol]), sides
+        return seen, sides
     finally:
         await client.close()
 
@@ -74,10 +76,7 @@ async def test_ccxt_receives_the_right_trades_and_books(recorded, exchange):
     ]
     expected = [(trade.ms, float(trade.price), float(trade.size)) for trade in venue.delivered]
     async with serving(recorded.data) as url:
-        trades, sides = await trio.to_thread.run_sync(
-            lambda: asyncio.run(watch(exchange, url, len(expected), book))
-        )
-    seen = [(trade["timestamp"], trade["price"], trade["amount"]) for trade in trades]
+        seen, sides = await trio.to_thread.run_sync(lambda: asyncio.run(watch(exchange, url, expected, book)))
     assert sides == book
     # ccxt appends each of BitoPro's windows whole, as it does with the venue itself.
     assert set(seen) == set(expected) if exchange == "bitopro" else sorted(seen) == sorted(expected)
