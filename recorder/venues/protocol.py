@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from itertools import count
 from typing import NamedTuple, TypeAlias
 
 import msgspec
@@ -125,6 +126,29 @@ class ClientProtocol(ABC):
     def login(self, credentials: Credentials, now: int) -> tuple[str, str]:
         """The login message, and the same with its secrets removed."""
         raise NotImplementedError
+
+
+class NumberedRequests(ClientProtocol):
+    """A client that names one stream in each request, and knows a reply by the request's number."""
+
+    def __init__(self, origin: Origin, api: str = "") -> None:
+        super().__init__(origin, api)
+        self._ids = count(1)
+        self._asked: dict[str, Stream] = {}  # subscriptions that are not yet answered
+
+    @abstractmethod
+    def _message(self, number: str, stream: Stream, *, subscribe: bool) -> object: ...
+
+    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
+        numbered = {str(next(self._ids)): stream for stream in streams}
+        if subscribe:
+            self._asked |= numbered
+        return [
+            Request(
+                msgspec.json.encode(self._message(number, stream, subscribe=subscribe)).decode(), [stream]
+            )
+            for number, stream in numbered.items()
+        ]
 
 
 class RestRequest(NamedTuple):

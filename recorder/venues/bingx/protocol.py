@@ -3,12 +3,11 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import count
 
 import msgspec
 
 from recorder.base.errors import UsageError
-from recorder.base.streams import Origin, Stream
+from recorder.base.streams import Stream
 from recorder.base.symbols import Perpetual
 from recorder.base.times import MILLISECOND
 from recorder.venues import protocol
@@ -59,12 +58,7 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class Client(protocol.ClientProtocol):
-    def __init__(self, origin: Origin, api: str = "") -> None:
-        super().__init__(origin, api)
-        self._ids = count(1)
-        self._asked: dict[str, Stream] = {}
-
+class Client(protocol.NumberedRequests):
     def read(self, payload: bytes) -> Envelope | Control | None:
         if payload == b"Ping":
             return Control(ControlKind.ANSWER, text="Pong")
@@ -100,15 +94,11 @@ class Client(protocol.ClientProtocol):
     def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
         again = set(streams)
         self._asked = {request: stream for request, stream in self._asked.items() if stream not in again}
-        requests = []
-        for stream in streams:
-            request = str(next(self._ids))
-            if subscribe:
-                self._asked[request] = stream
-            topic = f"{stream.symbol}@{stream.channel}"
-            message = {"id": request, "reqType": "sub" if subscribe else "unsub", "dataType": topic}
-            requests.append(Request(_text(message), [stream]))
-        return requests
+        return super().requests(streams, subscribe=subscribe)
+
+    def _message(self, number: str, stream: Stream, *, subscribe: bool) -> object:
+        topic = f"{stream.symbol}@{stream.channel}"
+        return {"id": number, "reqType": "sub" if subscribe else "unsub", "dataType": topic}
 
 
 def _text(message: object) -> str:

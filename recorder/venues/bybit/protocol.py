@@ -1,22 +1,20 @@
 """Bybit's addresses, requests, replies and limits."""
 
 import re
-from collections.abc import Sequence
 from functools import lru_cache
-from itertools import count
 from urllib.parse import unquote, urlsplit
 
 import msgspec
 
 from recorder.base.errors import UsageError
-from recorder.base.streams import Origin, Stream
+from recorder.base.streams import Stream
 from recorder.base.symbols import Perpetual
 from recorder.base.times import MILLISECOND
 from recorder.venues import protocol
 from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
+from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, RestRequest
 
 INTERVALS = {
     "1": "1m", "3": "3m", "5": "5m", "15": "15m", "30": "30m", "60": "1h", "120": "2h", "240": "4h",
@@ -67,13 +65,8 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame).decode
 
 
-class Client(protocol.ClientProtocol):
+class Client(protocol.NumberedRequests):
     """A request names one topic, because one that is refused sinks the others of its request."""
-
-    def __init__(self, origin: Origin, api: str = "") -> None:
-        super().__init__(origin, api)
-        self._ids = count(1)
-        self._asked: dict[str, Stream] = {}
 
     def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
@@ -94,15 +87,9 @@ class Client(protocol.ClientProtocol):
             return Control(ControlKind.ACK, stream)
         return Control(ControlKind.REFUSAL if stream else ControlKind.ERROR, stream, frame.ret_msg)
 
-    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
-        requests = []
-        for stream in streams:
-            number, op = str(next(self._ids)), "subscribe" if subscribe else "unsubscribe"
-            if subscribe:
-                self._asked[number] = stream
-            message = {"req_id": number, "op": op, "args": [f"{stream.channel}.{stream.symbol}"]}
-            requests.append(Request(msgspec.json.encode(message).decode(), [stream]))
-        return requests
+    def _message(self, number: str, stream: Stream, *, subscribe: bool) -> object:
+        op = "subscribe" if subscribe else "unsubscribe"
+        return {"req_id": number, "op": op, "args": [f"{stream.channel}.{stream.symbol}"]}
 
 
 class _Result(msgspec.Struct):

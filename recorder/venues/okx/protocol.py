@@ -4,14 +4,13 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 from functools import lru_cache
-from itertools import count
 from typing import TypeVar
 from urllib.parse import urlsplit
 
 import msgspec
 
 from recorder.base.errors import UsageError
-from recorder.base.streams import Origin, Stream
+from recorder.base.streams import Stream
 from recorder.base.symbols import Perpetual, parse_perpetual
 from recorder.base.times import DAY, MILLISECOND
 from recorder.venues import protocol
@@ -19,7 +18,7 @@ from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
+from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, RestRequest
 
 T = TypeVar("T")
 
@@ -79,13 +78,8 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame).decode
 
 
-class Client(protocol.ClientProtocol):
+class Client(protocol.NumberedRequests):
     """An error has no `arg`, only the request's id, so each request names one stream."""
-
-    def __init__(self, origin: Origin, api: str = "") -> None:
-        super().__init__(origin, api)
-        self._ids = count(1)
-        self._asked: dict[str, Stream] = {}
 
     def read(self, payload: bytes) -> Envelope | Control | None:
         if payload == b"pong":
@@ -108,17 +102,10 @@ class Client(protocol.ClientProtocol):
         kind = _MEANINGS.get(str(frame.code), ControlKind.REFUSAL if stream else ControlKind.ERROR)
         return Control(kind, stream, f"{frame.code} {frame.msg}")
 
-    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
-        requests = []
-        for stream in streams:
-            market, symbol, channel = stream
-            arg = Arg(channel, instType=market.upper()) if symbol == ALL else Arg(channel, symbol)
-            number = str(next(self._ids))
-            if subscribe:
-                self._asked[number] = stream
-            message = {"id": number, "op": "subscribe" if subscribe else "unsubscribe", "args": [arg]}
-            requests.append(Request(msgspec.json.encode(message).decode(), [stream]))
-        return requests
+    def _message(self, number: str, stream: Stream, *, subscribe: bool) -> object:
+        market, symbol, channel = stream
+        arg = Arg(channel, instType=market.upper()) if symbol == ALL else Arg(channel, symbol)
+        return {"id": number, "op": "subscribe" if subscribe else "unsubscribe", "args": [arg]}
 
 
 class Reply(msgspec.Struct):
