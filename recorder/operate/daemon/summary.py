@@ -41,11 +41,9 @@ def summarise(recording: Recording) -> Iterator[FeedSummary]:
         failures = []
         if not context.has_subscribed and (status.streams or status.state != "live"):
             failures.append(f"was never subscribed: {status.error or 'the run ended before it could be'}")
-        if status.state != "live" and not context.has_joined:
-            unjoined = (f.detail for f in status.faults if f.condition is Condition.BROKEN_BOOK)
-            failures += [
-                f"got no snapshot of a book: {why}" for why in unjoined if context.venue.joins_books
-            ][:1]
+        bookless = next((each for each in status.faults if each.condition is Condition.BROKEN_BOOK), None)
+        if bookless and context.venue.joins_books and not context.has_joined and status.state != "live":
+            failures.append(f"got no snapshot of a book: {bookless.detail}")
         causes = {stream.channel: detail for stream, reason, detail in own if reason == Reason.UNDECODABLE}
         for fault in feed.findings.faults:
             if fault.condition is Condition.NO_ROWS:

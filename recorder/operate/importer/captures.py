@@ -47,16 +47,11 @@ def import_captures(
     parse, results, surveys = FORMATS[file_format], [], []
     with tempfile.TemporaryDirectory(prefix="recorder-import-") as scratch:
         named = [CaptureFile(path, path) for path in _with_earlier_parts(paths)]
-        files = list(
-            {f.path.resolve(): f for each in named for f in find_captures(each, Path(scratch))}.values()
-        )
+        by_path = {f.path.resolve(): f for each in named for f in find_captures(each, Path(scratch))}
+        files = list(by_path.values())
         if file_format == "cryptofeed":
-            beside = {each for path in paths for each in reply_files_beside(path)}
-            unnamed = [
-                CaptureFile(each, each)
-                for each in sorted(beside)
-                if each.is_file() and each.resolve() not in {f.path.resolve() for f in files}
-            ]
+            beside = sorted({each for path in paths for each in reply_files_beside(path) if each.is_file()})
+            unnamed = [CaptureFile(each, each) for each in beside if each.resolve() not in by_path]
             parse = partial(with_snapshots, files=files + unnamed)
         for file in files:
             try:
