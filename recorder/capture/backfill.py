@@ -18,7 +18,8 @@ from recorder.capture.transport.payloads import journal_runs
 from recorder.capture.transport.websocket import WebSocket, open_websocket
 from recorder.journal import events
 from recorder.journal.blocks import Kind
-from recorder.venues.protocol import UNREADABLE, Control, ControlKind, OutOfReach, RestRequest, SocketQuery
+from recorder.venues.client import UNREADABLE, Control, ControlKind
+from recorder.venues.protocol import OutOfReach, RestRequest, SocketQuery
 
 _REPLY_SECONDS = 10
 _REACH_MARGIN = 2 * MINUTE  # so that the oldest request is still within reach when it arrives

@@ -13,6 +13,7 @@ import trio
 
 from recorder.base.streams import Reason, Stream
 from recorder.capture.context import FeedContext
+from recorder.capture.heads import KnownHeads
 from recorder.capture.liveness import mute_streams
 from recorder.capture.rate_limits import RateLimiter
 from recorder.capture.redaction import Redactor
@@ -25,7 +26,7 @@ from recorder.capture.transport.websocket import WebSocket
 from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
 from recorder.journal.blocks import Kind
-from recorder.venues.protocol import UNREADABLE, Control, ControlKind
+from recorder.venues.client import UNREADABLE, Control, ControlKind
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +68,7 @@ class Connection:
         self._context, self._journal = context, context.journal
         self._client = venue.client(venue.origin(self.url, endpoint.market), endpoint.api)
         self._read, self._find = self._client.read, self.subscriptions.by_stream.get
+        self._heads = KnownHeads(self._client, self.subscriptions.by_stream)
         self._controls: deque[Control] = deque()  # to be acted on once their frames are journalled
         self._messages = RateLimiter(venue.limits.messages)
         self._answers: deque[str] = deque(maxlen=8)
@@ -160,7 +162,7 @@ class Connection:
         if self._redactor:
             payloads = list(map(self._redactor.scrub, payloads))
         try:
-            for payload in payloads:
+            for payload in self._heads.unusual(payloads) if self._client.head_end else payloads:
                 try:
                     frame = read(payload)
                 except UNREADABLE:

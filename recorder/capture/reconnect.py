@@ -16,7 +16,7 @@ from recorder.capture.transport.failures import ConnectFailed, Step
 from recorder.capture.transport.websocket import open_websocket
 from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
-from recorder.venues.protocol import ControlKind
+from recorder.venues.client import ControlKind
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import re
 
 import msgspec
 
-from recorder.venues.protocol import Credentials
+from recorder.venues.client import Credentials
 
 _SIGNATURE = re.compile(rb"[A-Za-z0-9+/\\]{40,}={1,2}")
 

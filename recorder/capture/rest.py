@@ -10,8 +10,9 @@ from recorder.base.streams import MAX_FRAME_BYTES
 from recorder.capture.address import AddressLimits
 from recorder.capture.transport.failures import USER_AGENT, describe_status, seconds_to_wait
 from recorder.capture.transport.sockets import tls_context
+from recorder.venues.client import UNREADABLE
 from recorder.venues.instruments import Instrument
-from recorder.venues.protocol import UNREADABLE, Endpoint, RestRequest, Venue
+from recorder.venues.protocol import Endpoint, RestRequest, Venue
 
 _SECONDS = 30
 _MOST_PAGES = 50

@@ -18,7 +18,7 @@ from recorder.capture.status import Condition, Sample
 from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
 from recorder.venues.chain import Broken, Chain, ChainRule, Update
-from recorder.venues.protocol import Envelope
+from recorder.venues.client import Envelope
 
 log = logging.getLogger(__name__)
 

@@ -34,6 +34,25 @@ class Kind(IntEnum):
 Run: TypeAlias = tuple[int, int, int, list[bytes]]  # time of the first record, connection, kind, payloads
 
 
+class Joined:
+    """Payloads without line breaks, as one piece of a block's text."""
+
+    __slots__ = ("_count", "text")
+
+    def __init__(self, payloads: list[bytes]) -> None:
+        self.text, self._count = b"\n".join(payloads), len(payloads)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self.text.split(b"\n"))
+
+
+Payloads: TypeAlias = list[bytes] | Joined
+DraftRun: TypeAlias = tuple[int, int, int, Payloads]
+
+
 class Record(NamedTuple):
     ts: int
     conn: int
@@ -86,8 +105,9 @@ class Block:
 
 
 def fast_compressor() -> zstandard.ZstdCompressor:
-    """For capture. On market data level 1 is both faster and smaller than level 3."""
-    return zstandard.ZstdCompressor(level=1, write_checksum=True)
+    """For capture. On market data, level 1 with a larger table is both faster and smaller than level 3."""
+    tuned = zstandard.ZstdCompressionParameters.from_level(1, window_log=23, hash_log=17, write_checksum=1)
+    return zstandard.ZstdCompressor(compression_params=tuned)
 
 
 def tight_compressor() -> zstandard.ZstdCompressor:
@@ -103,7 +123,7 @@ def quick_compressor() -> zstandard.ZstdCompressor:
 
 
 def encode_block(
-    runs: Sequence[Run],
+    runs: Sequence[DraftRun],
     after: int,
     spacing: int,
     origins: dict[int, Origin],
@@ -111,13 +131,20 @@ def encode_block(
 ) -> bytes:
     """The inflated form of a block. With `likeness`, alike payloads lie together, which packs better."""
     times, conns, kinds, batches = zip(*runs, strict=True)
-    payloads = list(chain.from_iterable(batches))
-    groups = None
+    lines, plain = list[bytes](), list[bytes]()
+    for batch in batches:
+        if isinstance(batch, Joined):
+            lines.append(batch.text)
+        else:
+            lines += batch
+            plain += batch
+    has_line_break, groups = b"\n" in b"".join(plain), None
+    if has_line_break or likeness:
+        lines = list(chain.from_iterable(batches))
     if likeness:
         numbers: dict[Hashable, int] = {}
-        groups = [numbers.setdefault(key, len(numbers)) for key in map(likeness, payloads)]
-        payloads = [payloads[at] for at in _line_order(groups)]
-    body = b"\n".join(payloads)
+        groups = [numbers.setdefault(key, len(numbers)) for key in map(likeness, lines)]
+        lines = [lines[at] for at in _line_order(groups)]
     index = Index(
         format=FORMAT,
         after=after,
@@ -128,9 +155,9 @@ def encode_block(
         kind=list(kinds),
         count=list(map(len, batches)),
         groups=groups,
-        sizes=None if body.count(b"\n") == len(payloads) - 1 else list(map(len, payloads)),
+        sizes=list(map(len, lines)) if has_line_break else None,
     )
-    return b"".join((msgspec.json.encode(index), b"\n", body, b"\n"))
+    return b"\n".join([msgspec.json.encode(index), *lines, b""])
 
 
 def _line_order(groups: list[int]) -> list[int]:

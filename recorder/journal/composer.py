@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from recorder.base.streams import Origin
 from recorder.base.times import DAY
-from recorder.journal.blocks import FORMAT, Kind, Run, encode_block
+from recorder.journal.blocks import FORMAT, DraftRun, Kind, Payloads, encode_block
 from recorder.journal.events import Closed, Event, Header, OpenConnections, Opened, Sealed, encode_event
 from recorder.journal.segments import new_source
 
@@ -20,7 +20,7 @@ class Draft:
     """A block that is not yet compressed."""
 
     source: str
-    runs: list[Run]
+    runs: list[DraftRun]
     after: int
     last: int
     spacing: int
@@ -46,12 +46,12 @@ class Composer:
         self._connections = OpenConnections()
         self._origins: dict[int, Origin] = {}
         self._closed: list[int] = []
-        self._runs: list[Run] = []
+        self._runs: list[DraftRun] = []
         self._after = 0
         self._cut_at = 0  # 0 until the first record
         self._segment_size = 0
 
-    def add(self, now: int, conn: int, kind: int, payloads: list[bytes], size: int) -> int:
+    def add(self, now: int, conn: int, kind: int, payloads: Payloads, size: int) -> int:
         """Add records of `size` bytes in all, which arrived together. Returns the first one's time."""
         spacing = self._spacing
         span = (len(payloads) - 1) * spacing

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from recorder.base.durable import NO_ROOM
 from recorder.base.times import MINUTE
-from recorder.journal.blocks import fast_compressor
+from recorder.journal.blocks import Joined, Payloads, fast_compressor
 from recorder.journal.clock import Clock
 from recorder.journal.composer import Composer, Draft
 from recorder.journal.events import ClockStep, Event, Resumed, Shedding
@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 FLUSH_EVERY = 0.5  # seconds between calls of `Journal.tick`; with the write, a crash costs under 1 s
 BUFFER_BYTES = 64 * 2**20
+# So many frames are joined at once, while they are in the cache. The writer then holds the GIL far less.
+_WORTH_JOINING = 16
 
 
 def store(files: SegmentFiles, draft: Draft, block: bytes) -> None:
@@ -87,7 +89,10 @@ class Journal:
 
     def add(self, now: int, conn: int, kind: int, payloads: list[bytes]) -> int:
         """Returns the time of the last record."""
-        size = sum(map(len, payloads))
+        size = len(together := b"".join(payloads))
+        kept: Payloads = payloads
+        if len(payloads) >= _WORTH_JOINING and b"\n" not in together:
+            kept = Joined(payloads)
         composer = self._composer
         if composer.size > self._room and not composer.shedding:
             self._room = self._limit - self._queued + self._stored
@@ -100,7 +105,7 @@ class Journal:
             self._shed[1] += size
             self.frames_shed += len(payloads)
         else:
-            composer.add(now, conn, kind, payloads, size)
+            composer.add(now, conn, kind, kept, size)
         return max(now, composer.last)
 
     def note(self, event: Event, now: int | None = None) -> None:

@@ -21,10 +21,11 @@ import pyarrow as pa
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues import schema
+from recorder.venues.client import UNREADABLE
 from recorder.venues.inflate import GZIP
 from recorder.venues.instruments import INSTRUMENTS, Instrument
 from recorder.venues.levels import Indices, Text
-from recorder.venues.protocol import UNREADABLE, Venue
+from recorder.venues.protocol import Venue
 from recorder.venues.schema import IDENTITY, Table
 from recorder.venues.shapes import LEVEL_TEXTS, Route, Rows, level_columns
 from recorder.venues.values import Array, nulls

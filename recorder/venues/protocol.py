@@ -5,11 +5,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from enum import Enum, auto
-from itertools import count
 from typing import NamedTuple, TypeAlias
-
-import msgspec
 
 from recorder.base.egress import Egress
 from recorder.base.errors import UsageError
@@ -17,11 +13,9 @@ from recorder.base.streams import Origin, Stream, fold_symbol
 from recorder.base.symbols import Kind, Perpetual, parse_perpetual
 from recorder.base.times import FOREVER
 from recorder.venues.chain import ChainRule
+from recorder.venues.client import ClientProtocol
 from recorder.venues.instruments import Instrument
 from recorder.venues.names import choose_channel
-
-# What reading a frame can raise. msgspec reports runaway nesting as RecursionError.
-UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -34,13 +28,6 @@ class Endpoint:
     url: str | None = None
     rest_url: str | None = None
     egress: Egress = field(default_factory=Egress, repr=False)
-
-
-@dataclass(frozen=True)
-class Credentials:
-    key: str = field(repr=False)
-    secret: str = field(repr=False)
-    passphrase: str = field(repr=False)
 
 
 class Rate(NamedTuple):
@@ -70,85 +57,6 @@ class Heartbeat:
     dead_after: float  # seconds without a byte
     ping: str | None = None  # what the client sends, if anything
     ping_every: float = 0
-
-
-class Request(NamedTuple):
-    text: str
-    streams: Sequence[Stream]
-
-
-class ControlKind(Enum):
-    ACK = auto()
-    REFUSAL = auto()
-    TRY_AGAIN = auto()  # that subscription may succeed if repeated
-    ANSWER = auto()  # send `text` at once
-    LOGGED_IN = auto()
-    LOGIN_FAILED = auto()  # may pass next time
-    WRONG_KEY = auto()  # never will
-    LOGGED_OUT = auto()
-    RECONNECT = auto()  # the venue is about to close the socket
-    SLOW_DOWN = auto()
-    HISTORY = auto()  # the reply to a `SocketQuery`
-    ERROR = auto()
-
-
-@dataclass(frozen=True, slots=True)
-class Control:
-    """A frame that is not market data."""
-
-    kind: ControlKind
-    stream: Stream | None = None
-    text: str = ""
-    others: Sequence[Stream] = ()  # where one reply answers a request for several
-
-    @property
-    def streams(self) -> Sequence[Stream]:
-        return (self.stream, *self.others) if self.stream else self.others
-
-
-# The envelope of a data frame: stream, is it a snapshot, sequence, the sequence before it.
-Envelope: TypeAlias = tuple[Stream, bool, int | None, int | None]
-
-
-class ClientProtocol(ABC):
-    """The client's side of one connection, with no I/O."""
-
-    def __init__(self, origin: Origin, api: str = "") -> None:
-        self.origin, self.api = origin, api
-
-    @abstractmethod
-    def read(self, payload: bytes) -> Envelope | Control | None:
-        """Classify an inflated frame. May raise any of UNREADABLE."""
-
-    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
-        return []
-
-    def login(self, credentials: Credentials, now: int) -> tuple[str, str]:
-        """The login message, and the same with its secrets removed."""
-        raise NotImplementedError
-
-
-class NumberedRequests(ClientProtocol):
-    """A client that names one stream in each request, and knows a reply by the request's number."""
-
-    def __init__(self, origin: Origin, api: str = "") -> None:
-        super().__init__(origin, api)
-        self._ids = count(1)
-        self._asked: dict[str, Stream] = {}  # subscriptions that are not yet answered
-
-    @abstractmethod
-    def _message(self, number: str, stream: Stream, *, subscribe: bool) -> object: ...
-
-    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
-        numbered = {str(next(self._ids)): stream for stream in streams}
-        if subscribe:
-            self._asked |= numbered
-        return [
-            Request(
-                msgspec.json.encode(self._message(number, stream, subscribe=subscribe)).decode(), [stream]
-            )
-            for number, stream in numbered.items()
-        ]
 
 
 class RestRequest(NamedTuple):

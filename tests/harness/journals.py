@@ -18,7 +18,7 @@ from recorder.journal.segments import exchange_of, new_source
 from recorder.journal.writer import store
 from recorder.roll.jobs import roll_all
 from recorder.venues import venue_of
-from recorder.venues.protocol import UNREADABLE
+from recorder.venues.client import UNREADABLE
 
 NOON = parse_time("2026-03-02 12:00:10")
 

@@ -5,6 +5,9 @@ import os
 import shutil
 import threading
 import time
+from itertools import accumulate
+
+import pytest
 
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Origin, Stream
@@ -98,3 +101,15 @@ def test_an_open_segment_that_someone_deletes_is_put_back(tmp_path):
     assert (
         sum(record.kind == Kind.TEXT for _, record in journal_records(LocalFolder(tmp_path), "bitget")) == 2
     )
+
+
+@pytest.mark.parametrize("odd", [b"", b"two\nlines"])
+def test_frames_that_arrive_in_bunches_come_back_one_by_one(tmp_path, odd):
+    bunches = [[b"%d.%d" % (size, at) for at in range(size)] for size in (40, 1, 16, 15, 90)]
+    bunches[2][7] = odd
+    journal = subscribed(tmp_path)
+    stamps = [journal.add(journal.clock.now(), 1, Kind.TEXT, bunch) for bunch in bunches]
+    assert journal.close()
+    records = [each for _, each in journal_records(LocalFolder(tmp_path), "bitget") if each.kind == Kind.TEXT]
+    assert [each.payload for each in records] == [payload for bunch in bunches for payload in bunch]
+    assert [records[end - 1].ts for end in accumulate(map(len, bunches))] == stamps

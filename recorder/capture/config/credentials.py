@@ -6,7 +6,7 @@ from pathlib import Path
 from recorder.base.errors import UsageError
 from recorder.base.streams import Origin
 from recorder.venues import venue_of
-from recorder.venues.protocol import Credentials
+from recorder.venues.client import Credentials
 
 
 def load_credentials(exchange: str) -> Credentials:

@@ -11,7 +11,8 @@ from recorder.base.settings import Numbers
 from recorder.base.streams import PRIVATE
 from recorder.base.times import HOUR, MINUTE
 from recorder.journal.writer import BUFFER_BYTES
-from recorder.venues.protocol import Credentials, Endpoint
+from recorder.venues.client import Credentials
+from recorder.venues.protocol import Endpoint
 
 
 @dataclass(frozen=True)

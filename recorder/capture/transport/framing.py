@@ -1,5 +1,6 @@
 """Takes WebSocket data frames (RFC 6455) out of a server's bytes, a whole read at a time."""
 
+import struct
 from typing import TypeAlias
 
 from recorder.base.streams import MAX_FRAME_BYTES
@@ -7,11 +8,26 @@ from recorder.base.streams import MAX_FRAME_BYTES
 TEXT, BINARY, CLOSE = 1, 2, 8
 _FINAL = 0x80
 _WHOLE = (_FINAL | TEXT, _FINAL | BINARY)
+_middling_head = struct.Struct(">HH").unpack_from  # two bytes that end in 126, and the size
 
 # In order of arrival: (TEXT or BINARY, payloads), (a control opcode, [the whole frame]), or
 # (OVERSIZE, []) with the size in `Splitter.refused`, or (BROKEN, [what is wrong]) as the last.
 Part: TypeAlias = tuple[int, list[bytes]]
 OVERSIZE, BROKEN = -1, -2
+
+
+def _take_alike(data: bytes, at: int, lead: int, run: list[bytes]) -> int:
+    """In a flood, frame follows frame of one kind and of middling size. Returns where they end.
+
+    It leaves at least two bytes, so that the caller always has a head to read.
+    """
+    last = len(data) - 4
+    while at < last:
+        found, size = _middling_head(data, at)
+        if found != lead or at + size + 2 > last:
+            break
+        run.append(data[at + 4 : (at := at + 4 + size)])
+    return at
 
 
 class Splitter:
@@ -47,13 +63,8 @@ class Splitter:
         run_head, at, end, stop = -1, 0, len(data), 0
         fits_any = self._limit >= 2**16
         while at + 2 <= end:
-            # In a flood, frame follows frame of one kind and of middling size.
-            while fits_any and at + 4 < end and data[at] == run_head and data[at + 1] == 126:
-                stop = at + 4 + (data[at + 2] << 8 | data[at + 3])
-                if stop + 2 > end:
-                    break
-                run.append(data[at + 4 : stop])
-                at = stop
+            if fits_any and run_head >= 0:
+                at = _take_alike(data, at, run_head << 8 | 126, run)
             head, size = data[at], data[at + 1]
             start = at + 2
             if size > 125:

@@ -15,7 +15,8 @@ from recorder.journal.files import SegmentFiles
 from recorder.journal.segments import Segment
 from recorder.journal.writer import store
 from recorder.operate.importer.formats import Entry, EntryKind
-from recorder.venues.protocol import UNREADABLE, ControlKind, Venue
+from recorder.venues.client import UNREADABLE, ControlKind
+from recorder.venues.protocol import Venue
 
 _KINDS = {EntryKind.TEXT: Kind.TEXT, EntryKind.BINARY: Kind.BINARY, EntryKind.INFLATED: Kind.INFLATED}
 

@@ -11,7 +11,8 @@ from recorder.base.streams import Origin, Stream
 from recorder.operate.importer.files import CaptureFile
 from recorder.operate.importer.formats import Entry, EntryKind, cryptofeed, cryptofeed_replies
 from recorder.venues import EXCHANGES, venue_of
-from recorder.venues.protocol import UNREADABLE, Venue
+from recorder.venues.client import UNREADABLE
+from recorder.venues.protocol import Venue
 
 
 class _Snapshot(NamedTuple):

@@ -12,7 +12,8 @@ from recorder.base.streams import MAX_FRAME_BYTES, Origin, Stream
 from recorder.operate.importer.files import CaptureFile
 from recorder.operate.importer.formats import Entry, EntryKind
 from recorder.venues import EXCHANGES, venue_of
-from recorder.venues.protocol import UNREADABLE, Venue
+from recorder.venues.client import UNREADABLE
+from recorder.venues.protocol import Venue
 
 PART = re.compile(r"(.*\.ws\.\d+\.)(\d+)((?:\.\w+)?)")
 _TELLING_ENTRIES = 200

@@ -20,7 +20,7 @@ from recorder.journal.tail import Tail
 from recorder.read.order.follow import POLL_SECONDS, WRITE_DELAY
 from recorder.read.select import Selection
 from recorder.venues import venue_of
-from recorder.venues.protocol import UNREADABLE, ClientProtocol, Envelope
+from recorder.venues.client import UNREADABLE, ClientProtocol, Envelope
 
 log = logging.getLogger(__name__)
 

@@ -9,19 +9,11 @@ import msgspec
 from recorder.base.streams import Origin, Stream
 from recorder.base.times import SECOND
 from recorder.venues import protocol
+from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Request
 from recorder.venues.instruments import Instrument
 from recorder.venues.intervals import interval_length, standard_interval
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import (
-    Control,
-    ControlKind,
-    Endpoint,
-    Envelope,
-    Rate,
-    Request,
-    RestRequest,
-    SocketQuery,
-)
+from recorder.venues.protocol import Endpoint, Rate, RestRequest, SocketQuery
 
 _BARS = "1min 5min 15min 30min 60min 4hour 1day 1week 1mon"
 _TABLES = {
@@ -66,7 +58,7 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class Client(protocol.ClientProtocol):
+class Client(ClientProtocol):
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._asked: dict[Stream, None] = {}  # oldest first

@@ -14,9 +14,10 @@ from recorder.base.symbols import Perpetual
 from recorder.base.times import FOREVER, HOUR, MILLISECOND
 from recorder.venues import protocol
 from recorder.venues.chain import JOIN_FRAMES, ChainRule
+from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Request
 from recorder.venues.instruments import Instrument, Number, number_text
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
+from recorder.venues.protocol import Endpoint, Rate, RestRequest
 
 SPOT, LINEAR, INVERSE = "spot", "usdt-futures", "coin-futures"
 _URLS = {
@@ -81,7 +82,7 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope).decode
 
 
-class Client(protocol.ClientProtocol):
+class Client(ClientProtocol):
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._ids = count(1)

@@ -12,10 +12,11 @@ from recorder.base.symbols import Perpetual
 from recorder.base.times import MILLISECOND
 from recorder.venues import protocol
 from recorder.venues.chain import ChainRule
+from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests, Request
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, Request, RestRequest
+from recorder.venues.protocol import Endpoint, Rate, RestRequest
 
 _URLS = {
     "swap": "wss://open-api-swap.bingx.com/swap-market",
@@ -58,7 +59,7 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class Client(protocol.NumberedRequests):
+class Client(NumberedRequests):
     def read(self, payload: bytes) -> Envelope | Control | None:
         if payload == b"Ping":
             return Control(ControlKind.ANSWER, text="Pong")

@@ -8,15 +8,8 @@ import msgspec
 
 from recorder.base.streams import Stream
 from recorder.base.times import SECOND
-from recorder.venues import protocol
 from recorder.venues.bitget.login import sign
-from recorder.venues.protocol import (
-    Control,
-    ControlKind,
-    Credentials,
-    Envelope,
-    Request,
-)
+from recorder.venues.client import ClientProtocol, Control, ControlKind, Credentials, Envelope, Links, Request
 
 ALL = "default"  # the symbol of a channel that covers every symbol
 UNIFIED = "uta"  # the market of v3's private channels
@@ -40,7 +33,6 @@ _MEANINGS = {
     30033: ControlKind.RECONNECT,
 }
 _REQUEST_BYTES = 4096
-LONGEST_HEAD = 512  # of a frame's text before its data, to be worth remembering
 _V3_ARGS = 20  # v3 has closed sockets, with no error, on 25
 
 
@@ -75,15 +67,10 @@ def arg_of(stream: Stream, api: str) -> Arg:
     return Arg(market.upper(), channel, symbol)
 
 
-class _Link(msgspec.Struct, gc=False):
-    seq: int | None = None
-    pseq: int | None = None
-
-
 class _Envelope(msgspec.Struct, gc=False):
     arg: Arg | None = None
     action: str = ""
-    data: list[_Link | list[msgspec.Raw]] | _Link | None = None
+    data: list[Links | list[msgspec.Raw]] | Links | None = None
     event: str = ""
     op: str = ""
     code: int | str | None = None
@@ -91,60 +78,46 @@ class _Envelope(msgspec.Struct, gc=False):
 
 
 class _Links(msgspec.Struct, gc=False):
-    data: list[_Link] | _Link | None = None
+    data: tuple[Links]
 
 
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 _decode_links = msgspec.json.Decoder(_Links, strict=False).decode
 _LONG = 600  # bytes, from which it pays not to parse a frame's levels
-# By the text up to the end of `arg`: the envelope without its links, and whether it is an incremental book's.
-_heads: dict[bytes, tuple[Envelope, bool]] = {}
 
 
-def _trailing_links(payload: bytes) -> list[_Link] | None:
-    """From what follows the last level, where the venue puts them today."""
-    try:
-        links = _decode_links(b'{"data":[{' + payload[payload.rfind(b"]],") + 3 :]).data
-    except msgspec.MsgspecError:
-        return None
-    return links if type(links) is list and None not in (links[0].seq, links[0].pseq) else None
+class Client(ClientProtocol):
+    head_end = b"}"  # that of `arg`
 
-
-def _learn(head: bytes, frame: _Envelope) -> None:
-    try:
-        alone = _decode(head + b"}}")
-    except msgspec.MsgspecError:
-        return
-    if frame.arg and frame.action and (alone.arg, alone.action) == (frame.arg, frame.action):
-        if len(_heads) >= 2**17:
-            _heads.clear()
-        stream = stream_of(frame.arg)
-        _heads[head] = (stream, frame.action == "snapshot", None, None), stream.channel in INCREMENTAL
-
-
-class Client(protocol.ClientProtocol):
     def read(self, payload: bytes) -> Envelope | Control | None:
-        # A stream's frames all start alike, so most need no parsing: only a book's links are wanted.
-        head = payload.partition(b"}")[0]
-        if known := _heads.get(head):
-            envelope, is_book = known
-            if not is_book:
-                return envelope
-            links = (len(payload) > _LONG and _trailing_links(payload)) or _decode_links(payload).data
-            if type(links) is list and links:
-                return envelope[0], envelope[1], links[0].seq, links[0].pseq
         if payload == b"pong":
             return None
         frame = _decode(payload)
         if frame.event or frame.arg is None:
             return _control(frame)
-        if not known and len(head) < LONGEST_HEAD:
-            _learn(head, frame)
         data = frame.data
         link = (data[0] if data else None) if type(data) is list else data
-        if type(link) is _Link:
+        if type(link) is Links:
             return stream_of(frame.arg), frame.action == "snapshot", link.seq, link.pseq
         return stream_of(frame.arg), frame.action == "snapshot", None, None
+
+    def stream_at(self, head: bytes) -> Stream | None:
+        frame = _decode(head + b"}}")
+        if frame.event or not frame.action or frame.arg is None:
+            return None
+        stream = stream_of(frame.arg)
+        return None if frame.action == "snapshot" and stream.channel in INCREMENTAL else stream
+
+    def links(self, payload: bytes) -> Links:
+        if len(payload) > _LONG:
+            try:  # they follow the last level, where the venue puts them today
+                (links,) = _decode_links(b'{"data":[{' + payload[payload.rfind(b"]],") + 3 :]).data
+            except msgspec.MsgspecError:
+                pass
+            else:
+                if links.seq is not None and links.pseq is not None:
+                    return links
+        return _decode_links(payload).data[0]
 
     def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
         head = b'{"op":"%s","args":[' % (b"subscribe" if subscribe else b"unsubscribe")

@@ -6,9 +6,10 @@ import msgspec
 
 from recorder.base.streams import Origin, Stream
 from recorder.venues.bitget import schemas
-from recorder.venues.bitget.client import LONGEST_HEAD, Arg, stream_of
+from recorder.venues.bitget.client import Arg, stream_of
 from recorder.venues.bitget.private import JOURNALLED_ONLY, private_shape
 from recorder.venues.bitget.protocol import VENUE
+from recorder.venues.client import LONGEST_HEAD
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.shapes import Books, Key, Route, Rows

@@ -9,10 +9,11 @@ import msgspec
 from recorder.base.streams import Origin, Stream
 from recorder.base.times import DAY, FOREVER, SECOND
 from recorder.venues import protocol
+from recorder.venues.client import ClientProtocol, Control, Envelope
 from recorder.venues.instruments import Instrument, Number, step_of
 from recorder.venues.intervals import interval_length
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Control, Endpoint, Envelope, Rate, RestRequest
+from recorder.venues.protocol import Endpoint, Rate, RestRequest
 
 BOOKS = "order-books"
 HISTORY = "trading-history"
@@ -54,7 +55,7 @@ class _Envelope(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope, strict=False).decode
 
 
-class Client(protocol.ClientProtocol):
+class Client(ClientProtocol):
     def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
         return stream_of(self.origin, frame.event, frame.pair, frame.limit), True, None, None

@@ -12,9 +12,10 @@ from recorder.base.symbols import Perpetual
 from recorder.base.times import MILLISECOND
 from recorder.venues import protocol
 from recorder.venues.chain import ChainRule
+from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, RestRequest
+from recorder.venues.protocol import Endpoint, Rate, RestRequest
 
 INTERVALS = {
     "1": "1m", "3": "3m", "5": "5m", "15": "15m", "30": "30m", "60": "1h", "120": "2h", "240": "4h",
@@ -65,7 +66,7 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame).decode
 
 
-class Client(protocol.NumberedRequests):
+class Client(NumberedRequests):
     """A request names one topic, because one that is refused sinks the others of its request."""
 
     def read(self, payload: bytes) -> Envelope | Control | None:

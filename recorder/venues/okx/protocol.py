@@ -15,10 +15,11 @@ from recorder.base.symbols import Perpetual, parse_perpetual
 from recorder.base.times import DAY, MILLISECOND
 from recorder.venues import protocol
 from recorder.venues.chain import ChainRule
+from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Control, ControlKind, Endpoint, Envelope, Rate, RestRequest
+from recorder.venues.protocol import Endpoint, Rate, RestRequest
 
 T = TypeVar("T")
 
@@ -78,7 +79,7 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame).decode
 
 
-class Client(protocol.NumberedRequests):
+class Client(NumberedRequests):
     """An error has no `arg`, only the request's id, so each request names one stream."""
 
     def read(self, payload: bytes) -> Envelope | Control | None:

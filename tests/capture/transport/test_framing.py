@@ -53,6 +53,15 @@ def test_any_split_of_any_frames_reads_as_wsproto_does(messages, cuts, bytewise,
     assert found == [each if len(each[1]) <= limit else (OVERSIZE, None) for each in as_wsproto_reads(data)]
 
 
+def test_a_flood_of_like_frames_survives_a_cut_at_any_byte():
+    payloads = [bytes([0x82, 126] * size) for size in (70, 64, 200, 5, 63, 90)]
+    data = b"".join(map(Connection(ConnectionType.SERVER).send, map(events.BytesMessage, payloads)))
+    for cut in range(len(data)):
+        splitter = Splitter()
+        parts = splitter.feed(data[:cut]) + splitter.feed(data[cut:])
+        assert [payload for _, found in parts for payload in found] == payloads
+
+
 def test_a_read_that_looks_like_one_frame_is_one_only_between_frames():
     frame, splitter = b"\x81\x7e\x00\xc8" + b"x" * 200, Splitter()
     assert splitter.feed(frame) == [(TEXT, [b"x" * 200])]

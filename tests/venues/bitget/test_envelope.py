@@ -26,5 +26,7 @@ def test_a_books_links_are_found_wherever_they_stand(levels, keys, dropped, acti
     frame |= {"data": [{key: values[key] for key in keys if key not in dropped}], "ts": 2}
     links = [None if key in dropped else int(values[key]) for key in ("seq", "pseq")]
     client, payload = venue_of("bitget").client(Origin()), json.dumps(frame, separators=separators).encode()
-    for _ in range(2):  # the second time, its start is known
-        assert client.read(payload) == (Stream("spot", "BTCUSDT", "books"), action == "snapshot", *links)
+    stream, found = Stream("spot", "BTCUSDT", "books"), client.links(payload)
+    assert client.read(payload) == (stream, action == "snapshot", *links)
+    assert [found.seq, found.pseq] == links
+    assert client.stream_at(payload.partition(client.head_end)[0]) == (stream if action == "update" else None)

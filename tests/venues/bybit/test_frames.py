@@ -9,7 +9,7 @@ from recorder import Archive, UsageError
 from recorder.base.streams import Origin, Stream
 from recorder.base.times import parse_time
 from recorder.venues import venue_of
-from recorder.venues.protocol import ControlKind
+from recorder.venues.client import ControlKind
 from tests.harness import bybit_frames as bybit
 from tests.harness.commands import recorder
 from tests.harness.decoding import decode

@@ -8,7 +8,8 @@ import pytest
 from recorder import Archive, UsageError
 from recorder.base.streams import Origin, Stream
 from recorder.venues import venue_of
-from recorder.venues.protocol import ControlKind, Endpoint
+from recorder.venues.client import ControlKind
+from recorder.venues.protocol import Endpoint
 from tests.harness import okx_frames as okx
 from tests.harness.commands import recorder
 from tests.harness.decoding import decode

@@ -1,0 +1,121 @@
+"""The client's side of a connection: its requests, and what capture reads of each frame."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from itertools import count
+from typing import NamedTuple, TypeAlias
+
+import msgspec
+
+from recorder.base.streams import Origin, Stream
+
+# What reading a frame can raise. msgspec reports runaway nesting as RecursionError.
+UNREADABLE = (msgspec.MsgspecError, ValueError, RecursionError)
+LONGEST_HEAD = 512  # of a frame's text before its data, to be worth remembering
+
+
+@dataclass(frozen=True)
+class Credentials:
+    key: str = field(repr=False)
+    secret: str = field(repr=False)
+    passphrase: str = field(repr=False)
+
+
+class Request(NamedTuple):
+    text: str
+    streams: Sequence[Stream]
+
+
+class ControlKind(Enum):
+    ACK = auto()
+    REFUSAL = auto()
+    TRY_AGAIN = auto()  # that subscription may succeed if repeated
+    ANSWER = auto()  # send `text` at once
+    LOGGED_IN = auto()
+    LOGIN_FAILED = auto()  # may pass next time
+    WRONG_KEY = auto()  # never will
+    LOGGED_OUT = auto()
+    RECONNECT = auto()  # the venue is about to close the socket
+    SLOW_DOWN = auto()
+    HISTORY = auto()  # the reply to a `SocketQuery`
+    ERROR = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Control:
+    """A frame that is not market data."""
+
+    kind: ControlKind
+    stream: Stream | None = None
+    text: str = ""
+    others: Sequence[Stream] = ()  # where one reply answers a request for several
+
+    @property
+    def streams(self) -> Sequence[Stream]:
+        return (self.stream, *self.others) if self.stream else self.others
+
+
+# The envelope of a data frame: stream, is it a snapshot, sequence, the sequence before it.
+Envelope: TypeAlias = tuple[Stream, bool, int | None, int | None]
+
+
+class Links(msgspec.Struct, gc=False):
+    """A book update's sequence, and the one before it."""
+
+    seq: int | None = None
+    pseq: int | None = None
+
+
+class ClientProtocol(ABC):
+    """The client's side of one connection, with no I/O."""
+
+    # If set, a frame's *head* is its text before this. Capture learns the heads of a stream's updates from
+    # `stream_at`, and from then on reads nothing more of them than a book's `links`.
+    head_end = b""
+
+    def __init__(self, origin: Origin, api: str = "") -> None:
+        self.origin, self.api = origin, api
+
+    @abstractmethod
+    def read(self, payload: bytes) -> Envelope | Control | None:
+        """Classify an inflated frame. May raise any of UNREADABLE."""
+
+    def stream_at(self, head: bytes) -> Stream | None:
+        """None unless all frames with this head are its data, and none resets a book. May raise as `read`."""
+        raise NotImplementedError
+
+    def links(self, payload: bytes) -> Links:
+        """Of a book's update. May raise as `read`."""
+        raise NotImplementedError
+
+    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
+        return []
+
+    def login(self, credentials: Credentials, now: int) -> tuple[str, str]:
+        """The login message, and the same with its secrets removed."""
+        raise NotImplementedError
+
+
+class NumberedRequests(ClientProtocol):
+    """A client that names one stream in each request, and knows a reply by the request's number."""
+
+    def __init__(self, origin: Origin, api: str = "") -> None:
+        super().__init__(origin, api)
+        self._ids = count(1)
+        self._asked: dict[str, Stream] = {}  # subscriptions that are not yet answered
+
+    @abstractmethod
+    def _message(self, number: str, stream: Stream, *, subscribe: bool) -> object: ...
+
+    def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
+        numbered = {str(next(self._ids)): stream for stream in streams}
+        if subscribe:
+            self._asked |= numbered
+        return [
+            Request(
+                msgspec.json.encode(self._message(number, stream, subscribe=subscribe)).decode(), [stream]
+            )
+            for number, stream in numbered.items()
+        ]
