@@ -5,6 +5,7 @@ share a connection and a kind and are `spacing` ns apart. A block states the tim
 it, so a missing block shows as a hole in time whatever happened to its bytes.
 """
 
+import io
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -112,13 +113,9 @@ def fast_compressor() -> zstandard.ZstdCompressor:
 
 def tight_compressor() -> zstandard.ZstdCompressor:
     """For data at rest. Higher levels gain a tenth and take ten times as long."""
-    tuned = zstandard.ZstdCompressionParameters.from_level(8, min_match=7, search_log=2, write_checksum=1)
-    return zstandard.ZstdCompressor(compression_params=tuned)
-
-
-def quick_compressor() -> zstandard.ZstdCompressor:
-    """Nearly as quick as for capture, but it looks back far enough to find like frames of other symbols."""
-    tuned = zstandard.ZstdCompressionParameters.from_level(1, window_log=23, hash_log=17, write_checksum=1)
+    tuned = zstandard.ZstdCompressionParameters.from_level(
+        8, min_match=7, search_log=3, hash_log=17, write_checksum=1
+    )
     return zstandard.ZstdCompressor(compression_params=tuned)
 
 
@@ -165,15 +162,16 @@ def _line_order(groups: list[int]) -> list[int]:
 
 
 def _decode_block(content: bytes, start: int, end: int) -> Block:
-    lines = content.split(b"\n")
-    version = msgspec.json.decode(lines[0], type=_Version).format
+    lines = io.BytesIO(content)  # it finds line breaks several times quicker than `split`
+    head = lines.readline()
+    version = msgspec.json.decode(head, type=_Version).format
     if version > FORMAT:
         raise RecorderError(f"the journal has format {version}, and this version reads {FORMAT}: upgrade")
-    index = msgspec.json.decode(lines[0], type=Index)
+    index = msgspec.json.decode(head, type=Index)
     if index.sizes is None:
-        payloads = lines[1:-1]
+        payloads = [line[:-1] for line in lines]
     else:
-        starts = accumulate((size + 1 for size in index.sizes), initial=len(lines[0]) + 1)
+        starts = accumulate((size + 1 for size in index.sizes), initial=len(head))
         payloads = [content[at : at + size] for at, size in zip(starts, index.sizes, strict=False)]
     if not payloads or len(payloads) != sum(index.count):
         raise ValueError("the index does not match the records")

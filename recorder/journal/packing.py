@@ -1,9 +1,9 @@
 """Recompresses a sealed segment in larger, grouped blocks. Its records stay the same, byte for byte."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from recorder.base import durable
 from recorder.base.collector import collector_paused
@@ -12,7 +12,7 @@ from recorder.journal.blocks import (
     Block,
     Run,
     encode_block,
-    quick_compressor,
+    fast_compressor,
     read_blocks,
     split_blocks,
     tight_compressor,
@@ -20,23 +20,30 @@ from recorder.journal.blocks import (
 from recorder.journal.segments import Segment, is_private
 
 Likeness: TypeAlias = Callable[[bytes], Hashable]
-TIGHT_BYTES, QUICK_BYTES = 2 * 2**20, 8 * 2**20  # of a block
-_ALLOWANCE = 1.04  # by which a large segment may exceed its size at the tight setting
+SMALL_BLOCK, LARGE_BLOCK = 2 * 2**20, 8 * 2**20  # inflated bytes, in a small segment and in a large one
+_ALLOWANCE = 1.07  # by which a large segment may exceed its size at the tight setting
+_TIGHT_COST = 3  # in CPU, beside regrouping at the fast setting
 
 
 class _NotForPacking(Exception):
     """It is damaged, or packed already."""
 
 
+class _Merged(NamedTuple):
+    runs: list[Run]
+    content: bytes  # the inflated block that holds them
+    end: int  # in the old file
+
+
 @collector_paused()
 def pack(root: Path, segment: Segment, likeness: Likeness) -> int:
-    """Returns the bytes saved. A damaged segment is left as it is, for `verify` to report."""
+    """Returns the bytes saved. What is damaged is left as it is, for `verify` to report."""
     path = root / segment.path
     old = path.read_bytes()
+    is_large = len(list(islice(split_blocks(old, LARGE_BLOCK), 4))) == 4
     try:
-        if (tight_share := _tight_share(old, likeness)) is None:
-            return 0
-        new = b"".join(_packed(_sound_blocks(old, segment), tight_share, likeness))
+        merged = _regrouped(_sound_blocks(old, segment), LARGE_BLOCK if is_large else SMALL_BLOCK, likeness)
+        new = b"".join(_compressed(merged, old, _ALLOWANCE if is_large else 0))
     except _NotForPacking:
         return 0
     if len(new) >= len(old):
@@ -45,22 +52,10 @@ def pack(root: Path, segment: Segment, likeness: Likeness) -> int:
     return len(old) - len(new)
 
 
-def _tight_share(data: bytes, likeness: Likeness) -> float | None:
-    """How much to compress tightly, which takes four times as long. None if it is small enough as it is."""
-    pieces = list(split_blocks(data, QUICK_BYTES))
-    if len(pieces) < 4 or not (sample := list(read_blocks(piece := pieces[len(pieces) // 2]))):
-        return 1
-    tight = sum(map(len, _packed(sample, 1, likeness)))
-    if len(piece) <= _ALLOWANCE * tight:
-        return None
-    quick = len(quick_compressor().compress(_merged(sample, likeness)[1]))
-    return max(0, quick - _ALLOWANCE * tight) / max(1, quick - tight)
-
-
 def _sound_blocks(data: bytes, segment: Segment) -> Iterator[Block]:
     reached, end = segment.first - 1, 0
     for block in read_blocks(data):
-        if block.index.after != reached:
+        if block.index.after != reached or block.index.groups is not None:
             raise _NotForPacking
         reached, end = block.last, block.end
         yield block
@@ -68,30 +63,45 @@ def _sound_blocks(data: bytes, segment: Segment) -> Iterator[Block]:
         raise _NotForPacking
 
 
-def _packed(blocks: Iterable[Block], tight_share: float, likeness: Likeness) -> Iterator[bytes]:
-    tight, quick, waiting = tight_compressor(), quick_compressor(), list[Block]()
-    size = done = done_tight = 0
-    for block, following in pairwise(chain(blocks, [None])):
-        assert block
-        if block.index.groups is not None:
-            raise _NotForPacking
-        waiting.append(block)
-        size += sum(map(len, block.payloads))
-        is_tight = tight_share > 0 and done_tight <= tight_share * done
-        if following is None or size >= (TIGHT_BYTES if is_tight else QUICK_BYTES):
-            runs, content = _merged(waiting, likeness)
-            packed = (tight if is_tight else quick).compress(content)
-            if [list(each.runs()) for each in read_blocks(packed)] != [runs]:
-                raise AssertionError("packing would change a segment")
-            yield packed
-            waiting, size, done, done_tight = [], 0, done + size, done_tight + size * is_tight
-
-
-def _merged(blocks: list[Block], likeness: Likeness) -> tuple[list[Run], bytes]:
-    """Their runs, and the inflated block that holds them all."""
+def _regrouped(blocks: Iterable[Block], size: int, likeness: Likeness) -> Iterator[_Merged]:
     runs: list[Run] = []
     origins: dict[int, Origin] = {}
-    for block in blocks:
+    first, filled = None, 0
+    for block, following in pairwise(chain(blocks, [None])):
+        assert block
+        first = first or block.index
         runs += block.runs()
         origins |= block.index.origins
-    return runs, encode_block(runs, blocks[0].index.after, blocks[0].index.spacing, origins, likeness)
+        filled += sum(map(len, block.payloads))
+        if following is None or filled >= size:
+            yield _Merged(runs, encode_block(runs, first.after, first.spacing, origins, likeness), block.end)
+            runs, origins, first, filled = [], {}, None, 0
+
+
+def _compressed(blocks: Iterator[_Merged], old: bytes, allowance: float) -> Iterator[bytes]:
+    """Tightly, until the whole will be within `allowance` of the size that this would give.
+
+    The rest is then left as it is or only regrouped, whichever gets there with less work.
+    """
+    tight, fast = tight_compressor(), fast_compressor()
+    tight_size = fast_size = 0
+    for block in blocks:
+        yield (packed := _checked(tight.compress(block.content), block))
+        if not allowance:
+            continue
+        tight_size += len(packed)
+        fast_size += len(fast.compress(block.content))
+        rest, done = len(old) - block.end, block.end
+        room = allowance * tight_size / done * len(old) - tight_size
+        if rest <= room:
+            yield old[done:]
+            return
+        saved_tightly = rest * (1 - tight_size / done)
+        if rest * fast_size / done <= room and (rest - room) * _TIGHT_COST > saved_tightly:
+            yield from (_checked(fast.compress(each.content), each) for each in blocks)
+
+
+def _checked(packed: bytes, block: _Merged) -> bytes:
+    if [list(each.runs()) for each in read_blocks(packed)] != [block.runs]:
+        raise AssertionError("packing would change a segment")
+    return packed
