@@ -6,7 +6,7 @@ it, so a missing block shows as a hole in time whatever happened to its bytes.
 """
 
 import io
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import accumulate, chain
@@ -50,6 +50,7 @@ class Joined:
         return iter(self.text.split(b"\n"))
 
 
+Likeness: TypeAlias = Callable[[bytes], bytes]  # payloads are the more alike, the nearer these sort
 Payloads: TypeAlias = list[bytes] | Joined
 DraftRun: TypeAlias = tuple[int, int, int, Payloads]
 
@@ -114,7 +115,7 @@ def fast_compressor() -> zstandard.ZstdCompressor:
 def tight_compressor() -> zstandard.ZstdCompressor:
     """For data at rest. Higher levels gain a tenth and take ten times as long."""
     tuned = zstandard.ZstdCompressionParameters.from_level(
-        8, min_match=7, search_log=3, hash_log=17, write_checksum=1
+        8, min_match=7, search_log=2, hash_log=17, write_checksum=1
     )
     return zstandard.ZstdCompressor(compression_params=tuned)
 
@@ -124,7 +125,7 @@ def encode_block(
     after: int,
     spacing: int,
     origins: dict[int, Origin],
-    likeness: Callable[[bytes], Hashable] | None = None,
+    likeness: Likeness | None = None,
 ) -> bytes:
     """The inflated form of a block. With `likeness`, alike payloads lie together, which packs better."""
     times, conns, kinds, batches = zip(*runs, strict=True)
@@ -139,8 +140,9 @@ def encode_block(
     if has_line_break or likeness:
         lines = list(chain.from_iterable(batches))
     if likeness:
-        numbers: dict[Hashable, int] = {}
-        groups = [numbers.setdefault(key, len(numbers)) for key in map(likeness, lines)]
+        keys = list(map(likeness, lines))
+        numbers = {key: number for number, key in enumerate(sorted(set(keys)))}
+        groups = list(map(numbers.__getitem__, keys))
         lines = [lines[at] for at in _line_order(groups)]
     index = Index(
         format=FORMAT,

@@ -1,11 +1,11 @@
 """Turns frames and events into blocks and segments, in memory. It does no I/O and reads no clock."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from recorder.base.streams import Origin
 from recorder.base.times import DAY
-from recorder.journal.blocks import FORMAT, DraftRun, Kind, Payloads, encode_block
+from recorder.journal.blocks import FORMAT, DraftRun, Kind, Likeness, Payloads, encode_block
 from recorder.journal.events import Closed, Event, Header, OpenConnections, Opened, Sealed, encode_event
 from recorder.journal.segments import new_source
 
@@ -30,7 +30,7 @@ class Draft:
     seals: bool  # the last
     ends: bool  # the last of its source
 
-    def encode(self, likeness: Callable[[bytes], Hashable] | None = None) -> bytes:
+    def encode(self, likeness: Likeness | None = None) -> bytes:
         return encode_block(self.runs, self.after, self.spacing, self.origins, likeness)
 
 

@@ -1,15 +1,16 @@
 """Recompresses a sealed segment in larger, grouped blocks. Its records stay the same, byte for byte."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from recorder.base import durable
 from recorder.base.collector import collector_paused
 from recorder.base.streams import Origin
 from recorder.journal.blocks import (
     Block,
+    Likeness,
     Run,
     encode_block,
     fast_compressor,
@@ -19,10 +20,9 @@ from recorder.journal.blocks import (
 )
 from recorder.journal.segments import Segment, is_private
 
-Likeness: TypeAlias = Callable[[bytes], Hashable]
 SMALL_BLOCK, LARGE_BLOCK = 2 * 2**20, 8 * 2**20  # inflated bytes, in a small segment and in a large one
-_ALLOWANCE = 1.07  # by which a large segment may exceed its size at the tight setting
-_TIGHT_COST = 3  # in CPU, beside regrouping at the fast setting
+_ALLOWANCE = 1.1  # by which a large segment may exceed its size at the tight setting
+_TIGHT_COST = 2  # in CPU, beside regrouping at the fast setting
 
 
 class _NotForPacking(Exception):
@@ -84,20 +84,20 @@ def _compressed(blocks: Iterator[_Merged], old: bytes, allowance: float) -> Iter
     The rest is then left as it is or only regrouped, whichever gets there with less work.
     """
     tight, fast = tight_compressor(), fast_compressor()
-    tight_size = fast_size = 0
-    for block in blocks:
+    tight_size, fast_ratio, done = 0, 1.0, 0
+    for number, block in enumerate(blocks):
         yield (packed := _checked(tight.compress(block.content), block))
         if not allowance:
             continue
-        tight_size += len(packed)
-        fast_size += len(fast.compress(block.content))
-        rest, done = len(old) - block.end, block.end
+        if number % 4 == 0:
+            fast_ratio = len(fast.compress(block.content)) / (block.end - done)
+        tight_size, rest, done = tight_size + len(packed), len(old) - block.end, block.end
         room = allowance * tight_size / done * len(old) - tight_size
         if rest <= room:
             yield old[done:]
             return
         saved_tightly = rest * (1 - tight_size / done)
-        if rest * fast_size / done <= room and (rest - room) * _TIGHT_COST > saved_tightly:
+        if rest * fast_ratio <= room and (rest - room) * _TIGHT_COST > saved_tightly:
             yield from (_checked(fast.compress(each.content), each) for each in blocks)
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Hashable, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -254,9 +254,9 @@ class Venue(ABC):
         """A stream to add to a silent connection, if the venue closes those."""
         return None
 
-    def likeness(self, payload: bytes) -> Hashable:
+    def likeness(self, payload: bytes) -> bytes:
         match = self.stream_mark.search(payload)
-        return match and match[0]
+        return match[0] if match else b""
 
     # REST and history
 

@@ -37,7 +37,9 @@ def write_blocks(data, count=6):
 )
 def test_any_payloads_survive_a_block(batches, grouped):
     runs = [(100 + 10 * at, at % 3, Kind.BINARY, payloads) for at, payloads in enumerate(batches)]
-    (block,) = read_blocks(fast_compressor().compress(encode_block(runs, 7, 1, {}, len if grouped else None)))
+    (block,) = read_blocks(
+        fast_compressor().compress(encode_block(runs, 7, 1, {}, bytes.strip if grouped else None))
+    )
     assert list(block.runs()) == runs
 
 
@@ -112,20 +114,34 @@ def test_a_newer_format_is_refused_and_not_taken_for_damage():
         list(read_blocks(block))
 
 
-@pytest.mark.parametrize("allowance", [1, 1.04, 1.1, 9])
-def test_a_large_segment_is_packed_only_as_tightly_as_its_allowance_asks(tmp_path, monkeypatch, allowance):
+@pytest.mark.parametrize("tight_cost", [0, 99])  # the rest is then left as it is, or regrouped
+def test_a_large_segment_is_packed_only_as_tightly_as_its_allowance_asks(tmp_path, monkeypatch, tight_cost):
     write_market(tmp_path, 10, 100)
     segment = max(all_segments(folder := LocalFolder(tmp_path), "bitget"))
     path, before = tmp_path / segment.path, list(segment_records(folder, segment))
-    live = path.read_bytes()
-    monkeypatch.setattr(packing, "TIGHT_BYTES", 2**20)
-    tight = len(live) - pack(tmp_path, segment, venue_of("bitget").likeness)
-    path.write_bytes(live)
-    monkeypatch.setattr(packing, "QUICK_BYTES", 2**19)
-    monkeypatch.setattr(packing, "_ALLOWANCE", allowance)
-    size = len(live) - pack(tmp_path, segment, venue_of("bitget").likeness)
-    assert size == path.stat().st_size <= (allowance + 0.01) * tight and (size == len(live)) == (
-        allowance == 9
-    )
-    assert allowance == 1 or size > tight
-    assert list(segment_records(folder, segment)) == before
+    live, sizes, likeness = path.read_bytes(), [], venue_of("bitget").likeness
+    monkeypatch.setattr(packing, "LARGE_BLOCK", 2**19)
+    monkeypatch.setattr(packing, "_TIGHT_COST", tight_cost)
+    for allowance in (0, 1.06, 9):
+        path.write_bytes(live)
+        monkeypatch.setattr(packing, "_ALLOWANCE", allowance)
+        sizes.append(len(live) - pack(tmp_path, segment, likeness))
+        assert sizes[-1] == path.stat().st_size and list(segment_records(folder, segment)) == before
+        assert pack(tmp_path, segment, likeness) == 0
+    assert sizes[0] < sizes[1] <= min(1.08 * sizes[0], sizes[2]) and sizes[2] < len(live)
+    assert path.read_bytes().endswith(live[len(live) // 2 :])
+
+
+def test_packing_the_start_of_a_segment_keeps_damage_further_on_in_view(tmp_path, monkeypatch):
+    write_market(tmp_path, 10, 100)
+    segment = max(all_segments(folder := LocalFolder(tmp_path), "bitget"))
+    content = bytearray((tmp_path / segment.path).read_bytes())
+    content[-len(content) // 4] ^= 1
+    (tmp_path / segment.path).write_bytes(content)
+    before = list(segment_records(folder, segment))
+    monkeypatch.setattr(packing, "LARGE_BLOCK", 2**19)
+    for allowance, is_packed in ((0, False), (9, True)):
+        monkeypatch.setattr(packing, "_ALLOWANCE", allowance)
+        assert (pack(tmp_path, segment, venue_of("bitget").likeness) > 0) == is_packed
+        assert list(segment_records(folder, segment)) == before
+    assert sum(isinstance(each, Damage) for each in before) == 1

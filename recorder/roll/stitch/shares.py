@@ -1,7 +1,6 @@
 """Splits a journal's streams by symbol, so that each of several workers can roll its own."""
 
 import hashlib
-from collections.abc import Hashable
 from itertools import compress
 
 import msgspec
@@ -27,7 +26,7 @@ class Share:
     def __init__(self, decoder: Decoder, number: int, count: int) -> None:
         self._decoder, self._number, self._count = decoder, number, count
         self._of_all_symbols = {*decoder.venue.market_wide, INSTRUMENTS}
-        self._by_likeness: dict[Hashable, bool] = {}
+        self._by_likeness: dict[bytes, bool] = {}
         self._by_stream: dict[Stream, bool] = {}
 
     def has(self, stream: Stream) -> bool:
@@ -47,7 +46,7 @@ class Share:
     def own_frames(self, frames: Frames) -> Frames:
         keys = list(map(self._decoder.venue.likeness, frames.payloads))
         for at in np.flatnonzero(frames.is_reply).tolist():
-            keys[at] = None
+            keys[at] = b""
         known, own = self._by_likeness, []
         for at, key in enumerate(keys):
             if (found := known.get(key)) is None:
@@ -73,7 +72,7 @@ class Share:
     def _own(self, streams: list[Stream]) -> list[Stream]:
         return list(filter(self.has, streams))
 
-    def _route(self, key: Hashable, payload: bytes, origin: Origin, is_reply: bool) -> bool:
+    def _route(self, key: bytes, payload: bytes, origin: Origin, is_reply: bool) -> bool:
         try:
             routed = (self._decoder.route_rest if is_reply else self._decoder.route)(payload, origin)
             stream = routed[0].stream if routed else None
@@ -82,6 +81,6 @@ class Share:
         if stream is None:
             return self._number == 0
         # Frames that are alike in naming the symbol need no parsing. `require` catches any that were not.
-        if stream.symbol and isinstance(key, bytes) and stream.symbol.encode().lower() in key.lower():
+        if stream.symbol and stream.symbol.encode().lower() in key.lower():
             self._by_likeness[key] = self.has(stream)
         return self.has(stream)
