@@ -15,8 +15,10 @@ from recorder.journal.events import Event, decode_event
 from recorder.roll.stitch.shares import Share
 from recorder.venues import decoder_of
 from recorder.venues.decoding import Decoded, Frames, decode_frames
+from recorder.venues.levels import lengths, offsets
 
-PIECE_BYTES = 8 * 2**20
+PIECE_BYTES = 8 * 2**20  # decoding is quickest on what fits the processor's cache
+BATCH_BYTES = 24 * 2**20  # stitching has a cost per stream and batch
 
 
 @dataclass
@@ -33,6 +35,8 @@ class Piece:
     events: list[tuple[int, Event]]
     spans: list[tuple[int, int]]  # per intact block: the time before its first record, and of its last
     heard: dict[int, int]  # when each connection last received anything
+    filled: int  # bytes of records in the segment, up to this piece's end
+    cuts: list[int]  # the times of the records that fill a batch
 
 
 @cache
@@ -41,30 +45,39 @@ def _reuse_freed_memory() -> None:
     np.empty(30 * 2**20, np.uint8)
 
 
-def decode_piece(exchange: str, data: bytes, decoding: Decoding, after: int, conn_base: int) -> Piece:
+def decode_piece(
+    exchange: str, data: bytes, decoding: Decoding, after: int, conn_base: int, filled: int
+) -> Piece:
     """Decode the records later than `after`. `conn_base` makes connection numbers unique."""
     _reuse_freed_memory()
     with collector_paused():
-        blocks = (block for block in read_blocks(data) if block.last > after)
-        return _decode(exchange, blocks, decoding, after, conn_base)
+        return _decode(exchange, read_blocks(data), decoding, after, conn_base, filled)
 
 
-def _decode(exchange: str, blocks: Iterable[Block], decoding: Decoding, after: int, conn_base: int) -> Piece:
+def _decode(
+    exchange: str, blocks: Iterable[Block], decoding: Decoding, after: int, conn_base: int, filled: int
+) -> Piece:
     spans: list[tuple[int, int]] = []
-    columns, batches, origins = [], [], {}
+    columns, batches, origins, cuts, reached = [], [], {}, [], 0
     for block in blocks:
         index = block.index
-        if spans and index.after < spans[-1][1]:  # a repeated block
+        if index.after < reached:  # a repeated block
             continue
-        spans.append((index.after, block.last))
+        reached, before, filled = block.last, filled, filled + sum(map(len, block.payloads))
+        if reached <= after:
+            continue
+        spans.append((index.after, reached))
         count = np.array(index.count)
         within = np.arange(len(block.payloads)) - np.repeat(np.cumsum(count) - count, count)
         ts = np.repeat(np.cumsum(index.delay) + index.after, count) + within * index.spacing
+        if before // BATCH_BYTES < filled // BATCH_BYTES:
+            full = (before + offsets(lengths(block.payloads))) // BATCH_BYTES
+            cuts += ts[(full[1:] > full[:-1]) & (ts > after)].tolist()
         columns.append((ts, np.repeat(index.conn, count), np.repeat(index.kind, count)))
         batches.append(block.payloads)
         origins.update(index.origins)
     if not spans:
-        return Piece(Decoded(), [], [], {})
+        return Piece(Decoded(), [], [], {}, filled, [])
 
     ts, conn, kind = map(np.concatenate, zip(*columns, strict=True))
     payloads = list(chain.from_iterable(batches))
@@ -87,4 +100,4 @@ def _decode(exchange: str, blocks: Iterable[Block], decoding: Decoding, after: i
     decoded = decode_frames(decoder_of(exchange), frames, decoding.numbers, level_texts=decoding.level_texts)
     if share:
         share.require(decoded)
-    return Piece(decoded, events, spans, heard)
+    return Piece(decoded, events, spans, heard, filled, cuts)

@@ -1,4 +1,8 @@
-"""Merges the segments of all sources into one run of batches, in time order and within an hour each."""
+"""Merges the segments of all sources into one run of batches, in time order and within an hour each.
+
+Books are checked for crossing at a batch's end. So where batches end depends on the records alone, and not on
+how they lie in blocks, which packing changes.
+"""
 
 import zlib
 from bisect import bisect_right
@@ -22,9 +26,6 @@ from recorder.roll.stitch.pieces import PIECE_BYTES, Piece, decode_piece
 from recorder.roll.stitch.pieces import Decoding as Decoding
 from recorder.roll.stitch.shares import Indivisible
 from recorder.venues.decoding import Failure
-
-# Stitching has a cost per stream and batch, and decoding is quickest on what fits the processor's cache.
-_PIECES_PER_BATCH = 3
 
 
 class Lost(NamedTuple):
@@ -126,7 +127,10 @@ def _source_batches(
                 for name, table in piece.decoded.tables.items()
             }
             parts.append(Batch(reached, tables, sorted(notes, key=_time), piece.heard))
-        if parts and (is_last or len(parts) == _PIECES_PER_BATCH):
+        for cut in (cut for cut in piece.cuts if cut < reached or not is_last):
+            earlier = [parts.pop(0) for _ in range(len(parts) - 1)]
+            yield _join(cut, [*earlier, _split_off(parts[0], cut)], in_order=True)
+        if parts and is_last:
             yield _join(reached, [parts.pop(0) for _ in range(len(parts))], in_order=True)
 
 
@@ -134,12 +138,13 @@ def _pieces(
     segments: Iterable[Segment], after: int, decoding: Decoding, read: Callable[[Segment], bytes]
 ) -> Iterator[tuple[Segment, Piece, bool]]:
     """And whether each is the last of its segment."""
+    size = PIECE_BYTES * (2 if decoding.share else 1)  # a share decodes only part of each
     for segment in segments:
-        for data, following in pairwise(chain(split_blocks(read(segment), PIECE_BYTES), [None])):
+        exchange, base, filled = exchange_of(segment.journal), conn_base(segment.source), 0
+        for data, following in pairwise(chain(split_blocks(read(segment), size), [None])):
             assert data is not None
-            piece = decode_piece(
-                exchange_of(segment.journal), data, decoding, after, conn_base(segment.source)
-            )
+            piece = decode_piece(exchange, data, decoding, after, base, filled)
+            filled = piece.filled
             if decoding.progress:
                 decoding.progress(len(data))
             yield segment, piece, following is None

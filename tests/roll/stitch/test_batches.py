@@ -1,0 +1,40 @@
+"""Where batches end decides which brief crossings make a gap, so it must follow from the records alone."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from recorder.base.storage.folder import LocalFolder
+from recorder.journal import packing
+from recorder.roll import workers
+from recorder.roll.maintenance import maintain
+from recorder.roll.roller import Roller
+from recorder.roll.stitch import pieces, timeline
+from recorder.roll.workers import Workers
+from tests.harness import frames
+from tests.harness.journals import Script, every_table, roll, table
+
+SYMBOLS = [f"S{number}USDT" for number in range(30)]
+
+
+@pytest.mark.parametrize("shares", [1, 2])
+def test_brief_crossings_give_the_same_gaps_after_packing_and_in_shares(tmp_path, monkeypatch, shares):
+    monkeypatch.setattr(pieces, "BATCH_BYTES", 5000)
+    monkeypatch.setattr(timeline, "PIECE_BYTES", 1500)
+    monkeypatch.setattr(packing, "SMALL_BLOCK", 7000)
+    monkeypatch.setattr(workers, "SHARE_BYTES", 1)
+    with Script(data := tmp_path / "data") as script:
+        for symbol in SYMBOLS:
+            script.send(frames.bitget_book(1, 0, {9: 1}, {10: 1}, symbol=symbol))
+            for sequence, size in enumerate((1, 1, 1, 0), 2):  # crossed for three frames
+                script.send(frames.bitget_book(sequence, sequence - 1, {11: size}, symbol=symbol))
+                script.flush()
+    roll(data)
+    gaps = table(data, "bitget", "gaps")
+    assert 0 < (gaps.reason == "crossed_book").sum() < len(SYMBOLS) / 2
+    packed = shutil.copytree(data, tmp_path / "packed")
+    assert maintain(LocalFolder(packed), "bitget").bytes_saved > 0
+    with ThreadPoolExecutor(1) as pool:  # another process would not have the small sizes
+        Roller(LocalFolder(packed), "bitget", "float").roll(rebuild=True, workers=Workers(pool, shares, True))
+    assert every_table(packed) == every_table(data)
