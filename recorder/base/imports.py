@@ -15,3 +15,5 @@ def start_lean() -> None:
     sys.meta_path.insert(0, _NoPandas())
     # numpy's linear algebra starts a thread a core, and each spins for a tenth of a second.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's own allocator hands memory back and faults it in again so often that a roll takes 7% longer.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")

@@ -6,7 +6,7 @@ fails, halving finds the bad frames, and their neighbours still land.
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import compress
@@ -21,13 +21,13 @@ import pyarrow as pa
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues import schema
-from recorder.venues.client import UNREADABLE
+from recorder.venues.client import LONGEST_HEAD, UNREADABLE
 from recorder.venues.inflate import GZIP
 from recorder.venues.instruments import INSTRUMENTS, Instrument
 from recorder.venues.levels import Indices, Text
 from recorder.venues.protocol import Venue
 from recorder.venues.schema import IDENTITY, Table
-from recorder.venues.shapes import LEVEL_TEXTS, Route, Rows, level_columns
+from recorder.venues.shapes import LEVEL_TEXTS, Data, Json, Route, Rows, level_columns
 from recorder.venues.values import Array, nulls
 
 Routed: TypeAlias = tuple[Route, Text, object]  # the route, the JSON of the rows, the envelope
@@ -53,6 +53,13 @@ class Decoder(ABC):
     repeats_trades = False
     # `ts_event` of books and tickers is a send time, so two connections may stamp one event differently.
     stamps_each_send = False
+    # As `ClientProtocol.head_end`. A frame whose head has a route is parsed once, envelope and rows together.
+    head_end = b""
+    envelope: type[msgspec.Struct]
+
+    def route_at(self, head: bytes) -> Route | None:
+        """What `route` gives for every frame that has this head and `data`. May raise any of FAULTS."""
+        raise NotImplementedError
 
     @abstractmethod
     def route(self, payload: bytes, origin: Origin) -> Routed | None:
@@ -81,6 +88,28 @@ class Decoder(ABC):
         except FAULTS:
             return set()
         return found - {*getattr(envelope, "__struct_encode_fields__", ()), *self.ignored_keys}
+
+
+class _Heads(dict[bytes, tuple[Route, Callable[[bytes], Json]] | None]):
+    """A decoder's routes by head, each with the parser of its frames."""
+
+    def __init__(self, decoder: Decoder) -> None:
+        self._decoder = decoder
+
+    def __missing__(self, head: bytes) -> tuple[Route, Callable[[bytes], Json]] | None:
+        if len(head) > LONGEST_HEAD:
+            return None
+        if len(self) >= 2**17:
+            self.clear()
+        try:
+            route = self._decoder.route_at(head)
+        except FAULTS:
+            route = None
+        self[head] = (route, route.shape.frame_parser(self._decoder.envelope)) if route else None
+        return self[head]
+
+
+_heads_of = cache(_Heads)
 
 
 class Frames(NamedTuple):
@@ -141,7 +170,7 @@ class _Batch:
         self._decoder, self._frames, self._numbers, self._level_texts = decoder, frames, numbers, level_texts
         self._streams: dict[Stream, int] = {}
         self._failures: list[Failure] = []
-        self._routed: list[Routed] = []
+        self._routed: list[tuple[Route, Data, object]] = []
 
     def decode(self) -> Decoded:
         positions = self._route()
@@ -166,10 +195,19 @@ class _Batch:
         """Fills `_routed`, and returns the positions of those frames."""
         frames, route, reply = self._frames, self._decoder.route, self._decoder.route_rest
         replies, keep, rowless = set(np.flatnonzero(frames.is_reply).tolist()), self._routed.append, []
+        end, heads = self._decoder.head_end, _heads_of(self._decoder)
         for at, (payload, origin) in enumerate(zip(frames.payloads, frames.origins, strict=True)):
             try:
                 if not payload.isascii():
                     payload.decode()  # the JSON parser does not check what it skips
+                if end and (known := heads[payload[: payload.find(end)]]) and at not in replies:
+                    try:
+                        frame = known[1](payload)
+                    except FAULTS:
+                        pass
+                    else:
+                        keep((known[0], frame.data, frame))
+                        continue
                 routed = reply(payload, origin) if replies and at in replies else route(payload, origin)
             except FAULTS as error:
                 routed = None
@@ -196,10 +234,9 @@ class _Batch:
 
     def _table(self, shape: Rows, examples: list[Route], frames: Indices) -> pa.Table:
         routed = list(map(self._routed.__getitem__, frames[0].tolist()))
-        frame, columns = shape.decode(
-            list(map(itemgetter(1), routed)), list(map(itemgetter(2), routed)), self._numbers
-        )
-        streams, at = list(map(attrgetter("stream"), map(itemgetter(0), routed))), frames[1][frame]
+        routes, data, envelopes = zip(*routed, strict=True)
+        frame, columns = shape.decode(data, envelopes, self._numbers, self._level_texts)
+        streams, at = list(map(attrgetter("stream"), routes)), frames[1][frame]
         if "symbol" in columns:  # a channel that covers many symbols names one in each row
             named = zip(frame.tolist(), columns["symbol"].to_pylist(), strict=True)
             columns["stream"] = self._ids(

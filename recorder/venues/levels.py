@@ -47,15 +47,20 @@ def as_lists(bounds: Indices, items: Array) -> Array:
     return pa.ListArray.from_arrays(pa.array(bounds, pa.int32()), items)
 
 
-def array_levels(sides: Sequence[msgspec.Raw], fields: Sequence[str]) -> tuple[Indices, dict[str, Array]]:
+def array_levels(
+    sides: Sequence[msgspec.Raw], fields: Sequence[str], floats: Collection[str]
+) -> tuple[Indices, dict[str, Array]]:
     """Sides like `[["price","size"],...]` or `{"price":"size",...}`: levels per side, and their texts.
 
     `fields` names the column of each place in a level, or is empty for a place that no column takes.
+    Those in `floats` may come back already parsed.
     """
-    return compact_arrays(sides, fields) or _any_levels(sides, fields)
+    return compact_arrays(sides, fields, floats) or _any_levels(sides, fields)
 
 
-def compact_arrays(lists: Sequence[Text], fields: Sequence[str]) -> tuple[Indices, dict[str, Array]] | None:
+def compact_arrays(
+    lists: Sequence[Text], fields: Sequence[str], floats: Collection[str]
+) -> tuple[Indices, dict[str, Array]] | None:
     """Find the texts by their quotes. None unless each list holds only arrays of that many plain strings."""
     joined, width = b"".join(lists), 2 * len(fields)
     data, bounds = np.frombuffer(joined, np.uint8), offsets(lengths(lists))
@@ -78,15 +83,35 @@ def compact_arrays(lists: Sequence[Text], fields: Sequence[str]) -> tuple[Indice
     # Slices between successive quotes: every other one is the text of a field.
     cuts = np.concatenate((quotes, [len(data)]), dtype=np.int32)
     cuts[:-1:2] += 1
+    buffers = [pa.py_buffer(cuts.data), pa.py_buffer(joined)]
+    found = _floats(buffers, int(first_array[-1]), fields, floats)
+    texts = pa.Array.from_buffers(pa.string(), len(quotes), [None, *buffers])
+    for at, name in enumerate(fields):
+        if name and name not in found:
+            places = np.arange(2 * at, len(quotes), width, dtype=np.int32)
+            found[name] = pc.take(texts, pa.array(places, pa.int32()), boundscheck=False)
+    return counts, found
+
+
+def _floats(
+    buffers: list[pa.Buffer], count: int, fields: Sequence[str], floats: Collection[str]
+) -> dict[str, Array]:
+    """Parses those fields where they lie, with all else masked as null. None of them, if any is no number."""
+    width, places = 2 * len(fields), {name: 2 * at for at, name in enumerate(fields) if name in floats}
+    if not (places and count):
+        return {}
+    eight_rows = np.packbits([at in places.values() for at in range(width)] * 8, bitorder="little").tobytes()
+    valid = pa.py_buffer(eight_rows * (count // 8 + 1))
     texts = pa.Array.from_buffers(
-        pa.string(), len(quotes), [None, pa.py_buffer(cuts.data), pa.py_buffer(joined)]
+        pa.string(), count * width, [valid, *buffers], count * (width - len(places))
     )
-    starts = np.arange(0, len(quotes), width, dtype=np.int32)
-    return counts, {
-        name: pc.take(texts, pa.array(starts + 2 * at, pa.int32()), boundscheck=False)
-        for at, name in enumerate(fields)
-        if name
-    }
+    try:
+        parsed = texts.cast(pa.float64()).buffers()[1]
+    except pa.ArrowInvalid:
+        return {}
+    assert parsed is not None
+    numbers = np.frombuffer(memoryview(parsed), np.float64, count * width)
+    return {name: pa.array(numbers[at::width].copy()) for name, at in places.items()}
 
 
 def _any_levels(sides: Sequence[msgspec.Raw], fields: Sequence[str]) -> tuple[Indices, dict[str, Array]]:

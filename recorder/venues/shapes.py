@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import chain, count, repeat
 from operator import attrgetter, is_
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import msgspec
 import numpy as np
@@ -14,12 +15,15 @@ import pyarrow.compute as pc
 from recorder.base.settings import Numbers
 from recorder.base.streams import Stream
 from recorder.venues import levels, values
+from recorder.venues.flat_rows import flat_rows
 from recorder.venues.levels import Indices
 from recorder.venues.schema import ABSENT, IDENTITY, Column, Table, Type, flag
 
 Json: TypeAlias = Any  # a parsed row or value, whose type is the venue's to choose
+Data: TypeAlias = levels.Text | list[Json]  # a frame's rows, as JSON or from `Rows.frame_parser`
 Columns: TypeAlias = dict[str, values.Array]
 LEVEL_TEXTS = "level_texts"  # beside `levels`: each price and size as the venue wrote it
+WORTH_COLUMNS = 32  # frames; fewer are quicker to parse one by one
 _numbers = count()
 
 
@@ -73,9 +77,18 @@ class Rows:
         self._is_whole = is_whole
         paths = [path for key in self.keys.values() for path in key.path.split("|")]
         self._as_dicts = "." in paths
-        self._may_be_compact = (
-            positional and not (unpack or is_whole) and not any("." in path for path in paths)
-        )
+        self._is_positional = positional
+        self._is_flat = not (unpack or is_whole or self.raw_keys) and not any("." in path for path in paths)
+        converts = [
+            (key.path, key.convert or values.BY_TYPE[column.type])
+            for column in table.columns
+            if (key := self.keys.get(column.name))
+        ]
+        self._floats = {
+            path
+            for path, convert in converts
+            if convert in (values.as_number, values.as_amount) and paths.count(path) == 1
+        }
         self._paths = {*paths, *self.raw_keys}
         names = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
         self._fields = {name: f"f{at}" for at, name in enumerate((*names, *self.raw_keys))}
@@ -87,13 +100,24 @@ class Rows:
         row: Json = msgspec.defstruct("Row", fields, rename=rename, array_like=positional, gc=False)
         row = dict[str, object] if self._as_dicts else row
         frame: Json = list[row] if positional else list[row] | row
-        self._parse = msgspec.json.Decoder(list[frame], float_hook=str).decode
+        self._parse = msgspec.json.Decoder(frame, float_hook=str).decode
+        # Without both sides, a book is doubtful, and is judged by its text.
+        whole = [(each, kind) if kind is msgspec.Raw else (each, kind, None) for each, kind, _ in fields]
+        self._usual_row: Json = msgspec.defstruct("Row", whole, rename=rename, kw_only=True, gc=False)
+        self._is_parsed_early = not (positional or self._as_dicts or self._is_flat)
+
+    @cache  # noqa: B019 (shapes live as long as the process)
+    def frame_parser(self, envelope: type[msgspec.Struct]) -> Callable[[bytes], Json]:
+        """Parses a frame and the rows in its `data` in one pass. It raises for any but the usual layout."""
+        data = list[self._usual_row] if self._is_parsed_early else msgspec.Raw  # type: ignore[name-defined]
+        frame = msgspec.defstruct("Frame", [("data", data)], bases=(envelope,), kw_only=True, gc=False)
+        return msgspec.json.Decoder(frame, float_hook=str).decode
 
     def decode(
-        self, data: Sequence[levels.Text], envelopes: Sequence[object], numbers: Numbers
+        self, data: Sequence[Data], envelopes: Sequence[object], numbers: Numbers, level_texts: bool
     ) -> tuple[Indices, Columns]:
         """The frame of each row, and the columns found in the frames. Raises if any frame is bad."""
-        frames, rows = (self._may_be_compact and self._compact_rows(data)) or self._rows(data)
+        frames, rows = (self._is_flat and self._flat_rows(data, numbers)) or self._rows(data)
         columns = self._columns(rows, envelopes, frames, numbers)
         if self._order and len(frames) > 1 and (frames[1:] == frames[:-1]).any():
             order = _oldest_first(frames, columns, self._order)
@@ -110,14 +134,19 @@ class Rows:
                 found |= {key} if inside is None else {f"{key}.{inner}" for inner in inside}
         return found - self._paths
 
-    def _compact_rows(self, data: Sequence[levels.Text]) -> tuple[Indices, Columns] | None:
-        """The texts by key, if every row is an array of as many strings as the first."""
-        width = bytes(memoryview(data[0])[:1000]).partition(b"]")[0].count(b'"') // 2
-        found = levels.compact_arrays(data, [*self._fields, *[""] * width][:width]) if width else None
+    def _flat_rows(self, data: Sequence[Data], numbers: Numbers) -> tuple[Indices, Columns] | None:
+        """The values by key, if every row is laid out as the first."""
+        texts, found = cast(Sequence[levels.Text], data), None  # flat rows are never parsed early
+        if not self._is_positional:
+            found = flat_rows(texts) if len(texts) >= WORTH_COLUMNS else None
+        elif width := bytes(memoryview(texts[0])[:1000]).partition(b"]")[0].count(b'"') // 2:
+            fields = [*self._fields, *[""] * width][:width]
+            found = levels.compact_arrays(texts, fields, self._floats if numbers == "float" else ())
         return found and (np.repeat(np.arange(len(data)), found[0]), found[1])
 
-    def _rows(self, data: Sequence[levels.Text]) -> tuple[Indices, list[Json]]:
-        parsed = [item if type(item) is list else [item] for item in self._parse(levels.json_array(data))]
+    def _rows(self, data: Sequence[Data]) -> tuple[Indices, list[Json]]:
+        parsed = [item if isinstance(item, list) else self._parse(item) for item in data]
+        parsed = [item if type(item) is list else [item] for item in parsed]
         if self._unpack:
             parsed = [list(chain.from_iterable(map(self._unpack, item))) for item in parsed]
         return np.repeat(np.arange(len(parsed)), levels.lengths(parsed)), list(chain.from_iterable(parsed))
@@ -172,16 +201,15 @@ class Rows:
             if path[0] == "^":
                 array = convert(list(map(attrgetter(path[1:]), envelopes)), numbers).take(frames)
             elif isinstance(rows, dict):
-                array = values.from_texts(
-                    convert, rows.get(path, pa.nulls(len(frames), pa.string())), numbers
-                )
+                if path not in rows:
+                    continue
+                array = values.from_column(convert, rows[path], numbers)
             else:
                 array = convert(self._pick(rows, path), numbers)
             found = array if found is None else pc.coalesce(found, array)
             if not found.null_count:
                 break
-        assert found is not None
-        return found
+        return values.nulls(len(frames), convert([None], numbers).type) if found is None else found
 
     def _pick(self, rows: list[Json], path: str) -> list[Json]:
         if path == ".":
@@ -233,7 +261,7 @@ class Books(Rows):
         super().__init__(table, keys, need=need, derive=derive)
 
     def decode(
-        self, data: Sequence[levels.Text], envelopes: Sequence[object], numbers: Numbers
+        self, data: Sequence[Data], envelopes: Sequence[object], numbers: Numbers, level_texts: bool
     ) -> tuple[Indices, Columns]:
         frames, rows = self._rows(data)
         if len(frames) != len(data) or (frames[1:] == frames[:-1]).any():
@@ -242,10 +270,12 @@ class Books(Rows):
         sides = list(
             chain.from_iterable(map(attrgetter(*map(self._fields.__getitem__, self.raw_keys)), rows))
         )
-        keys = self._level_keys
-        counts, texts = (
-            levels.object_levels(sides, keys) if keys else levels.array_levels(sides, self._level_fields)
-        )
+        level_texts = level_texts and "checksum" in columns
+        if self._level_keys:
+            counts, texts = levels.object_levels(sides, self._level_keys)
+        else:
+            floats = ("price", "size") if numbers == "float" and not level_texts else ()
+            counts, texts = levels.array_levels(sides, self._level_fields, floats)
         self._refuse_sideless(counts, data)
         if texts["price"].null_count or texts["size"].null_count:
             raise ValueError("a level lacks its price or size")
@@ -261,7 +291,7 @@ class Books(Rows):
         is_snapshot = columns["is_snapshot"].to_numpy(zero_copy_only=False)
         order = levels.best_first(fields["price"].cast(pa.float64()).to_numpy(), counts, is_snapshot)
         lists = {"levels": fields}
-        if "checksum" in columns:
+        if level_texts:
             lists[LEVEL_TEXTS] = {"price": texts["price"], "size": texts["size"]}
         for name, items in lists.items():
             ordered = items if order is None else {key: each.take(order) for key, each in items.items()}
@@ -281,10 +311,10 @@ class Books(Rows):
                     found |= {f"level.{key}" for key in keys - known}
         return found
 
-    def _refuse_sideless(self, counts: Indices, data: Sequence[levels.Text]) -> None:
+    def _refuse_sideless(self, counts: Indices, data: Sequence[Data]) -> None:
         """A frame that names neither side is more likely a new layout than an empty book."""
         for frame in np.flatnonzero(counts[::2] + counts[1::2] == 0).tolist():
-            text = bytes(data[frame])
+            text = b"" if isinstance(rows := data[frame], list) else bytes(rows)
             if text.count(b"[") > 1 and not any(b'"%s"' % key.encode() in text for key in self.raw_keys):
                 raise ValueError(f"a book has neither {' nor '.join(self.raw_keys)}")
 

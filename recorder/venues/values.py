@@ -53,18 +53,26 @@ def _empty_as_null(texts: Array) -> Array:
     return blanked
 
 
-def from_texts(convert: Convert, texts: Array, numbers: Numbers) -> Array:
-    """As `convert` on the strings in `texts`, which for numbers and times need not become Python's."""
-    if convert is as_number:
-        return parse_numbers(_empty_as_null(texts), numbers)
-    if convert is as_amount:
-        return require_unsigned(from_texts(as_number, texts, numbers))
+def from_column(convert: Convert, column: Array, numbers: Numbers) -> Array:
+    """As `convert` on the values in `column`, which for the common kinds need not become Python's."""
+    if convert not in (as_number, as_amount, as_millis, as_integer, as_text) or column.type == pa.bool_():
+        return convert(column.to_pylist(), numbers)
+    if column.type == pa.string():
+        column = _empty_as_null(column)
     if convert is as_millis:
-        return _to_time(_empty_as_null(texts).cast(pa.int64()), MILLISECOND)
-    return convert(texts.to_pylist(), numbers)
+        return _to_time(column.cast(pa.int64()), MILLISECOND)
+    if convert is as_integer:
+        return column.cast(pa.int64())
+    if column.type == pa.int64():
+        column = column.cast(pa.string())
+    if convert is as_text:
+        return column
+    parsed = parse_numbers(column, numbers)
+    return require_unsigned(parsed) if convert is as_amount else parsed
 
 
 def parse_numbers(texts: Array, numbers: Numbers) -> Array:
+    """Floats that are parsed already are only checked."""
     if numbers == "float":
         array = texts.cast(pa.float64())
         if not np.isfinite((array.drop_null() if array.null_count else array).to_numpy()).all():

@@ -1,5 +1,6 @@
 """The `recorder` command. Each module holds related commands, and imports what is heavy only when it runs."""
 
+import gc
 import os
 import sys
 from copy import copy
@@ -121,3 +122,5 @@ def main() -> None:
         _fail(error, 2 if isinstance(error, UsageError) else 1)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else error, 1)
+    finally:
+        gc.freeze()  # or leaving takes a tenth of a second, spent on collecting

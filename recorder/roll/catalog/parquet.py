@@ -101,6 +101,7 @@ def _write(path: Path, table: Table, numbers: Numbers, parts: Iterable[pa.Table]
                     write_batch_size=ROW_GROUP,
                     max_rows_per_page=ROW_GROUP,
                     write_page_checksum=True,
+                    data_page_version="2.0",  # it spares a copy of each page
                     store_schema=False,  # so that dictionary-encoded text is read as plain text
                 )
                 writer.write_table(part, ROW_GROUP)

@@ -1,15 +1,12 @@
 """Bitget's frames as rows: v1, v2 and v3 into the same tables."""
 
-from functools import lru_cache
-
 import msgspec
 
 from recorder.base.streams import Origin, Stream
 from recorder.venues.bitget import schemas
-from recorder.venues.bitget.client import Arg, stream_of
+from recorder.venues.bitget.client import Arg, Client, stream_of
 from recorder.venues.bitget.private import JOURNALLED_ONLY, private_shape
 from recorder.venues.bitget.protocol import VENUE
-from recorder.venues.client import LONGEST_HEAD
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.shapes import Books, Key, Route, Rows
@@ -141,9 +138,7 @@ class _Reply(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Envelope).decode
 
 
-@lru_cache(maxsize=2**17)
 def _route(text: bytes, action: str) -> Route | None:
-    """Keyed by the arg's text, which is quicker than parsing it for every frame."""
     arg = msgspec.json.decode(text, type=Arg)
     stream, v3 = stream_of(arg), bool(arg.topic)
     channel, table = stream.channel, VENUE.table(stream.channel)
@@ -176,6 +171,11 @@ class Bitget(Decoder):
         )
     )
     tables = {table.name: table for table in schemas.TABLES}
+    head_end, envelope = Client.head_end, _Envelope
+
+    def route_at(self, head: bytes) -> Route | None:
+        frame = _decode(head + b"}}")
+        return _route(bytes(frame.arg), frame.action) if frame.arg and frame.action else None
 
     def route(self, payload: bytes, origin: Origin) -> Routed | None:
         if payload == b"pong":
@@ -186,8 +186,7 @@ class Bitget(Decoder):
                 return None
             stream = stream_of(msgspec.json.decode(frame.arg, type=Arg)) if frame.arg else None
             raise Undecodable("neither data nor an event", stream)
-        text = bytes(frame.arg)
-        route = (_route if len(text) < LONGEST_HEAD else _route.__wrapped__)(text, frame.action)
+        route = _route(bytes(frame.arg), frame.action)
         return None if route is None else (route, frame.data, frame)
 
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:
