@@ -17,7 +17,7 @@ from recorder.roll.stitch.state import State
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, Lost, batches
 
-STRETCH_BYTES = 64 * 2**20  # of journal; it bounds what an interrupted roll has to repeat
+STRETCH_BYTES = 64 * 2**20  # of journal for each worker; it bounds what an interrupted roll has to repeat
 
 
 @dataclass
@@ -30,18 +30,22 @@ class Stretch:
     size: int
 
 
-def stretches(folder: Folder, segments: Mapping[Segment, bool], after: int, until: int) -> Iterator[Stretch]:
+def stretches(
+    folder: Folder, segments: Mapping[Segment, bool], after: int, until: int, workers: int
+) -> Iterator[Stretch]:
     """Each ends with a segment, but never beside a missing one, which would look like its source's end."""
     sealed = [each for each in segments if not each.is_open and each.last > after and each.first <= until]
     by_source = pairwise(sorted(sealed, key=lambda each: (each.source, each.first)))
     holes = [
         (one.last, two.first) for one, two in by_source if one.source == two.source and not segments[one]
     ]
-    ends, size = [], 0
+    sizes = {segment: folder.size(segment.path) for segment in sealed}
+    ends, size, left, enough = [], 0, sum(sizes.values()), STRETCH_BYTES * workers
     for segment in sorted(sealed, key=lambda each: each.last):
-        size += folder.size(segment.path)
+        size, left = size + sizes[segment], left - sizes[segment]
         is_in_hole = any(start <= segment.last < end for start, end in holes)
-        if size >= STRETCH_BYTES and segment.last < until and not is_in_hole:
+        # A short last one would cost a commit, and leave small files to be compacted.
+        if size >= enough and left >= enough // 2 and segment.last < until and not is_in_hole:
             ends.append((segment.last, size))
             size = 0
     for end, total in [*ends, (until, size)]:

@@ -76,9 +76,13 @@ class Workers:
     count: int
     see_the_disk: bool
 
+    @property
+    def shares(self) -> int:
+        return min(self.count, _MOST_SHARES)
+
     def roll(self, folder: Folder, checkpoint: Checkpoint, state: State, stretch: Stretch) -> State | None:
         """As `roll_stretch`, but it returns the new state; or None, with nothing changed, if it cannot."""
-        count = min(self.count, _MOST_SHARES, 1 + stretch.size // SHARE_BYTES)
+        count = min(self.shares, 1 + stretch.size // SHARE_BYTES)
         if state.blind or is_private(checkpoint.journal):
             count = 1
         job = _Job(

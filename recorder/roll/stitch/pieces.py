@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
-from itertools import chain, compress
+from itertools import compress
 
 import numpy as np
 
@@ -58,7 +58,8 @@ def _decode(
     exchange: str, blocks: Iterable[Block], decoding: Decoding, after: int, conn_base: int, filled: int
 ) -> Piece:
     spans: list[tuple[int, int]] = []
-    columns, batches, origins, cuts, reached = [], [], {}, [], 0
+    payloads: list[bytes] = []
+    columns, origins, cuts, reached, share = [], {}, [], 0, decoding.share
     for block in blocks:
         index = block.index
         if index.after < reached:  # a repeated block
@@ -73,30 +74,32 @@ def _decode(
         if before // BATCH_BYTES < filled // BATCH_BYTES:
             full = (before + offsets(lengths(block.payloads))) // BATCH_BYTES
             cuts += ts[(full[1:] > full[:-1]) & (ts > after)].tolist()
-        columns.append((ts, np.repeat(index.conn, count), np.repeat(index.kind, count)))
-        batches.append(block.payloads)
+        conn, kind, own = np.repeat(index.conn, count), np.repeat(index.kind, count), np.ones(len(ts), bool)
+        if share:
+            own[:] = flags = share.own_records(block, conn, kind)
+        payloads += compress(block.payloads, flags) if share else block.payloads
+        columns.append((ts, conn, kind, own))
         origins.update(index.origins)
     if not spans:
         return Piece(Decoded(), [], [], {}, filled, [])
 
-    ts, conn, kind = map(np.concatenate, zip(*columns, strict=True))
-    payloads = list(chain.from_iterable(batches))
+    ts, conn, kind, own = map(np.concatenate, zip(*columns, strict=True))
+    received = (kind <= Kind.REPLY) & (ts > after)
+    conns, from_end = np.unique(conn[received][::-1], return_index=True)
+    heard = dict(zip((conns + conn_base).tolist(), ts[received][::-1][from_end].tolist(), strict=True))
+    ts, conn, kind, received = ts[own], conn[own], kind[own], received[own]
     noted = np.flatnonzero((kind == Kind.EVENT) & (ts > after)).tolist()
     events = [(int(ts[at]), decode_event(payloads[at])) for at in noted]
-    received = (kind <= Kind.REPLY) & (ts > after)
-    ts, conn, kind = ts[received], conn[received], kind[received]
-    conns, from_end, which = np.unique(conn[::-1], return_index=True, return_inverse=True)
-    origin_of = [origins.get(each, Origin()) for each in conns.tolist()]
+    if share:
+        events = [(at, share.own_event(event)) for at, event in events]
+    origin_of = {each: origins.get(each, Origin()) for each in conns.tolist()}
     frames = Frames(
-        ts=ts,
-        conn=conn + conn_base,
-        is_reply=kind == Kind.REPLY,
-        origins=list(map(origin_of.__getitem__, which[::-1].tolist())),
+        ts=ts[received],
+        conn=conn[received] + conn_base,
+        is_reply=kind[received] == Kind.REPLY,
+        origins=list(map(origin_of.__getitem__, conn[received].tolist())),
         payloads=list(compress(payloads, received.tolist())),
     )
-    heard = dict(zip((conns + conn_base).tolist(), ts[::-1][from_end].tolist(), strict=True))
-    if share := decoding.share:
-        events, frames = [(at, share.own_event(event)) for at, event in events], share.own_frames(frames)
     decoded = decode_frames(decoder_of(exchange), frames, decoding.numbers, level_texts=decoding.level_texts)
     if share:
         share.require(decoded)

@@ -1,15 +1,17 @@
 """Splits a journal's streams by symbol, so that each of several workers can roll its own."""
 
 import hashlib
-from itertools import compress
+from typing import cast
 
 import msgspec
 import numpy as np
 
 from recorder.base.streams import Origin, Stream
 from recorder.journal import events
-from recorder.venues.decoding import FAULTS, Decoded, Decoder, Frames
+from recorder.journal.blocks import Block, Kind
+from recorder.venues.decoding import FAULTS, Decoded, Decoder
 from recorder.venues.instruments import INSTRUMENTS
+from recorder.venues.levels import Indices
 
 
 class Indivisible(Exception):
@@ -24,7 +26,7 @@ class Share:
     """Every frame belongs to exactly one of `count` shares. Those of no symbol belong to the first."""
 
     def __init__(self, decoder: Decoder, number: int, count: int) -> None:
-        self._decoder, self._number, self._count = decoder, number, count
+        self._decoder, self._number, self.count = decoder, number, count
         self._of_all_symbols = {*decoder.venue.market_wide, INSTRUMENTS}
         self._by_likeness: dict[bytes, bool] = {}
         self._by_stream: dict[Stream, bool] = {}
@@ -32,7 +34,7 @@ class Share:
     def has(self, stream: Stream) -> bool:
         if (found := self._by_stream.get(stream)) is None:
             symbol = "" if stream.channel in self._of_all_symbols else stream.symbol
-            found = self._by_stream[stream] = _spread(symbol) % self._count == self._number
+            found = self._by_stream[stream] = _spread(symbol) % self.count == self._number
         return found
 
     def require(self, decoded: Decoded) -> None:
@@ -43,18 +45,24 @@ class Share:
         if None in failed and any(table.carried for table in self._decoder.tables.values()):
             raise Indivisible("an unreadable frame may have changed any symbol's carried values")
 
-    def own_frames(self, frames: Frames) -> Frames:
-        keys = list(map(self._decoder.venue.likeness, frames.payloads))
-        for at in np.flatnonzero(frames.is_reply).tolist():
+    def own_records(self, block: Block, conns: Indices, kinds: Indices) -> list[bool]:
+        """Which are its frames, or events. Best called while the block is still in the processor's cache."""
+        payloads, origins = block.payloads, block.index.origins
+        keys = list(map(self._decoder.venue.likeness, payloads))
+        for at in np.flatnonzero(kinds >= Kind.REPLY).tolist():
             keys[at] = b""
-        known, own = self._by_likeness, []
-        for at, key in enumerate(keys):
-            if (found := known.get(key)) is None:
-                found = self._route(key, frames.payloads[at], frames.origins[at], frames.is_reply[at])
-            own.append(found)
-        rows = np.flatnonzero(own)
-        origins, payloads = list(compress(frames.origins, own)), list(compress(frames.payloads, own))
-        return Frames(frames.ts[rows], frames.conn[rows], frames.is_reply[rows], origins, payloads)
+        known, at = self._by_likeness, -1
+        own = list(map(known.get, keys))
+        for _ in range(own.count(None)):
+            at = own.index(None, at + 1)
+            if (kind := kinds[at]) > Kind.REPLY:
+                own[at] = kind == Kind.EVENT
+            elif (found := known.get(keys[at])) is not None:
+                own[at] = found
+            else:
+                origin = origins.get(int(conns[at]), Origin())
+                own[at] = self._route(keys[at], payloads[at], origin, kind == Kind.REPLY)
+        return cast(list[bool], own)
 
     def own_event(self, event: events.Event) -> events.Event:
         replace = msgspec.structs.replace

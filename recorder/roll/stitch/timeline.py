@@ -138,7 +138,7 @@ def _pieces(
     segments: Iterable[Segment], after: int, decoding: Decoding, read: Callable[[Segment], bytes]
 ) -> Iterator[tuple[Segment, Piece, bool]]:
     """And whether each is the last of its segment."""
-    size = PIECE_BYTES * (2 if decoding.share else 1)  # a share decodes only part of each
+    size = PIECE_BYTES * (decoding.share.count if decoding.share else 1)  # a share keeps only its part
     for segment in segments:
         exchange, base, filled = exchange_of(segment.journal), conn_base(segment.source), 0
         for data, following in pairwise(chain(split_blocks(read(segment), size), [None])):
