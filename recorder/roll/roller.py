@@ -179,7 +179,7 @@ class Roller:
         folder, after = self._folder, max(checkpoint.through, day_start(day.name) - 1)
 
         checkpoint.horizon = checkpoint.horizon or self._horizon(day)
-        workers = self._workers.shares if self._workers else 1
+        workers = self._workers.count if self._workers else 1
         parts = list(stretches(folder, day.segments, after, day.until, workers))
         if checkpoint.horizon:  # what late rows are matched against is found once
             parts = [Stretch({s: f for part in parts for s, f in part.segments.items()}, after, day.until, 0)]

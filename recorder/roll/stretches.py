@@ -18,6 +18,7 @@ from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, Lost, batches
 
 STRETCH_BYTES = 64 * 2**20  # of journal for each worker; it bounds what an interrupted roll has to repeat
+_MOST_WORKERS = 4  # to count in that: a stretch is held in memory on its way to a cluster
 
 
 @dataclass
@@ -40,7 +41,7 @@ def stretches(
         (one.last, two.first) for one, two in by_source if one.source == two.source and not segments[one]
     ]
     sizes = {segment: folder.size(segment.path) for segment in sealed}
-    ends, size, left, enough = [], 0, sum(sizes.values()), STRETCH_BYTES * workers
+    ends, size, left, enough = [], 0, sum(sizes.values()), STRETCH_BYTES * min(workers, _MOST_WORKERS)
     for segment in sorted(sealed, key=lambda each: each.last):
         size, left = size + sizes[segment], left - sizes[segment]
         is_in_hole = any(start <= segment.last < end for start, end in holes)

@@ -6,21 +6,26 @@ import os
 import sys
 import tempfile
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
 
 from recorder.base import durable
+from recorder.base.allocator import trimming_paused
 from recorder.base.collector import collector_paused
 from recorder.base.errors import RecorderError
 from recorder.base.imports import start_lean
 from recorder.base.orphans import die_with_parent
 from recorder.base.storage.folder import Folder, LocalFolder
-from recorder.journal.segments import exchange_of, is_private, read_segment
+from recorder.journal.blocks import Kind, Record
+from recorder.journal.events import Header, Opened, decode_event
+from recorder.journal.reader import segment_records
+from recorder.journal.segments import Segment, exchange_of, is_private, read_segment
 from recorder.roll.catalog.checkpoint import Checkpoint, File
 from recorder.roll.stitch.extents import Extents
 from recorder.roll.stitch.shares import Indivisible, Share
@@ -35,73 +40,71 @@ _MOST_SHARES = 8  # every share inflates the whole stretch
 
 
 @dataclass
-class _Job:
+class Job:
     checkpoint: Checkpoint
     state: bytes
     stretch: Stretch
-    source: LocalFolder | dict[str, bytes]  # or, for a worker that cannot see it, the segments by path
+    count: int  # of shares
 
 
-class _Result(NamedTuple):
+class ShareResult(NamedTuple):
     checkpoint: bytes  # with only the new files and their extents
     state: bytes
     contents: list[bytes]  # of those files, from a worker that could not stage them
 
 
+def _connections(folder: Folder, segment: Segment) -> list[Opened]:
+    """Those that were open when it began."""
+    first = next(segment_records(folder, segment), None)
+    header = decode_event(first.payload) if isinstance(first, Record) and first.kind == Kind.EVENT else None
+    return header.connections if isinstance(header, Header) else []
+
+
 @collector_paused()
-def _roll_share(job: _Job, number: int, count: int) -> _Result:
-    checkpoint, state, share = job.checkpoint, decode_state(job.state), None
-    checkpoint = msgspec.structs.replace(checkpoint, files=list(checkpoint.files), holes=0)
-    if count > 1:
-        share = Share(decoder_of(exchange_of(checkpoint.journal)), number, count)
-        narrow(state, share.has)
-    new, contents = slice(len(checkpoint.files), None), []
-    if isinstance(job.source, LocalFolder):
-        roll_stretch(job.source, checkpoint, state, job.stretch, share=share)
-    else:
-        with tempfile.TemporaryDirectory(prefix="recorder-roll-") as scratch:
-            folder = LocalFolder(scratch)
-            for path, content in job.source.items():
+@trimming_paused()
+def roll_share(job: Job, source: LocalFolder | dict[str, bytes], number: int) -> ShareResult:
+    """For a worker that cannot see the archive, `source` is the segments by path."""
+    checkpoint = msgspec.structs.replace(job.checkpoint, files=list(job.checkpoint.files), holes=0)
+    state, new, has_archive = decode_state(job.state), slice(len(checkpoint.files), None), True
+    with ExitStack() as stack:
+        if isinstance(source, LocalFolder):
+            folder = source
+        else:
+            has_archive = False
+            folder = LocalFolder(stack.enter_context(tempfile.TemporaryDirectory(prefix="recorder-roll-")))
+            for path, content in source.items():
                 (folder.root / path).parent.mkdir(parents=True, exist_ok=True)
                 (folder.root / path).write_bytes(content)
-            roll_stretch(folder, checkpoint, state, job.stretch, share=share, has_archive=False)
-            contents = [folder.read(checkpoint.staged_path(file)) for file in checkpoint.files[new]]
+        share = None
+        if job.count > 1:
+            connections = _connections(folder, max(job.stretch.segments))
+            share = Share(decoder_of(exchange_of(checkpoint.journal)), number, job.count, connections)
+            narrow(state, share.has)
+        roll_stretch(folder, checkpoint, state, job.stretch, share=share, has_archive=has_archive)
+        files = [] if has_archive else checkpoint.files[new]
+        contents = [folder.read(checkpoint.staged_path(file)) for file in files]
     checkpoint.files = checkpoint.files[new]
-    return _Result(msgspec.msgpack.encode(checkpoint), encode_state(state), contents)
+    return ShareResult(msgspec.msgpack.encode(checkpoint), encode_state(state), contents)
 
 
-@dataclass
-class Workers:
-    executor: Executor
+def segment_contents(folder: Folder, stretch: Stretch) -> dict[str, bytes]:
+    return {segment.path: read_segment(folder, segment) for segment in stretch.segments}
+
+
+class Workers(ABC):
     count: int
-    see_the_disk: bool
 
-    @property
-    def shares(self) -> int:
-        return min(self.count, _MOST_SHARES)
+    @abstractmethod
+    def _roll_shares(self, folder: Folder, job: Job) -> list[ShareResult]: ...
 
     def roll(self, folder: Folder, checkpoint: Checkpoint, state: State, stretch: Stretch) -> State | None:
         """As `roll_stretch`, but it returns the new state; or None, with nothing changed, if it cannot."""
-        count = min(self.shares, 1 + stretch.size // SHARE_BYTES)
+        count = min(self.count, _MOST_SHARES, 1 + stretch.size // SHARE_BYTES)
         if state.blind or is_private(checkpoint.journal):
             count = 1
-        job = _Job(
-            msgspec.structs.replace(checkpoint, extents=[], open_gaps=[]),
-            encode_state(state),
-            stretch,
-            folder
-            if self.see_the_disk and isinstance(folder, LocalFolder)
-            else {segment.path: read_segment(folder, segment) for segment in stretch.segments},
-        )
+        bare = msgspec.structs.replace(checkpoint, extents=[], open_gaps=[])
         try:
-            futures = [self.executor.submit(_roll_share, job, number, count) for number in range(count)]
-            wait(futures)  # all of them, so that none goes on staging files after an error
-            results = [future.result() for future in futures]
-        except BrokenExecutor:
-            raise RecorderError(
-                "a worker process died, perhaps for want of memory; what is committed stands, "
-                "and `recorder roll --jobs 1` needs less"
-            ) from None
+            results = self._roll_shares(folder, Job(bare, encode_state(state), stretch, count))
         except Indivisible as reason:
             log.debug("%s %s is not shared out: %s", checkpoint.journal, checkpoint.day, reason)
             return None
@@ -119,6 +122,24 @@ class Workers:
         checkpoint.extents = extents.listed()
         states = [decode_state(result.state) for result in results]
         return joined(states) if count > 1 else states[0]
+
+
+@dataclass
+class Pool(Workers):
+    executor: Executor
+    count: int
+
+    def _roll_shares(self, folder: Folder, job: Job) -> list[ShareResult]:
+        source = folder if isinstance(folder, LocalFolder) else segment_contents(folder, job.stretch)
+        try:
+            futures = [self.executor.submit(roll_share, job, source, number) for number in range(job.count)]
+            wait(futures)  # all of them, so that none goes on staging files after an error
+            return [future.result() for future in futures]
+        except BrokenExecutor:
+            raise RecorderError(
+                "a worker process died, perhaps for want of memory; what is committed stands, "
+                "and `recorder roll --jobs 1` needs less"
+            ) from None
 
 
 def _stage(folder: Folder, checkpoint: Checkpoint, file: File, content: bytes) -> None:
@@ -143,7 +164,7 @@ def _start_worker(parent: int, is_spawned: bool) -> None:
 
 
 @contextmanager
-def local_workers(count: int) -> Iterator[Workers | None]:
+def local_workers(count: int) -> Iterator[Pool | None]:
     if count < 2:
         yield None
         return
@@ -153,4 +174,4 @@ def local_workers(count: int) -> Iterator[Workers | None]:
     with ProcessPoolExecutor(count, context, _start_worker, (os.getpid(), not forks)) as pool:
         # All start now: later they would inherit a roll's lock, or die with the thread that started them.
         wait([pool.submit(int) for _ in range(count)])
-        yield Workers(pool, count, see_the_disk=True)
+        yield Pool(pool, count)

@@ -18,6 +18,7 @@ SECTIONS = {
     "real-roll": lambda peer: rolling.real_books(CAPTURES),
     "market": lambda peer: market_roll.beside_earlier(),
     "market-cores": lambda peer: market_roll.on_more_cores(),
+    "market-dask": lambda peer: market_roll.on_dask(),
     "market-memory": lambda peer: market_roll.memory(),
     "venues": lambda peer: rolling.venues(),
     "archives": lambda peer: reading.archives(),

@@ -6,16 +6,17 @@ import statistics
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
+from unittest import mock
 
 from tests.bench.market import write_market
-from tests.bench.measuring import ROOT, environment, folder_size, report, scratch, side_by_side
+from tests.bench.measuring import REPEATS, ROOT, environment, folder_size, report, scratch, side_by_side
 from tests.harness.commands import COMMAND
 
 EARLIER = "d4d63fd"
 SYMBOLS, SECONDS = 1000, 30
+LONG_SECONDS = 240  # for rolls on more cores, which pay off on a backlog
 # Through a small process: a child's peak would otherwise start from that of this one.
 _MEASURE = """
 import os, sys
@@ -45,7 +46,9 @@ def cost(*words, source=ROOT, cores=None):
 
 def fresh_copy(data):
     shutil.rmtree(copy := data.with_name("copy"), ignore_errors=True)
-    return shutil.copytree(data, copy)
+    shutil.copytree(data, copy)
+    os.sync()  # or the command would wait for this copy when it syncs
+    return copy
 
 
 def beside_earlier():
@@ -64,8 +67,8 @@ def beside_earlier():
             sizes = (folder_size(data / name) / 1e6 for name in ("journal", "parquet"))
             return roll, compact, roll + compact, verify, *sizes
 
-        rounds = [[figures(source) for source in (ROOT, folder / "earlier")] for _ in range(2)]
-    ours, theirs = (map(statistics.mean, zip(*each, strict=True)) for each in zip(*rounds, strict=True))
+        rounds = [[figures(source) for source in (ROOT, folder / "earlier")] for _ in range(REPEATS)]
+    ours, theirs = (map(statistics.median, zip(*each, strict=True)) for each in zip(*rounds, strict=True))
     roll, compact, both, verify, journal, parquet = zip(ours, theirs, strict=True)
     title = f"{4 * SYMBOLS:,} streams, {megabytes:.0f} MB"
     report(f"Whole market ({title}) beside {EARLIER}: CPU of `roll`", *roll, "s")
@@ -77,15 +80,18 @@ def beside_earlier():
 
 
 @contextmanager
-def dask_cluster(workers):
+def dask_cluster(workers, cores):
     """Its address, and a function that gives the CPU that its scheduler and workers have used."""
     import distributed
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
-        cluster.get_client() as client,
-    ):
+    allowed = os.sched_getaffinity(0)
+    with ExitStack() as stack:
+        with mock.patch.dict(os.environ):  # Dask sets variables for its workers that would slow the others
+            os.sched_setaffinity(0, sorted(allowed)[:cores])
+            cluster = distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options)
+            os.sched_setaffinity(0, allowed)
+        client = stack.enter_context(stack.enter_context(cluster).get_client())
         client.run(exec, "import recorder.roll.jobs, pandas")  # as workers that have been up a while
         yield (
             cluster.scheduler_address,
@@ -95,38 +101,39 @@ def dask_cluster(workers):
 
 def on_more_cores():
     with scratch() as folder:
-        megabytes = write_market(data := folder / "data", SYMBOLS, 2 * SECONDS)
+        megabytes = write_market(data := folder / "data", SYMBOLS, LONG_SECONDS)
 
         def speed(cores):
             return megabytes / cost("roll", "--jobs", cores, "--data", fresh_copy(data), cores=cores).wall
 
-        def apart():
-            """Two rolls that share nothing, which is the most that this machine's two cores give."""
-            copies = [fresh_copy(data).rename(folder / "first"), fresh_copy(data)]
-            with ThreadPoolExecutor(2) as pool:
-                costs = list(pool.map(lambda each: cost("roll", "--jobs", 1, "--data", each), copies))
-            shutil.rmtree(copies[0])
-            return sum(megabytes / each.wall for each in costs)
+        two, one = side_by_side(lambda: speed(2), lambda: speed(1))
+    work = f"Whole market ({megabytes:.0f} MB): `roll` on two cores, beside one"
+    report(work, two, one, "MB/s", at_least=1.8)
 
-        two, one, ceiling = side_by_side(lambda: speed(2), lambda: speed(1), apart, repeats=2)
-        report(
-            f"Whole market ({megabytes:.0f} MB): `roll` on two cores, beside one",
-            two,
-            one,
-            "MB/s",
-            at_least=1.8,
-        )
-        report("Two separate rolls at once, beside one", ceiling, one, "MB/s")
-        speeds = {}
-        for workers in (1, 2):
-            with dask_cluster(workers) as (address, cluster_cpu):
-                before, client = (
-                    cluster_cpu(),
-                    cost("roll", "--scheduler", address, "--data", fresh_copy(data)),
-                )
-                speeds[workers], spent = megabytes / client.wall, cluster_cpu() - before + client.cpu
-        report("The same on Dask with two workers, beside one", speeds[2], speeds[1], "MB/s", at_least=1.7)
-        report("The client's CPU in that, beside all", client.cpu, spent, "s", at_most=0.15)
+
+def on_dask():
+    """The scheduler and the client run on the workers' cores."""
+    with scratch() as folder:
+        megabytes, parts = write_market(data := folder / "data", SYMBOLS, LONG_SECONDS), []
+
+        def speed(workers, cores):
+            with dask_cluster(workers, cores) as (address, cluster_cpu):
+                copy, before = fresh_copy(data), cluster_cpu()
+                client = cost("roll", "--scheduler", address, "--data", copy, cores=cores)
+                if workers == 2:
+                    parts.append((client.cpu, cluster_cpu() - before + client.cpu))
+            return megabytes / client.wall
+
+        two, one, helped = side_by_side(lambda: speed(2, 2), lambda: speed(1, 1), lambda: speed(1, 2))
+    work = f"Whole market ({megabytes:.0f} MB) on Dask: two workers on two cores, beside one on one"
+    report(work, two, one, "MB/s", at_least=1.7)
+    report("The same, beside one that leaves its second core to Dask and the client", two, helped, "MB/s")
+    report(
+        "The client's CPU with two workers, beside all",
+        *map(statistics.mean, zip(*parts, strict=True)),
+        "s",
+        at_most=0.15,
+    )
 
 
 def memory():

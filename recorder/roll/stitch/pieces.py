@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache
 from itertools import compress
 
 import numpy as np
 
+from recorder.base.allocator import reuse_freed_memory
 from recorder.base.collector import collector_paused
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin
@@ -39,17 +39,11 @@ class Piece:
     cuts: list[int]  # the times of the records that fill a batch
 
 
-@cache
-def _reuse_freed_memory() -> None:
-    """glibc hands large blocks back to the kernel, and faults them in again, until it has freed a larger."""
-    np.empty(30 * 2**20, np.uint8)
-
-
 def decode_piece(
     exchange: str, data: bytes, decoding: Decoding, after: int, conn_base: int, filled: int
 ) -> Piece:
     """Decode the records later than `after`. `conn_base` makes connection numbers unique."""
-    _reuse_freed_memory()
+    reuse_freed_memory()
     with collector_paused():
         return _decode(exchange, read_blocks(data), decoding, after, conn_base, filled)
 
@@ -74,10 +68,9 @@ def _decode(
         if before // BATCH_BYTES < filled // BATCH_BYTES:
             full = (before + offsets(lengths(block.payloads))) // BATCH_BYTES
             cuts += ts[(full[1:] > full[:-1]) & (ts > after)].tolist()
-        conn, kind, own = np.repeat(index.conn, count), np.repeat(index.kind, count), np.ones(len(ts), bool)
-        if share:
-            own[:] = flags = share.own_records(block, conn, kind)
-        payloads += compress(block.payloads, flags) if share else block.payloads
+        conn, kind = np.repeat(index.conn, count), np.repeat(index.kind, count)
+        own = share.own_records(block, conn_base, conn, kind) if share else np.ones(len(ts), bool)
+        payloads += compress(block.payloads, own.tolist()) if share else block.payloads
         columns.append((ts, conn, kind, own))
         origins.update(index.origins)
     if not spans:

@@ -1,7 +1,10 @@
 """Splits a journal's streams by symbol, so that each of several workers can roll its own."""
 
 import hashlib
-from typing import cast
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+from itertools import repeat
 
 import msgspec
 import numpy as np
@@ -9,60 +12,91 @@ import numpy as np
 from recorder.base.streams import Origin, Stream
 from recorder.journal import events
 from recorder.journal.blocks import Block, Kind
+from recorder.roll.stitch.groups import Flags
 from recorder.venues.decoding import FAULTS, Decoded, Decoder
 from recorder.venues.instruments import INSTRUMENTS
 from recorder.venues.levels import Indices
+
+_CONNECTIONS_PER_SHARE = 4  # with fewer, shares would be too uneven
+_MIXED = -1  # the owner of a connection whose streams are unknown, or in several shares
+_NO_ORIGIN = Origin()
 
 
 class Indivisible(Exception):
     """This stretch of the journal has to be rolled whole."""
 
 
-def _spread(symbol: str) -> int:
-    return int.from_bytes(hashlib.blake2b(symbol.encode(), digest_size=4).digest()) if symbol else 0
+def _by_connection(connections: Sequence[events.Opened], count: int) -> dict[tuple[str, str], int]:
+    """Shares for markets and symbols that keep each connection's together, unless it carries too many."""
+    carried = [{stream[:2] for stream in each.streams} for each in connections]
+    most = len(set().union(*carried)) // (_CONNECTIONS_PER_SHARE * count)
+    owners: dict[tuple[str, str], int] = {}
+    loads = [0] * count
+    for symbols in sorted((each for each in carried if len(each) <= most), key=len, reverse=True):
+        new, lightest = symbols - owners.keys(), loads.index(min(loads))
+        owners |= dict.fromkeys(new, lightest)
+        loads[lightest] += len(new)
+    return owners
 
 
 class Share:
-    """Every frame belongs to exactly one of `count` shares. Those of no symbol belong to the first."""
+    """Every frame belongs to exactly one of `count` shares. Streams of no symbol belong to the first.
 
-    def __init__(self, decoder: Decoder, number: int, count: int) -> None:
+    Where all of a connection's streams are in one share, so are its frames, and no share needs to look into
+    them. `connections` are those to arrange that for; all shares must be given the same.
+    """
+
+    def __init__(
+        self, decoder: Decoder, number: int, count: int, connections: Sequence[events.Opened]
+    ) -> None:
         self._decoder, self._number, self.count = decoder, number, count
         self._of_all_symbols = {*decoder.venue.market_wide, INSTRUMENTS}
-        self._by_likeness: dict[bytes, bool] = {}
-        self._by_stream: dict[Stream, bool] = {}
+        self._owners = _by_connection(connections, count)
+        self._by_likeness: dict[tuple[str, bytes], bool] = {}  # within a market
+        self._by_conn: dict[int, dict[int, int]] = defaultdict(dict)  # owners, by source and connection
+        self._owner = cache(self._find_owner)
 
     def has(self, stream: Stream) -> bool:
-        if (found := self._by_stream.get(stream)) is None:
-            symbol = "" if stream.channel in self._of_all_symbols else stream.symbol
-            found = self._by_stream[stream] = _spread(symbol) % self.count == self._number
-        return found
+        return self._owner(stream) == self._number
+
+    def _find_owner(self, stream: Stream) -> int:
+        if not stream.symbol or stream.channel in self._of_all_symbols:
+            return 0
+        spread = int.from_bytes(hashlib.blake2b(stream.symbol.encode(), digest_size=4).digest())
+        return self._owners.get(stream[:2], spread % self.count)
 
     def require(self, decoded: Decoded) -> None:
         """That what its frames turned out to hold concerns no other share."""
         failed = [failure.stream for failure in decoded.failures]
         if not all(map(self.has, [*decoded.streams, *filter(None, failed)])):
-            raise Indivisible("a frame holds rows of several symbols")
+            raise Indivisible("a frame holds rows of several symbols, or of one that was not asked for")
         if None in failed and any(table.carried for table in self._decoder.tables.values()):
             raise Indivisible("an unreadable frame may have changed any symbol's carried values")
 
-    def own_records(self, block: Block, conns: Indices, kinds: Indices) -> list[bool]:
+    def own_records(self, block: Block, source: int, conns: Indices, kinds: Indices) -> Flags:
         """Which are its frames, or events. Best called while the block is still in the processor's cache."""
-        payloads, origins = block.payloads, block.index.origins
-        keys = list(map(self._decoder.venue.likeness, payloads))
-        for at in np.flatnonzero(kinds >= Kind.REPLY).tolist():
-            keys[at] = b""
-        known, at = self._by_likeness, -1
-        own = list(map(known.get, keys))
-        for _ in range(own.count(None)):
-            at = own.index(None, at + 1)
-            if (kind := kinds[at]) > Kind.REPLY:
-                own[at] = kind == Kind.EVENT
-            elif (found := known.get(keys[at])) is not None:
-                own[at] = found
-            else:
-                origin = origins.get(int(conns[at]), Origin())
-                own[at] = self._route(keys[at], payloads[at], origin, kind == Kind.REPLY)
-        return cast(list[bool], own)
+        payloads, index, by_conn = block.payloads, block.index, self._by_conn[source]
+        own: Flags = kinds == Kind.EVENT
+        for at in np.flatnonzero(own).tolist():
+            self._follow(by_conn, events.decode_event(payloads[at]))
+        owners = np.repeat(np.fromiter(map(by_conn.get, index.conn, repeat(_MIXED)), int), index.count)
+        owners[kinds == Kind.REPLY] = _MIXED
+        own |= (kinds < Kind.REPLY) & (owners == self._number)
+        mixed = np.flatnonzero((kinds <= Kind.REPLY) & (owners == _MIXED))
+        frames = zip(
+            mixed.tolist(), conns[mixed].tolist(), (kinds[mixed] == Kind.REPLY).tolist(), strict=True
+        )
+        own[mixed] = [
+            self._has_frame(payloads[at], index.origins.get(conn, _NO_ORIGIN), is_reply)
+            for at, conn, is_reply in frames
+        ]
+        return own
+
+    def _follow(self, by_conn: dict[int, int], event: events.Event) -> None:
+        for each in event.connections if isinstance(event, events.Header) else [event]:
+            if isinstance(each, events.Opened | events.Subscribed | events.Live):
+                for owner in set(map(self._owner, each.streams)):
+                    by_conn[each.conn] = owner if by_conn.get(each.conn, owner) == owner else _MIXED
 
     def own_event(self, event: events.Event) -> events.Event:
         replace = msgspec.structs.replace
@@ -80,7 +114,10 @@ class Share:
     def _own(self, streams: list[Stream]) -> list[Stream]:
         return list(filter(self.has, streams))
 
-    def _route(self, key: bytes, payload: bytes, origin: Origin, is_reply: bool) -> bool:
+    def _has_frame(self, payload: bytes, origin: Origin, is_reply: bool) -> bool:
+        key = origin.market, b"" if is_reply else self._decoder.venue.likeness(payload)
+        if (found := self._by_likeness.get(key)) is not None:
+            return found
         try:
             routed = (self._decoder.route_rest if is_reply else self._decoder.route)(payload, origin)
             stream = routed[0].stream if routed else None
@@ -89,6 +126,6 @@ class Share:
         if stream is None:
             return self._number == 0
         # Frames that are alike in naming the symbol need no parsing. `require` catches any that were not.
-        if stream.symbol and stream.symbol.encode().lower() in key.lower():
+        if stream.symbol and stream.symbol.encode().lower() in key[1].lower():
             self._by_likeness[key] = self.has(stream)
         return self.has(stream)

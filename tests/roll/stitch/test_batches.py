@@ -11,7 +11,7 @@ from recorder.roll import workers
 from recorder.roll.maintenance import maintain
 from recorder.roll.roller import Roller
 from recorder.roll.stitch import pieces, timeline
-from recorder.roll.workers import Workers
+from recorder.roll.workers import Pool
 from tests.harness import frames
 from tests.harness.journals import Script, every_table, roll, table
 
@@ -36,5 +36,5 @@ def test_brief_crossings_give_the_same_gaps_after_packing_and_in_shares(tmp_path
     packed = shutil.copytree(data, tmp_path / "packed")
     assert maintain(LocalFolder(packed), "bitget").bytes_saved > 0
     with ThreadPoolExecutor(1) as pool:  # another process would not have the small sizes
-        Roller(LocalFolder(packed), "bitget", "float").roll(rebuild=True, workers=Workers(pool, shares, True))
+        Roller(LocalFolder(packed), "bitget", "float").roll(rebuild=True, workers=Pool(pool, shares))
     assert every_table(packed) == every_table(data)

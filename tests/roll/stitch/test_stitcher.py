@@ -154,9 +154,7 @@ def test_kernels_shares_and_spilling_change_nothing(tmp_path_factory, exchange, 
         patch.setattr(workers, "SHARE_BYTES", 1)
         patch.setattr(stretches, "STRETCH_BYTES", 1)
         patch.setattr("recorder.roll.roller.roll_stretch", None)  # so that none is rolled whole
-        Roller(LocalFolder(shared), exchange, "float").roll(
-            workers=workers.Workers(executor, 3, seed % 2 == 0)
-        )
+        Roller(LocalFolder(shared), exchange, "float").roll(workers=workers.Pool(executor, 3))
     expected = every_table(root / "kernels")
     assert (exchange, "gaps") in expected and every_table(singly) == expected == every_table(shared)
     ends = [read_checkpoints(LocalFolder(each), exchange)[0] for each in (root / "kernels", singly, shared)]

@@ -1,0 +1,1 @@
+from tests.harness.fixtures import fast_clock  # noqa: F401
