@@ -15,7 +15,7 @@ from tests.bench.measuring import REPEATS, ROOT, environment, folder_size, repor
 from tests.harness.commands import COMMAND
 
 EARLIER = "d4d63fd"
-SYMBOLS, SECONDS = 1000, 30
+SYMBOLS, SECONDS = 1000, 44
 LONG_SECONDS = 240  # for rolls on more cores, which pay off on a backlog
 # Through a small process: a child's peak would otherwise start from that of this one.
 _MEASURE = """
@@ -139,7 +139,7 @@ def on_dask():
 def memory():
     with scratch() as folder:
         peaks, sizes = {}, []
-        for seconds in (SECONDS, 14 * SECONDS):  # ten times the bytes, as both open with the same snapshots
+        for seconds in (30, 420):  # ten times the bytes, as both open with the same snapshots
             sizes.append(write_market(data := folder / str(seconds), SYMBOLS // 4, seconds))
             for job in (["roll", "--jobs", 1], ["verify"], ["replay"]):
                 peaks.setdefault(job[0], []).append(cost(*job, "--data", data).megabytes)
