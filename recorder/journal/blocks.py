@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import accumulate, chain
-from typing import NamedTuple, TypeAlias
+from typing import BinaryIO, NamedTuple, TypeAlias
 
 import msgspec
 import zstandard
@@ -21,6 +21,7 @@ from recorder.base.streams import Origin
 FORMAT = 1
 MAGIC = b"\x28\xb5\x2f\xfd"
 _LARGEST = 256 * 2**20  # no real block comes near; a damaged size field must not be believed
+_READ_BYTES = 2**20
 
 
 class Kind(IntEnum):
@@ -233,3 +234,17 @@ def split_blocks(data: bytes, inflated_size: int) -> Iterator[bytes]:
             yield data[start:at]
             start, total = at, 0
     yield data[start:]
+
+
+def split_file(file: BinaryIO, inflated_size: int) -> Iterator[bytes]:
+    """The pieces of `split_blocks`, reading no further ahead than they need. Damage has the rest read."""
+    data = b""
+    while more := file.read(max(_READ_BYTES, len(data))):
+        data += more
+        at = total = 0
+        while (measured := _measure(data, at)) and data.startswith(MAGIC, measured[0]):
+            at, total = measured[0], total + measured[1]
+            if total >= inflated_size:
+                yield data[:at]
+                data, at, total = data[at:], 0, 0
+    yield from split_blocks(data, inflated_size)

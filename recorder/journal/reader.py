@@ -4,9 +4,9 @@ import heapq
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from recorder.base.storage.folder import Folder
+from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.times import FOREVER
-from recorder.journal.blocks import Record, read_blocks
+from recorder.journal.blocks import Record, read_blocks, split_blocks, split_file
 from recorder.journal.segments import Segment, all_segments, read_segment
 
 
@@ -15,6 +15,15 @@ class Damage(NamedTuple):
 
     start: int
     end: int
+
+
+def segment_pieces(folder: Folder, segment: Segment, inflated_size: int) -> Iterator[bytes]:
+    """As `split_blocks` cuts it. A sealed segment on a disk is never in memory as a whole."""
+    if segment.is_open or not isinstance(folder, LocalFolder):
+        yield from split_blocks(read_segment(folder, segment), inflated_size)
+        return
+    with open(folder.source(segment.path), "rb") as file:  # it stays readable if packing replaces it
+        yield from split_file(file, inflated_size)
 
 
 def segment_records(folder: Folder, segment: Segment, after: int = 0) -> Iterator[Record | Damage]:

@@ -1,7 +1,9 @@
 """What is written comes back, and damage costs only the block that it hits."""
 
+import io
 import shutil
 import subprocess
+from unittest import mock
 
 import pytest
 import zstandard
@@ -12,9 +14,9 @@ from recorder import RecorderError
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, MINUTE
 from recorder.journal import packing
-from recorder.journal.blocks import Kind, encode_block, fast_compressor, read_blocks
+from recorder.journal.blocks import Kind, encode_block, fast_compressor, read_blocks, split_blocks, split_file
 from recorder.journal.packing import pack
-from recorder.journal.reader import Damage, journal_records, segment_records
+from recorder.journal.reader import Damage, journal_records, segment_pieces, segment_records
 from recorder.journal.recovery import recover
 from recorder.journal.segments import all_segments
 from recorder.venues import venue_of
@@ -41,6 +43,29 @@ def test_any_payloads_survive_a_block(batches, grouped):
         fast_compressor().compress(encode_block(runs, 7, 1, {}, bytes.strip if grouped else None))
     )
     assert list(block.runs()) == runs
+
+
+FRAMES = st.binary(min_size=1, max_size=60).map(fast_compressor().compress)
+NESTED = st.lists(FRAMES, min_size=2, max_size=3).map(b"".join).map(fast_compressor().compress)
+TORN = st.tuples(FRAMES, st.integers(0, 20)).map(lambda each: each[0][: each[1]])
+
+
+@given(st.lists(FRAMES | NESTED | TORN | st.binary(max_size=9)), st.integers(1, 150), st.integers(1, 99))
+def test_a_file_is_cut_into_the_same_pieces_as_its_bytes(parts, size, read_size):
+    data = b"".join(parts)
+    with mock.patch("recorder.journal.blocks._READ_BYTES", read_size):
+        assert list(split_file(io.BytesIO(data), size)) == list(split_blocks(data, size))
+
+
+def test_a_segment_that_is_packed_while_it_is_read_is_read_as_it_was(tmp_path, monkeypatch):
+    monkeypatch.setattr("recorder.journal.blocks._READ_BYTES", 100)
+    write_blocks(tmp_path, 200).stop()
+    folder = LocalFolder(tmp_path)
+    (segment,) = all_segments(folder, "bitget")
+    whole, pieces = folder.read(segment.path), segment_pieces(folder, segment, 1)
+    first = next(pieces)
+    assert pack(tmp_path, segment, bytes.strip) > 0
+    assert first + b"".join(pieces) == whole
 
 
 def test_a_segment_cut_at_every_byte_recovers_exactly_its_whole_blocks(tmp_path):

@@ -9,7 +9,6 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import chain, pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -21,7 +20,8 @@ from recorder.base.streams import Stream
 from recorder.base.times import HOUR
 from recorder.journal.blocks import split_blocks
 from recorder.journal.events import Event
-from recorder.journal.segments import Segment, exchange_of, read_segment
+from recorder.journal.reader import segment_pieces
+from recorder.journal.segments import Segment, exchange_of
 from recorder.roll.stitch.pieces import PIECE_BYTES, Piece, decode_piece
 from recorder.roll.stitch.pieces import Decoding as Decoding
 from recorder.roll.stitch.shares import Indivisible
@@ -44,6 +44,7 @@ class Ended(NamedTuple):
 
 Occurrence: TypeAlias = Event | Lost | Found | Ended | Failure
 Note: TypeAlias = tuple[int, str, Occurrence]  # time, source, what
+_Split: TypeAlias = Callable[[Segment, int], Iterator[bytes]]
 
 
 @dataclass
@@ -75,7 +76,10 @@ def batches(
     for segment in segments:
         if segment.last > after and segment.first <= until:
             by_source.setdefault(segment.source, []).append(segment)
-    read = read or partial(read_segment, folder)
+
+    def split(segment: Segment, size: int) -> Iterator[bytes]:
+        return split_blocks(read(segment), size) if read else segment_pieces(folder, segment, size)
+
     waiting = deque(sorted(by_source.values()))
     active: list[tuple[Batch, Iterator[Batch]]] = []
 
@@ -86,7 +90,7 @@ def batches(
     while (active or waiting) and after < until:
         cut = min(until, (after + 1) // HOUR * HOUR + HOUR - 1, *(batch.end for batch, _ in active))
         if waiting and waiting[0][0].first <= cut:
-            take_next(_source_batches(waiting.popleft(), continued, after, decoding, stream_id, read))
+            take_next(_source_batches(waiting.popleft(), continued, after, decoding, stream_id, split))
             continue
         yield _join(cut, [_split_off(batch, cut) for batch, _ in active])
         after = cut
@@ -102,11 +106,11 @@ def _source_batches(
     after: int,
     decoding: Decoding,
     stream_id: Callable[[Stream], int],
-    read: Callable[[Segment], bytes],
+    split: _Split,
 ) -> Iterator[Batch]:
     source, reached = segments[0].source, max(after, segments[0].first - 1)
     parts: list[Batch] = []
-    for segment, piece, is_last in _pieces(segments, after, decoding, read):
+    for segment, piece, is_last in _pieces(segments, after, decoding, split):
         notes: list[Note] = [(ts, source, event) for ts, event in piece.events]
         notes += [(failure.ts, source, failure) for failure in piece.decoded.failures]
         spans = piece.spans + [(segment.last, segment.last)] * (is_last and not segment.is_open)
@@ -135,13 +139,13 @@ def _source_batches(
 
 
 def _pieces(
-    segments: Iterable[Segment], after: int, decoding: Decoding, read: Callable[[Segment], bytes]
+    segments: Iterable[Segment], after: int, decoding: Decoding, split: _Split
 ) -> Iterator[tuple[Segment, Piece, bool]]:
     """And whether each is the last of its segment."""
     size = PIECE_BYTES * (decoding.share.count if decoding.share else 1)  # a share keeps only its part
     for segment in segments:
         exchange, base, filled = exchange_of(segment.journal), conn_base(segment.source), 0
-        for data, following in pairwise(chain(split_blocks(read(segment), size), [None])):
+        for data, following in pairwise(chain(split(segment, size), [None])):
             assert data is not None
             piece = decode_piece(exchange, data, decoding, after, base, filled)
             filled = piece.filled
