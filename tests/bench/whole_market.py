@@ -29,6 +29,7 @@ PREBUILT = {
 SIMULATED = {"bitopro": (35, 1.1), "bge": (20, 3.1)}  # symbols, and steps a second
 TURNS = {"deltas": 11, "ticker": 5, "trades": 2, "candles": 2}  # of every 20 frames
 TICK = 0.01
+MOST_LAG, MOST_MEMORY = 120, 2e9  # seconds, which is four rolls, and bytes
 
 
 class Sender:
@@ -121,26 +122,31 @@ async def main(folder, share, seconds):
             await trio.sleep(2.5)
             status, ended = running.status(), time.time_ns()
             assert await running.stop() == 0, running.log[:3000]
-    frames, archive = sum(each["frames"] for each in status["feeds"]) - counted, Archive(folder / "data")
+    frames = sum(each["frames"] for each in status["feeds"]) - counted
+    sockets = sum(each["connections"] for each in status["feeds"])
+    megabytes = sum(sender.bytes for sender in senders) / 1e6
+    print(f"{sum(wanted):,} streams on {sockets} sockets, for {seconds / 60:g} min at {share:g} of the rate")
+    print(f"sent: {frames / seconds:,.0f} frames/s; prebuilt, {megabytes / seconds:.1f} MB/s")
+    print(f"cores: capture {cores[0]:.2f}, roll {cores[1]:.2f}, sender {cores[2]:.2f}")
+    print(f"longest roll lag in each minute, in s: {' '.join(f'{lag:.0f}' for lag in lags.values())}")
+    print(f"peak memory of all its processes: {peak / 1e6:,.0f} MB", flush=True)
+    assert max(lags.values()) <= MOST_LAG, "the roll fell behind: try a lower SHARE"
+    print(f"the recorder's CPU for a second of the full market: {(cores[0] + cores[1]) / share:.2f} s")
+    check_archive(folder / "data", began, ended, sum(sender.trades for sender in senders))
+    assert peak < MOST_MEMORY and not sim.breaches, sim.breaches[:5]
+
+
+def check_archive(data, began, ended, sent_trades):
+    for part in ("journal", "parquet"):
+        print(f"{part}: {folder_size(data / part) / 1e6:,.0f} MB")
+    archive = Archive(data)
     gaps = archive.load("gaps", start=began, end=ended).query("reason != 'not_running'")
     trades = sum(
         archive.scan("trades", exchange=name, start=began).count_rows() for name in ("bitget", "bingx")
     )
-    sockets = sum(each["connections"] for each in status["feeds"])
-    sent = Counter()
-    for sender in senders:
-        sent.update(megabytes=sender.bytes / 1e6, trades=sender.trades)
-    print(f"{sum(wanted):,} streams on {sockets} sockets, for {seconds / 60:g} min at {share:g} of the rate")
-    print(f"sent: {frames / seconds:,.0f} frames/s; prebuilt, {sent['megabytes'] / seconds:.1f} MB/s")
-    print(f"cores: capture {cores[0]:.2f}, roll {cores[1]:.2f}, sender {cores[2]:.2f}")
-    print(f"the recorder's CPU for a second of the full market: {(cores[0] + cores[1]) / share:.2f} s")
-    print(f"longest roll lag in each minute, in s: {' '.join(f'{lag:.0f}' for lag in lags.values())}")
-    print(f"peak memory of all its processes: {peak / 1e6:,.0f} MB")
-    for part in ("journal", "parquet"):
-        print(f"{part}: {folder_size(folder / 'data' / part) / 1e6:,.0f} MB")
-    print(f"gaps: {len(gaps)}; prebuilt trades: {trades:,} landed of {sent['trades']:,}")
+    print(f"gaps: {len(gaps)}; prebuilt trades: {trades:,} landed of {sent_trades:,}")
     assert gaps.empty, gaps.groupby(["exchange", "reason", "detail"], observed=True).size().head(20)
-    assert trades == sent["trades"] and not sim.breaches, sim.breaches[:5]
+    assert trades == sent_trades
 
 
 if __name__ == "__main__":
