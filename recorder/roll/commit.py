@@ -11,9 +11,9 @@ from contextlib import contextmanager, suppress
 import msgspec
 
 from recorder.base.storage.folder import Folder
+from recorder.catalog.checkpoint import STORE_WRITER, Checkpoint, DamagedCheckpoint, read_checkpoint
+from recorder.catalog.parquet import tables_of
 from recorder.journal.segments import is_private, rolls_held
-from recorder.roll.catalog.checkpoint import STORE_WRITER, Checkpoint, DamagedCheckpoint, read_checkpoint
-from recorder.roll.catalog.parquet import tables_of
 
 _UNFINISHED = "replaces-unlisted"  # holds the name of the writer whose commit is under way
 

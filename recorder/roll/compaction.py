@@ -7,15 +7,16 @@ from itertools import groupby
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
+from recorder.arrays.groups import runs
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
 from recorder.base.times import DAY, HOUR, day_start
+from recorder.catalog.checkpoint import Checkpoint, File
+from recorder.catalog.parquet import ROW_GROUP, stage_file
+from recorder.catalog.row_groups import ParquetFile, open_listed, unreadable
 from recorder.journal.segments import exchange_of
-from recorder.roll.catalog.checkpoint import Checkpoint, File
-from recorder.roll.catalog.parquet import ROW_GROUP, stage_file
-from recorder.roll.catalog.row_groups import ParquetFile, open_listed, unreadable
 from recorder.roll.commit import commit
-from recorder.roll.stitch.groups import integers, runs
 from recorder.venues import decoder_of
 
 _HOUR_BYTES = 128 * 2**20

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
+from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
 from recorder.journal.segments import all_segments, exchange_of
-from recorder.roll.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
 from recorder.roll.cluster import cluster
 from recorder.roll.numbers import settle_numbers
 from recorder.roll.roller import Outcome, Roller

@@ -7,15 +7,16 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import floats, integers
+from recorder.arrays.groups import groups
+from recorder.arrays.types import Indices
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import DAY, MINUTE, SECOND, day_start
-from recorder.roll.catalog.checkpoint import Checkpoint
-from recorder.roll.catalog.row_groups import Where, open_listed, scan
+from recorder.catalog.checkpoint import Checkpoint
+from recorder.catalog.row_groups import Where, open_listed, scan
 from recorder.roll.stitch.coverage import Gap
-from recorder.roll.stitch.groups import floats, groups, integers
 from recorder.roll.stitch.stitcher import Stitcher
-from recorder.venues.levels import Indices
 
 Span: TypeAlias = tuple[int, int]
 _TradeKey: TypeAlias = str | tuple[int, float, float, str]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, day_start
+from recorder.catalog.checkpoint import list_checkpoints, read_checkpoint
 from recorder.journal.packing import pack
 from recorder.journal.segments import all_segments, exchange_of, list_segments
-from recorder.roll.catalog.checkpoint import list_checkpoints, read_checkpoint
 from recorder.roll.commit import commit, exclusively
 from recorder.roll.compaction import compact
 from recorder.venues import venue_of

@@ -7,9 +7,9 @@ import msgspec
 from recorder.base.errors import UsageError
 from recorder.base.settings import SETTINGS, Numbers, Settings, read_settings, require_numbers
 from recorder.base.storage.folder import Folder
+from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints
+from recorder.catalog.days import read_day
 from recorder.journal.segments import rolls_held
-from recorder.roll.catalog.checkpoint import DamagedCheckpoint, list_checkpoints
-from recorder.roll.catalog.days import read_day
 
 
 def settle_numbers(folder: Folder, wanted: Numbers | None, *, rebuild: bool = False) -> Numbers:

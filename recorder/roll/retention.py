@@ -14,9 +14,9 @@ from recorder.base.sizes import show_size
 from recorder.base.storage.checksum import file_crc32
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, day_start, show_duration
+from recorder.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
+from recorder.catalog.days import Day, read_day
 from recorder.journal.segments import list_days, list_segments
-from recorder.roll.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
-from recorder.roll.catalog.days import Day, read_day
 from recorder.roll.commit import commit, exclusively
 from recorder.roll.jobs import journals_in
 

@@ -12,9 +12,7 @@ from recorder.base.settings import Numbers, read_settings
 from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, day_of, day_start
-from recorder.journal.recovery import recover
-from recorder.journal.segments import list_days
-from recorder.roll.catalog.checkpoint import (
+from recorder.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
     LATE_WRITER,
     STORE_WRITER,
@@ -24,8 +22,10 @@ from recorder.roll.catalog.checkpoint import (
     list_checkpoints,
     read_checkpoints,
 )
-from recorder.roll.catalog.days import Day, Plan, read_day
-from recorder.roll.catalog.parquet import write_empty_gaps
+from recorder.catalog.days import Day, Plan, read_day
+from recorder.catalog.parquet import write_empty_gaps
+from recorder.journal.recovery import recover
+from recorder.journal.segments import list_days
 from recorder.roll.commit import commit, exclusively, set_aside
 from recorder.roll.compaction import compact
 from recorder.roll.late import LateRows

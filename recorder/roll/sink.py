@@ -8,10 +8,10 @@ import pyarrow as pa
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import HOUR
+from recorder.catalog.checkpoint import Checkpoint
+from recorder.catalog.extents import Extents
+from recorder.catalog.parquet import ROW_GROUP, stage_file
 from recorder.journal.segments import exchange_of
-from recorder.roll.catalog.checkpoint import Checkpoint
-from recorder.roll.catalog.parquet import ROW_GROUP, stage_file
-from recorder.roll.stitch.extents import Extents
 from recorder.roll.stitch.layout import published_parts
 from recorder.roll.symbol_sort import SymbolSort
 from recorder.venues import decoder_of

@@ -7,9 +7,9 @@ from itertools import pairwise
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import MINUTE, day_of
+from recorder.catalog.checkpoint import Checkpoint, input_fingerprint, read_checkpoints
+from recorder.catalog.row_groups import published_trade_ids
 from recorder.journal.segments import Segment
-from recorder.roll.catalog.checkpoint import Checkpoint, input_fingerprint, read_checkpoints
-from recorder.roll.catalog.row_groups import published_trade_ids
 from recorder.roll.late import LateRows
 from recorder.roll.sink import Sink
 from recorder.roll.stitch.shares import Indivisible, Share

@@ -14,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
+from recorder.arrays.groups import groups, run_starts, slices
+from recorder.arrays.levels import row_counts, taken
+from recorder.arrays.types import Indices
 from recorder.base.streams import Stream
-from recorder.roll.stitch.groups import groups, integers, row_counts, run_starts, slices, taken
 from recorder.roll.stitch.layout import published_order, symbol_ranks
-from recorder.venues.levels import Indices
 
 RUN_BYTES = 8 * 2**20
 

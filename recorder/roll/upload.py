@@ -17,8 +17,7 @@ from recorder.base.settings import SETTINGS, read_settings
 from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.storage.object_store import RemoteFolder
 from recorder.base.times import DAY, day_of
-from recorder.journal.segments import is_private, list_days, list_segments
-from recorder.roll.catalog.checkpoint import (
+from recorder.catalog.checkpoint import (
     STORE_WRITER,
     Checkpoint,
     DamagedCheckpoint,
@@ -26,7 +25,8 @@ from recorder.roll.catalog.checkpoint import (
     list_checkpoints,
     read_checkpoint,
 )
-from recorder.roll.catalog.parquet import write_empty_gaps
+from recorder.catalog.parquet import write_empty_gaps
+from recorder.journal.segments import is_private, list_days, list_segments
 from recorder.roll.commit import commit_staged
 from recorder.venues import EXCHANGES
 

@@ -22,12 +22,12 @@ from recorder.base.errors import RecorderError
 from recorder.base.imports import start_lean
 from recorder.base.orphans import die_with_parent
 from recorder.base.storage.folder import Folder, LocalFolder
+from recorder.catalog.checkpoint import Checkpoint, File
+from recorder.catalog.extents import Extents
 from recorder.journal.blocks import Kind, Record
 from recorder.journal.events import Header, Opened, decode_event
 from recorder.journal.reader import segment_records
 from recorder.journal.segments import Segment, exchange_of, is_private, read_segment
-from recorder.roll.catalog.checkpoint import Checkpoint, File
-from recorder.roll.stitch.extents import Extents
 from recorder.roll.stitch.shares import Indivisible, Share
 from recorder.roll.stitch.state import State, decode_state, encode_state, joined, narrow
 from recorder.roll.stretches import Stretch, roll_stretch

@@ -18,17 +18,18 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
+from recorder.arrays.columns import nulls
+from recorder.arrays.types import Array, Indices
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues import schema
 from recorder.venues.client import LONGEST_HEAD, UNREADABLE
 from recorder.venues.inflate import GZIP
 from recorder.venues.instruments import INSTRUMENTS, Instrument
-from recorder.venues.levels import Indices, Text
+from recorder.venues.levels import Text
 from recorder.venues.protocol import Venue
 from recorder.venues.schema import IDENTITY, Table
 from recorder.venues.shapes import LEVEL_TEXTS, Data, Json, Route, Rows, level_columns
-from recorder.venues.values import Array, nulls
 
 Routed: TypeAlias = tuple[Route, Text, object]  # the route, the JSON of the rows, the envelope
 FAULTS = (*UNREADABLE, TypeError, LookupError, OverflowError, pa.ArrowException)

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import json
 
+from recorder.arrays.types import Array, Indices
 from recorder.venues.client import UNREADABLE
-from recorder.venues.levels import Indices, Text
-from recorder.venues.values import Array
+from recorder.venues.levels import Text
 
 # A bare fraction is left out: Arrow would not keep its text.
 _TYPES: dict[type, pa.DataType] = {

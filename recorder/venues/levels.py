@@ -1,6 +1,6 @@
 """Parses the sides of many book frames at once, with no Python work per level in the usual layout."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence, Sized
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache
 from itertools import chain
 from operator import attrgetter
@@ -13,9 +13,10 @@ import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.venues.values import Array, as_text
+from recorder.arrays.groups import lengths, offsets
+from recorder.arrays.types import Array, Indices
+from recorder.venues.values import as_text
 
-Indices: TypeAlias = npt.NDArray[np.int64]
 Text: TypeAlias = bytes | msgspec.Raw  # of a JSON value
 
 _QUOTE, _OPEN, _CLOSE = b'"[]'
@@ -28,23 +29,6 @@ def json_array(items: Sequence[Text]) -> bytes:
     if len(items) < 2:
         return b"".join([b"[", *items, b"]"])
     return b",".join([b"[" + items[0], *items[1:-1], bytes(items[-1]) + b"]"])  # one copy, not three
-
-
-def lengths(items: Sequence[Sized]) -> Indices:
-    return np.fromiter(map(len, items), np.int64, len(items))
-
-
-def offsets(counts: Indices) -> Indices:
-    return np.concatenate(([0], np.cumsum(counts)))
-
-
-def nested(counts: Indices, fields: Mapping[str, Array]) -> Array:
-    """A list of `counts` levels for each frame."""
-    return as_lists(offsets(counts), pa.StructArray.from_arrays(list(fields.values()), list(fields)))
-
-
-def as_lists(bounds: Indices, items: Array) -> Array:
-    return pa.ListArray.from_arrays(pa.array(bounds, pa.int32()), items)
 
 
 def array_levels(

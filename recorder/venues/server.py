@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import msgspec
 
 from recorder.base.streams import Stream
-from recorder.venues.raw_book import RawBook
+from recorder.book.raw_book import RawBook
 
 Json: TypeAlias = dict[str, Any]
 Message: TypeAlias = str | bytes  # a text frame, or a binary one

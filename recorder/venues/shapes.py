@@ -12,16 +12,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.columns import nulls
+from recorder.arrays.groups import lengths
+from recorder.arrays.levels import nested
+from recorder.arrays.types import Array, Indices
 from recorder.base.settings import Numbers
 from recorder.base.streams import Stream
 from recorder.venues import levels, values
 from recorder.venues.flat_rows import flat_rows
-from recorder.venues.levels import Indices
 from recorder.venues.schema import ABSENT, IDENTITY, Column, Table, Type, flag
 
 Json: TypeAlias = Any  # a parsed row or value, whose type is the venue's to choose
 Data: TypeAlias = levels.Text | list[Json]  # a frame's rows, as JSON or from `Rows.frame_parser`
-Columns: TypeAlias = dict[str, values.Array]
+Columns: TypeAlias = dict[str, Array]
 LEVEL_TEXTS = "level_texts"  # beside `levels`: each price and size as the venue wrote it
 WORTH_COLUMNS = 32  # frames; fewer are quicker to parse one by one
 _numbers = count()
@@ -149,7 +152,7 @@ class Rows:
         parsed = [item if type(item) is list else [item] for item in parsed]
         if self._unpack:
             parsed = [list(chain.from_iterable(map(self._unpack, item))) for item in parsed]
-        return np.repeat(np.arange(len(parsed)), levels.lengths(parsed)), list(chain.from_iterable(parsed))
+        return np.repeat(np.arange(len(parsed)), lengths(parsed)), list(chain.from_iterable(parsed))
 
     def _columns(
         self, rows: list[Json] | Columns, envelopes: Sequence[object], frames: Indices, numbers: Numbers
@@ -172,9 +175,7 @@ class Rows:
             columns[ABSENT] = self._absent(self._is_whole, rows, envelopes, frames)
         return columns | self._derive(columns) if self._derive else columns
 
-    def _absent(
-        self, is_whole: Key, rows: list[Json], envelopes: Sequence[object], frames: Indices
-    ) -> values.Array:
+    def _absent(self, is_whole: Key, rows: list[Json], envelopes: Sequence[object], frames: Indices) -> Array:
         """An empty string is not absent: it clears the value."""
         whole = self._column(flag("", ""), is_whole, rows, envelopes, frames, "float")
         if whole.null_count:
@@ -194,9 +195,9 @@ class Rows:
         envelopes: Sequence[object],
         frames: Indices,
         numbers: Numbers,
-    ) -> values.Array:
+    ) -> Array:
         convert = key.convert or values.BY_TYPE[column.type]
-        found: values.Array | None = None
+        found: Array | None = None
         for path in key.path.split("|"):
             if path[0] == "^":
                 array = convert(list(map(attrgetter(path[1:]), envelopes)), numbers).take(frames)
@@ -209,7 +210,7 @@ class Rows:
             found = array if found is None else pc.coalesce(found, array)
             if not found.null_count:
                 break
-        return values.nulls(len(frames), convert([None], numbers).type) if found is None else found
+        return nulls(len(frames), convert([None], numbers).type) if found is None else found
 
     def _pick(self, rows: list[Json], path: str) -> list[Json]:
         if path == ".":
@@ -282,7 +283,7 @@ class Books(Rows):
         fields: Columns = {}
         for column in level_columns(self.table):
             if (text := texts.get(column.name)) is None:
-                fields[column.name] = values.nulls(len(texts["price"]), column.type.arrow(numbers))
+                fields[column.name] = nulls(len(texts["price"]), column.type.arrow(numbers))
             elif column.type is Type.INTEGER:
                 fields[column.name] = text.cast(pa.int64())
             else:
@@ -295,7 +296,7 @@ class Books(Rows):
             lists[LEVEL_TEXTS] = {"price": texts["price"], "size": texts["size"]}
         for name, items in lists.items():
             ordered = items if order is None else {key: each.take(order) for key, each in items.items()}
-            columns[name] = levels.nested(counts[::2] + counts[1::2], ordered)
+            columns[name] = nested(counts[::2] + counts[1::2], ordered)
         columns["bid_count"] = pa.array(counts[::2])
         return frames, columns
 

@@ -2,38 +2,24 @@
 
 import decimal
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.base.times import MILLISECOND, SECOND
 from recorder.venues.schema import DECIMAL, TIMESTAMP, Type
 
-Array: TypeAlias = "pa.Array[Any]"  # its element type follows the schema, and is known only at run time
-Column: TypeAlias = "Array | pa.ChunkedArray[Any]"
 Values: TypeAlias = Sequence[Any]  # as the venue's JSON had them
 Convert: TypeAlias = Callable[[Values, Numbers], Array]
 
 # 1973 to 2255. A time outside is in another unit than we think.
 _EARLIEST, _LATEST = 10**17, 9 * 10**18
-_MANY = 2**16
-_make_nulls = cast(Callable[[int, pa.DataType], Array], pa.nulls)  # the stubs want to know the type
 _EXACT = decimal.Context(prec=38, traps=[decimal.InvalidOperation])
-
-
-def nulls(count: int, kind: pa.DataType) -> Array:
-    """Making them anew would fill a buffer with zeros each time."""
-    return _make_nulls(count, kind) if count > _MANY else _shared_nulls(kind)[:count]
-
-
-@cache
-def _shared_nulls(kind: pa.DataType) -> Array:
-    return _make_nulls(_MANY, kind)
 
 
 def as_text(values: Values, numbers: Numbers = "float") -> Array:

@@ -9,8 +9,8 @@ import pytest
 
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
+from recorder.catalog.checkpoint import CHECKPOINT_FORMAT
 from recorder.journal.blocks import FORMAT
-from recorder.roll.catalog.checkpoint import CHECKPOINT_FORMAT
 from recorder.roll.maintenance import maintain
 from recorder.venues.schema import PARQUET_FORMAT
 from tests.golden.reading import READINGS, read

@@ -13,10 +13,10 @@ import recorder as package
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import HOUR, MINUTE
+from recorder.catalog import parquet
 from recorder.read.order import time_merge
 from recorder.read.present import event_builder, speed
 from recorder.read.scan import parts
-from recorder.roll.catalog import parquet
 from recorder.roll.maintenance import maintain
 from tests.harness import frames
 from tests.harness.commands import COMMAND, json_lines, recorder

@@ -22,7 +22,7 @@ def demo_command(data: str | None, duration: int) -> None:
 
     from recorder.base.demo_mark import is_demo, mark_demo
     from recorder.base.logs import start_logging
-    from recorder.roll.catalog.checkpoint import list_checkpoints, read_checkpoint
+    from recorder.catalog.checkpoint import list_checkpoints, read_checkpoint
     from recorder.venues import EXCHANGES
 
     folder = local_folder(data or tempfile.mkdtemp(prefix="recorder-demo-"))

@@ -13,7 +13,7 @@ def upload_command(store: str, data: str) -> None:
     """Copy sealed journals and Parquet to s3://bucket/prefix. With `store` set, the daemon does this."""
     from recorder.base.storage.locations import open_folder
     from recorder.base.storage.object_store import RemoteFolder
-    from recorder.roll.catalog.checkpoint import LATE_WRITER, STORE_WRITER
+    from recorder.catalog.checkpoint import LATE_WRITER, STORE_WRITER
     from recorder.roll.upload import pending_uploads
 
     folder, remote = local_folder(data), RemoteFolder(store)

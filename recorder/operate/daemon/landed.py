@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Stream
 from recorder.base.times import day_of
-from recorder.roll.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
+from recorder.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
 from recorder.venues.instruments import INSTRUMENTS
 from recorder.venues.schema import TIMESTAMP
 

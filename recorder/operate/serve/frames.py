@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
 from recorder.base.streams import Stream
 from recorder.base.times import MILLISECOND, SECOND, show_time
 from recorder.journal.blocks import Record
@@ -24,7 +25,6 @@ from recorder.read.present.tables import load_table
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import frame_bounds
 from recorder.read.select import Selection
-from recorder.roll.stitch.groups import integers
 from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.chain import REORDER_WAIT
 from recorder.venues.instruments import INSTRUMENTS

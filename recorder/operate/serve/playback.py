@@ -13,13 +13,13 @@ import trio_websocket
 
 from recorder.base.streams import Stream
 from recorder.base.times import MILLISECOND, SECOND, show_time
+from recorder.book.raw_book import RawBook
 from recorder.capture.wakeup import Wakeup
 from recorder.operate.serve.frames import Frame, played_frames, row_of
 from recorder.read.present.book_state import BookState, known_books
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.roll.stitch import depth
 from recorder.venues import server_of
-from recorder.venues.raw_book import RawBook
 from recorder.venues.server import Backend, Message, RebuiltBook, Unavailable
 
 log = logging.getLogger(__name__)

@@ -9,6 +9,15 @@ from recorder.base.errors import RecorderError
 from recorder.base.settings import read_settings
 from recorder.base.storage.folder import Folder
 from recorder.base.times import DAY, day_of, day_start
+from recorder.catalog.checkpoint import (
+    Checkpoint,
+    DamagedCheckpoint,
+    fingerprint,
+    list_checkpoints,
+    read_checkpoint,
+)
+from recorder.catalog.days import Day, read_day
+from recorder.catalog.row_groups import open_listed, row_groups
 from recorder.journal.segments import exchange_of, list_days, list_segments
 from recorder.operate.verify.book_checksums import BookChecksums
 from recorder.operate.verify.findings import Audit, Finding
@@ -16,15 +25,6 @@ from recorder.operate.verify.journal import LOSSES, check_segment, missing_segme
 from recorder.operate.verify.parquet import FILES, Chains, file_problem, stray_files
 from recorder.operate.verify.row_digests import Digests, differences, restitch
 from recorder.read.select import Selection
-from recorder.roll.catalog.checkpoint import (
-    Checkpoint,
-    DamagedCheckpoint,
-    fingerprint,
-    list_checkpoints,
-    read_checkpoint,
-)
-from recorder.roll.catalog.days import Day, read_day
-from recorder.roll.catalog.row_groups import open_listed, row_groups
 from recorder.roll.stitch.resume import load_state
 
 DAYS = "days equal in journal and Parquet"

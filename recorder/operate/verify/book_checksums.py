@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers, optional_integers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
@@ -14,7 +15,6 @@ from recorder.journal import events
 from recorder.journal.segments import Segment, exchange_of, successions
 from recorder.operate.verify.findings import Audit, Finding
 from recorder.operate.verify.text_books import TextBook, apply_frames
-from recorder.roll.stitch.groups import integers, optional_integers
 from recorder.roll.stitch.timeline import Batch, Decoding, Ended, Lost, Note, batches, conn_base
 from recorder.venues import decoder_of
 from recorder.venues.chain import Broken, Chain

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from recorder.base.storage.folder import Folder
+from recorder.catalog.days import Day
 from recorder.journal.blocks import read_blocks
 from recorder.journal.segments import Segment, read_segment
 from recorder.operate.verify.findings import Audit, Finding
-from recorder.roll.catalog.days import Day
 
 SEGMENTS = "journal segments"
 LOSSES = ("a block is damaged", "its end is damaged or cut off")

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
+from recorder.arrays.groups import Groups
 from recorder.base.storage.checksum import file_crc32
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, day_start
+from recorder.catalog.checkpoint import Checkpoint, File
+from recorder.catalog.days import Day
 from recorder.journal.segments import exchange_of
 from recorder.operate.verify.findings import Audit, Finding
 from recorder.read.scan.columns import codes, frame_bounds
-from recorder.roll.catalog.checkpoint import Checkpoint, File
-from recorder.roll.catalog.days import Day
-from recorder.roll.stitch.groups import Groups, integers
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.chain import ChainRule
 

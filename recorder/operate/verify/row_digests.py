@@ -9,34 +9,26 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
+from recorder.arrays.columns import column, integers, to_arrow
+from recorder.arrays.groups import offsets, run_starts, runs
+from recorder.arrays.levels import bid_flags, levels_of, row_counts
+from recorder.arrays.types import Array, Indices
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, SECOND, day_start
+from recorder.catalog.checkpoint import Checkpoint
+from recorder.catalog.row_groups import published_trade_ids
 from recorder.operate.verify.book_checksums import BookChecksums
 from recorder.operate.verify.findings import Finding
 from recorder.read.scan.columns import codes
-from recorder.roll.catalog.checkpoint import Checkpoint
-from recorder.roll.catalog.row_groups import published_trade_ids
-from recorder.roll.stitch.groups import (
-    bid_flags,
-    column,
-    integers,
-    levels_of,
-    row_counts,
-    run_starts,
-    runs,
-    to_arrow,
-)
 from recorder.roll.stitch.layout import frame_columns, published
 from recorder.roll.stitch.resume import load_state
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, batches
 from recorder.venues import decoder_of
-from recorder.venues.levels import Indices, offsets
 from recorder.venues.schema import Table
 from recorder.venues.shapes import LEVEL_TEXTS
-from recorder.venues.values import Array
 
 _SECONDS = DAY // SECOND
 _MIX = np.uint64(0x9E3779B97F4A7C15)

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.groups import lengths, offsets, ranges, slices
+from recorder.arrays.levels import as_lists, bid_flags, levels_of
+from recorder.arrays.types import Array, Indices
+from recorder.book.raw_book import CHECKSUM_LEVELS
 from recorder.roll.stitch import depth
-from recorder.roll.stitch.groups import bid_flags, levels_of, ranges, slices
-from recorder.venues.levels import Indices, as_lists, lengths, offsets
-from recorder.venues.raw_book import CHECKSUM_LEVELS
 from recorder.venues.shapes import LEVEL_TEXTS
-from recorder.venues.values import Array
 
 _FRAMES_AT_ONCE = 64  # of one book
 _CELLS_AT_ONCE = 2**19  # levels times frames, at most

@@ -11,15 +11,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.columns import integers
+from recorder.arrays.types import Indices
 from recorder.base.errors import choose
 from recorder.read.export.files import safe_name
 from recorder.read.present.books import level_columns, top_levels
 from recorder.read.present.symbol_days import SymbolDay, as_differences, book_changes
 from recorder.read.scan.columns import Array, Column, Floats, differs, whole
 from recorder.roll.stitch import depth
-from recorder.roll.stitch.groups import integers
 from recorder.venues import venue_of
-from recorder.venues.levels import Indices
 from recorder.venues.schema import OPEN_INTEREST_CONTRACTS
 
 TYPES = (

@@ -15,15 +15,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
+from recorder.arrays.levels import taken
+from recorder.arrays.types import Indices
 from recorder.base.times import day_start
+from recorder.catalog.row_groups import Where
 from recorder.journal.segments import exchange_of
 from recorder.read.scan.archive_index import TRIES, ArchiveIndex, days_of, matching_parts
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.scan.parts import CHUNK_BYTES, Chunk, Columns, Part, Spool
 from recorder.read.select import Selection, all_tables
-from recorder.roll.catalog.row_groups import Where
-from recorder.roll.stitch.groups import integers, taken
-from recorder.venues.levels import Indices
 
 # A chunk is read when its first row is due, so chunks that overlap in time are in memory together.
 # If a file has more than this at once, it is sorted through a temporary file.

@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.columns import integers
+from recorder.arrays.types import Indices
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import Flags, by_instrument, codes
 from recorder.read.select import Selection
-from recorder.roll.stitch.groups import integers
 from recorder.venues import venue_of
-from recorder.venues.levels import Indices
 
 # What tells an aggregate's fills: the first and the last id, or how many end at its own id.
 ID_COLUMNS = ("channel", "trade_id", "first_trade_id", "last_trade_id", "fill_count")

@@ -3,6 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import floats, integers
+from recorder.arrays.types import Indices
 from recorder.base.errors import UsageError
 from recorder.base.streams import Reason
 from recorder.base.times import DAY, FOREVER, MINUTE, DurationLike, parse_interval, whole_months
@@ -13,11 +15,9 @@ from recorder.read.present.tables import conformed, load_table, schema_of
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import INSTRUMENT, Flags, Floats, by_instrument, differs, is_word
 from recorder.read.select import Selection
-from recorder.roll.stitch.groups import floats, integers
 from recorder.venues import venue_of
 from recorder.venues.instruments import INSTRUMENTS
 from recorder.venues.intervals import standard_interval
-from recorder.venues.levels import Indices
 from recorder.venues.schema import TIMESTAMP
 
 _BARS = schema_of(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, HOUR, MINUTE, SECOND
 from recorder.read.order.time_merge import slices
@@ -14,7 +15,6 @@ from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import by_stream, frame_bounds, is_word
 from recorder.read.select import Selection
 from recorder.roll.stitch import depth
-from recorder.roll.stitch.groups import integers
 from recorder.venues import venue_of
 
 BOOK_COLUMNS = (

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.types import Indices
 from recorder.base.errors import BookUnknown, UsageError
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, FOREVER, show_time
+from recorder.catalog.checkpoint import Extent
 from recorder.read.present.book_state import BookState, fullest, rebuild, stream_frames
 from recorder.read.present.gaps import find_gaps, overlaps
 from recorder.read.present.order_book import OrderBook
@@ -15,9 +17,7 @@ from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import Array, Floats
 from recorder.read.scan.unmatched import no_match
 from recorder.read.select import Selection
-from recorder.roll.catalog.checkpoint import Extent
 from recorder.roll.stitch import depth
-from recorder.venues.levels import Indices
 from recorder.venues.schema import TIMESTAMP
 
 _MOST_CELLS = 2 * 10**8

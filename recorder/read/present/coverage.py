@@ -7,14 +7,14 @@ import pyarrow as pa
 
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, SECOND
+from recorder.catalog.bare_parquet import count_streams
+from recorder.catalog.checkpoint import Extent
+from recorder.catalog.extents import Extents
 from recorder.read.order.time_merge import slices
 from recorder.read.present.gaps import Gaps, GapSpan, find_gaps, lost_time
 from recorder.read.present.tables import schema_of
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.select import Selection, stream_tables
-from recorder.roll.catalog.bare_parquet import count_streams
-from recorder.roll.catalog.checkpoint import Extent
-from recorder.roll.stitch.extents import Extents
 from recorder.venues import venue_of
 from recorder.venues.schema import IDENTITY, TIMESTAMP
 

@@ -8,12 +8,13 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
+from recorder.arrays.levels import taken
+from recorder.arrays.types import Indices
 from recorder.base.collector import collector_paused
 from recorder.read.order.time_merge import Slice
 from recorder.read.present.events import Event, event_class
 from recorder.read.scan.columns import Column, Flags, codes, flags, frame_bounds, is_word, whole
-from recorder.roll.stitch.groups import integers, taken
-from recorder.venues.levels import Indices
 
 _ROWS_AT_ONCE = 2**14
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
+from recorder.arrays.types import Indices
 from recorder.base.streams import HARMLESS, Stream
 from recorder.base.times import FOREVER, MINUTE, day_of
 from recorder.read.scan.archive_index import ArchiveIndex, matching_parts
 from recorder.read.scan.columns import Flags
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.select import Selection
-from recorder.roll.stitch.groups import integers
 from recorder.venues import venue_of
-from recorder.venues.levels import Indices
 
 _HINDSIGHT = 2 * MINUTE  # a stall is dated back by up to this long
 

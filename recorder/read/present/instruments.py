@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.columns import integers
 from recorder.base.errors import UsageError, choose
 from recorder.base.streams import Stream
 from recorder.base.times import DAY
@@ -14,7 +15,6 @@ from recorder.read.present.tables import changed_rows, conformed, load_table, ta
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import INSTRUMENT, Floats, by_instrument, differs, flags, whole
 from recorder.read.select import Selection
-from recorder.roll.stitch.groups import integers
 from recorder.venues import venue_of
 from recorder.venues.instruments import INSTRUMENTS
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
 from recorder.base.times import DAY, HOUR
 from recorder.read.scan.columns import Flags
-from recorder.roll.stitch.groups import integers
 from recorder.venues.schema import TIMESTAMP
 
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
+from recorder.arrays.types import Indices
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, MINUTE, day_start
 from recorder.read.present.aggregates import counted_once, has_aggregates
@@ -18,9 +20,7 @@ from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import INSTRUMENT, Array, Floats, by_instrument, flags, with_schema
 from recorder.read.select import Selection
 from recorder.roll.stitch import depth
-from recorder.roll.stitch.groups import integers
 from recorder.venues import venue_of
-from recorder.venues.levels import Indices
 from recorder.venues.schema import IDENTITY, TIMESTAMP
 
 _QUOTE = ("bid", "bid_size", "ask", "ask_size")

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.groups import ranges
+from recorder.arrays.types import Indices
 from recorder.base.streams import Stream
 from recorder.base.symbols import Kind
 from recorder.base.times import DAY, MINUTE, SECOND, day_start
@@ -18,9 +20,7 @@ from recorder.read.scan.archive_index import ArchiveIndex, days_of
 from recorder.read.scan.columns import Flags, flags
 from recorder.read.select import Selection
 from recorder.roll.stitch import depth
-from recorder.roll.stitch.groups import ranges
 from recorder.venues import venue_of
-from recorder.venues.levels import Indices
 
 
 @dataclass

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from recorder.arrays.columns import floats, integers
+from recorder.arrays.types import Indices
 from recorder.base.streams import Stream
 from recorder.base.times import MILLISECOND, MINUTE, SECOND
 from recorder.read.order.time_merge import slices
@@ -15,8 +17,6 @@ from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import Floats, frame_bounds
 from recorder.read.select import Selection
 from recorder.roll.stitch import depth
-from recorder.roll.stitch.groups import floats, integers
-from recorder.venues.levels import Indices
 
 STEPS = 240
 TABLES = ("trades", "books", "tickers", "candles", "liquidations")

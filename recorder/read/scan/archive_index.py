@@ -10,14 +10,14 @@ from recorder.base.settings import Numbers, read_settings
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import day_of
+from recorder.catalog.bare_parquet import bare_numbers
+from recorder.catalog.checkpoint import Extent
+from recorder.catalog.extents import Extents
+from recorder.catalog.row_groups import Where, as_read
 from recorder.journal.segments import exchange_of
 from recorder.read.scan.journal_index import DayContents, JournalIndex
 from recorder.read.scan.parts import Part
 from recorder.read.select import MARKET_TABLES, Selection
-from recorder.roll.catalog.bare_parquet import bare_numbers
-from recorder.roll.catalog.checkpoint import Extent
-from recorder.roll.catalog.row_groups import Where, as_read
-from recorder.roll.stitch.extents import Extents
 from recorder.venues import EXCHANGES, decoder_of
 
 T = TypeVar("T")

@@ -8,9 +8,10 @@ import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.columns import integers
+from recorder.arrays.groups import groups
+from recorder.arrays.types import Indices
 from recorder.base.streams import Stream
-from recorder.roll.stitch.groups import groups, integers
-from recorder.venues.levels import Indices
 
 # The element type of a column depends on the archive's `numbers`, or on the column that is named.
 Array: TypeAlias = "pa.Array[Any]"

@@ -9,12 +9,8 @@ from recorder.base.errors import RecorderError
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.times import FOREVER
-from recorder.journal.segments import Segment, list_days, list_segments, successions
-from recorder.journal.tail import Tail
-from recorder.read.scan.parts import FilePart, Part
-from recorder.read.scan.unrolled import UnrolledRows
-from recorder.roll.catalog.bare_parquet import bare_days, survey_day
-from recorder.roll.catalog.checkpoint import (
+from recorder.catalog.bare_parquet import bare_days, survey_day
+from recorder.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
     Checkpoint,
     DamagedCheckpoint,
@@ -23,7 +19,11 @@ from recorder.roll.catalog.checkpoint import (
     list_checkpoints,
     read_checkpoint,
 )
-from recorder.roll.catalog.days import Day
+from recorder.catalog.days import Day
+from recorder.journal.segments import Segment, list_days, list_segments, successions
+from recorder.journal.tail import Tail
+from recorder.read.scan.parts import FilePart, Part
+from recorder.read.scan.unrolled import UnrolledRows
 from recorder.roll.stitch.resume import load_state, open_gaps
 from recorder.roll.stitch.state import State, decode_state, encode_state
 

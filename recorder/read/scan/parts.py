@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeAlias
 import pyarrow as pa
 
 from recorder.base.storage.folder import Folder
-from recorder.roll.catalog.checkpoint import Checkpoint, File
-from recorder.roll.catalog.row_groups import Where, as_read, matching_groups, open_listed, read_groups
+from recorder.catalog.checkpoint import Checkpoint, File
+from recorder.catalog.row_groups import Where, as_read, matching_groups, open_listed, read_groups
 
 Columns: TypeAlias = Sequence[str] | None
 CHUNK_BYTES = 20 * 2**20

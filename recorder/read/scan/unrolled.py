@@ -7,12 +7,12 @@ from contextlib import suppress
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import SECOND, day_start
+from recorder.catalog.checkpoint import Checkpoint
+from recorder.catalog.extents import Extents
+from recorder.catalog.row_groups import Where, published_trade_ids, series_ids
 from recorder.journal.segments import Segment
 from recorder.journal.tail import Tail
 from recorder.read.scan.parts import Part, Spool, SpooledPart
-from recorder.roll.catalog.checkpoint import Checkpoint
-from recorder.roll.catalog.row_groups import Where, published_trade_ids, series_ids
-from recorder.roll.stitch.extents import Extents
 from recorder.roll.stitch.layout import published
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.stitcher import Stitcher

@@ -11,25 +11,17 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers, nulls, optional_integers
+from recorder.arrays.groups import Groups, lengths, ranges, slices
+from recorder.arrays.levels import bid_flags, levels_of, nested
+from recorder.arrays.types import Array, Flags, Indices
 from recorder.base.streams import Reason
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.book_merge import Book, BookCopy, BookMerge, Headers, KnownSpan
 from recorder.roll.stitch.coverage import Gap, Loss
-from recorder.roll.stitch.groups import (
-    Flags,
-    Groups,
-    bid_flags,
-    integers,
-    levels_of,
-    optional_integers,
-    ranges,
-    slices,
-)
 from recorder.roll.stitch.outages import Change
 from recorder.roll.stitch.state import State
 from recorder.venues.chain import Chain, ChainRule
-from recorder.venues.levels import Indices, lengths, nested
-from recorder.venues.values import Array, nulls
 
 _NO_ROWS = np.empty(0, np.int64)
 _LEVELS_AT_ONCE = 2**15  # so that they stay in the processor's cache

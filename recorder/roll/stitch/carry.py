@@ -10,15 +10,16 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
+from recorder.arrays.groups import runs
+from recorder.arrays.types import Array, Indices
 from recorder.journal import events
-from recorder.roll.stitch.groups import integers, runs
 from recorder.roll.stitch.outages import Change
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.timeline import Note, conn_base
 from recorder.venues.decoding import Failure
-from recorder.venues.levels import Indices
 from recorder.venues.schema import ABSENT, DECIMAL
-from recorder.venues.values import Array, parse_numbers
+from recorder.venues.values import parse_numbers
 
 Copy: TypeAlias = tuple[int, int]  # stream and connection
 

@@ -11,11 +11,11 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
+from recorder.arrays.columns import to_arrow
+from recorder.arrays.groups import run_starts
+from recorder.arrays.types import Array, Flags, Indices
 from recorder.base.settings import Numbers
-from recorder.roll.stitch.groups import Flags, run_starts, to_arrow
-from recorder.venues.levels import Indices
 from recorder.venues.schema import DECIMAL
-from recorder.venues.values import Array
 
 Depth: TypeAlias = npt.NDArray[np.float64]
 

@@ -6,20 +6,12 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
+from recorder.arrays.columns import column, integers, nulls, taken_values, to_arrow
+from recorder.arrays.groups import ranges, slices
+from recorder.arrays.levels import levels_of, row_counts
+from recorder.arrays.types import Array, Indices
 from recorder.base.streams import Stream
-from recorder.roll.stitch.groups import (
-    column,
-    integers,
-    levels_of,
-    ranges,
-    row_counts,
-    slices,
-    taken_values,
-    to_arrow,
-)
-from recorder.venues.levels import Indices
 from recorder.venues.schema import IDENTITY, TIMESTAMP, Table
-from recorder.venues.values import Array, nulls
 
 _SIDES = pa.array(["bid", "ask"])
 

@@ -4,7 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.roll.stitch.groups import floats, groups, integers, runs
+from recorder.arrays.columns import floats, integers
+from recorder.arrays.groups import groups, runs
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.trades import TradeCounts
 

@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from recorder.arrays.groups import lengths, offsets
 from recorder.base.allocator import reuse_freed_memory
 from recorder.base.collector import collector_paused
 from recorder.base.settings import Numbers
@@ -15,7 +16,6 @@ from recorder.journal.events import Event, decode_event
 from recorder.roll.stitch.shares import Share
 from recorder.venues import decoder_of
 from recorder.venues.decoding import Decoded, Frames, decode_frames
-from recorder.venues.levels import lengths, offsets
 
 PIECE_BYTES = 8 * 2**20  # decoding is quickest on what fits the processor's cache
 BATCH_BYTES = 24 * 2**20  # stitching has a cost per stream and batch

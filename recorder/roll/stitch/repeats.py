@@ -9,23 +9,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.columns import column, floats, integers, to_arrow, with_column
+from recorder.arrays.groups import Groups, run_starts, runs
+from recorder.arrays.levels import levels_of
+from recorder.arrays.types import Indices
 from recorder.base.streams import Reason, Stream
 from recorder.roll.stitch.coverage import Gap
-from recorder.roll.stitch.groups import (
-    Groups,
-    column,
-    floats,
-    integers,
-    levels_of,
-    run_starts,
-    runs,
-    to_arrow,
-    with_column,
-)
 from recorder.roll.stitch.leader import Leader, Position
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.trades import TradeCounts, TradeIds
-from recorder.venues.levels import Indices
 
 # A series of trades and an inclusive span of ts_event, to the trade ids that are already in the archive.
 Lookup = Callable[[Stream, int, int], set[str]]

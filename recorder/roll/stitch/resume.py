@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Reason, Stream
-from recorder.roll.catalog.checkpoint import Checkpoint, DamagedCheckpoint, OpenGap
+from recorder.catalog.checkpoint import Checkpoint, DamagedCheckpoint, OpenGap
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.state import State, decode_state, joined
 

@@ -9,13 +9,12 @@ from itertools import repeat
 import msgspec
 import numpy as np
 
+from recorder.arrays.types import Flags, Indices
 from recorder.base.streams import Origin, Stream
 from recorder.journal import events
 from recorder.journal.blocks import Block, Kind
-from recorder.roll.stitch.groups import Flags
 from recorder.venues.decoding import FAULTS, Decoded, Decoder
 from recorder.venues.instruments import INSTRUMENTS
-from recorder.venues.levels import Indices
 
 _CONNECTIONS_PER_SHARE = 4  # with fewer, shares would be too uneven
 _MIXED = -1  # the owner of a connection whose streams are unknown, or in several shares

@@ -5,6 +5,9 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers, to_arrow, with_column
+from recorder.arrays.groups import Groups
+from recorder.arrays.types import Flags, Indices
 from recorder.base.settings import Numbers
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import DAY, HOUR, SECOND
@@ -12,7 +15,6 @@ from recorder.journal.segments import exchange_of, is_private
 from recorder.roll.stitch.books import IncrementalBooks, keyframes
 from recorder.roll.stitch.carry import CarriedValues
 from recorder.roll.stitch.coverage import Gap, Loss
-from recorder.roll.stitch.groups import Flags, Groups, integers, to_arrow, with_column
 from recorder.roll.stitch.liquidations import unique_liquidations
 from recorder.roll.stitch.outages import Change, Outages, forget_connections
 from recorder.roll.stitch.repeats import CopySelector, Lookup, unique_trades
@@ -20,7 +22,6 @@ from recorder.roll.stitch.state import State, encode_held, held_frames
 from recorder.roll.stitch.timeline import Batch
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.decoding import working_schema
-from recorder.venues.levels import Indices
 from recorder.venues.schema import LIQUIDATIONS
 
 _NO_ROWS = np.empty(0, np.int64)

@@ -7,6 +7,7 @@ import msgspec
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues.binance import schemas
@@ -14,7 +15,7 @@ from recorder.venues.binance.protocol import INVERSE, LINEAR, SPOT, VENUE, strea
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.shapes import Books, Key, Route, Rows
-from recorder.venues.values import Array, Values, as_amount, as_integer, as_percent, as_side, one_of
+from recorder.venues.values import Values, as_amount, as_integer, as_percent, as_side, one_of
 
 Keys = dict[str, str | Key]
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime, timedelta, timezone
 
 from recorder.base.streams import Stream
-from recorder.venues.raw_book import RawBook
+from recorder.book.raw_book import RawBook
 from recorder.venues.server import (
     Backend,
     Heartbeat,

@@ -2,10 +2,11 @@
 
 import pyarrow.compute as pc
 
+from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.venues.bitget import schemas
 from recorder.venues.shapes import Key, Rows
-from recorder.venues.values import Array, Values, as_json, as_negated, as_text
+from recorder.venues.values import Values, as_json, as_negated, as_text
 
 
 def _as_status(values: Values, numbers: Numbers) -> Array:

@@ -5,7 +5,7 @@ from itertools import product
 import msgspec
 
 from recorder.base.streams import Stream
-from recorder.venues.raw_book import pairs
+from recorder.book.raw_book import pairs
 from recorder.venues.server import (
     Backend,
     Heartbeat,

@@ -8,13 +8,14 @@ import msgspec
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues.bybit import schemas
 from recorder.venues.bybit.protocol import INTERVALS, RESTART, VENUE, Reply, stream_of
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.shapes import Books, Columns, Key, Route, Rows
-from recorder.venues.values import Array, Values, as_amount, as_millis, as_side, one_of
+from recorder.venues.values import Values, as_amount, as_millis, as_side, one_of
 
 
 def _trade(price: str, size: str, side: str, **keys: str) -> dict[str, str | Key]:

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 from recorder.base.storage.checksum import file_crc32
 from recorder.base.streams import Origin
+from recorder.book.raw_book import RawBook
 from recorder.operate.verify import text_books
 from recorder.operate.verify.text_books import TextBook, apply_frames
 from recorder.venues import decoder_of
 from recorder.venues.decoding import Frames, decode_frames
-from recorder.venues.raw_book import RawBook
 from tests.harness.commands import recorder
 from tests.harness.frames import bitget_book
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import HOUR, MINUTE
+from recorder.catalog.checkpoint import read_checkpoints
 from recorder.roll import stretches, symbol_sort, workers
-from recorder.roll.catalog.checkpoint import read_checkpoints
 from recorder.roll.roller import Roller
 from recorder.roll.stitch import books, depth
 from tests.harness import frames

@@ -4,15 +4,15 @@ import re
 
 import pyarrow as pa
 
+from recorder.arrays.types import Column
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
+from recorder.catalog.checkpoint import CHECKPOINT_FORMAT, Checkpoint, Extent, File
+from recorder.catalog.parquet import EMPTY_DAY, NUMBERS_KEY, tables_of
+from recorder.catalog.row_groups import Where, open_file, scan
 from recorder.journal.segments import exchange_of
-from recorder.roll.catalog.checkpoint import CHECKPOINT_FORMAT, Checkpoint, Extent, File
-from recorder.roll.catalog.parquet import EMPTY_DAY, NUMBERS_KEY, tables_of
-from recorder.roll.catalog.row_groups import Where, open_file, scan
 from recorder.venues import EXCHANGES
-from recorder.venues.values import Column
 
 
 def _table_folders(folder: Folder, journal: str) -> dict[str, str]:

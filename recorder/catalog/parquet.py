@@ -13,8 +13,8 @@ from recorder.base import durable
 from recorder.base.settings import Numbers
 from recorder.base.storage.checksum import file_crc32
 from recorder.base.storage.folder import Folder
+from recorder.catalog.checkpoint import Checkpoint, File
 from recorder.journal.segments import exchange_of, is_private
-from recorder.roll.catalog.checkpoint import Checkpoint, File
 from recorder.venues import decoder_of
 from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, Table, Type
 

@@ -8,16 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from recorder.arrays.types import Array, Column
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER, day_of
+from recorder.catalog.checkpoint import Checkpoint, File, read_checkpoints
+from recorder.catalog.parquet import FORMAT_KEY
 from recorder.journal.segments import exchange_of
-from recorder.roll.catalog.checkpoint import Checkpoint, File, read_checkpoints
-from recorder.roll.catalog.parquet import FORMAT_KEY
 from recorder.venues import venue_of
 from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, TIMESTAMP
-from recorder.venues.values import Array, Column
 
 CODED = (*IDENTITY, "side")
 

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import integers
+from recorder.arrays.levels import row_counts
+from recorder.arrays.types import Indices
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
-from recorder.roll.catalog.checkpoint import Extent
-from recorder.roll.stitch.groups import integers, row_counts
-from recorder.venues.levels import Indices
+from recorder.catalog.checkpoint import Extent
 
 _UNSEEN = np.array([[0], [FOREVER], [0]])
 

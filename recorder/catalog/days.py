@@ -14,8 +14,7 @@ from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
-from recorder.journal.segments import Segment, exchange_of, list_segments, successions
-from recorder.roll.catalog.checkpoint import (
+from recorder.catalog.checkpoint import (
     LATE_WRITER,
     STORE_WRITER,
     Checkpoint,
@@ -25,7 +24,8 @@ from recorder.roll.catalog.checkpoint import (
     list_checkpoints,
     read_checkpoint,
 )
-from recorder.roll.catalog.parquet import tables_of
+from recorder.catalog.parquet import tables_of
+from recorder.journal.segments import Segment, exchange_of, list_segments, successions
 
 
 @dataclass

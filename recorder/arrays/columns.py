@@ -1,0 +1,83 @@
+"""Reads the columns of an Arrow table into NumPy, and puts them back."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import cast
+
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from recorder.arrays.types import Array, Column, Flags, Floats, Indices
+
+_SHARED_NULLS = 2**16
+_make_nulls = cast(Callable[[int, pa.DataType], Array], pa.nulls)  # the stubs want to know the type
+
+
+def nulls(count: int, kind: pa.DataType) -> Array:
+    """An array of nulls. Short ones are slices of one array, since each new one is filled with zeros."""
+    if count > _SHARED_NULLS:
+        return _make_nulls(count, kind)
+    return _shared_nulls(kind)[:count]
+
+
+@cache
+def _shared_nulls(kind: pa.DataType) -> Array:
+    return _make_nulls(_SHARED_NULLS, kind)
+
+
+def to_arrow(values: npt.NDArray[np.generic], is_null: Flags | None = None) -> Array:
+    array: Array = pa.array(values, mask=is_null)
+    return array
+
+
+def column(table: pa.Table, name: str) -> Array:
+    """A column as one array. It is copied only if it has several chunks."""
+    chunks: list[Array] = table[name].chunks or [nulls(0, table[name].type)]
+    return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
+
+
+def with_column(table: pa.Table, name: str, values: npt.NDArray[np.generic]) -> pa.Table:
+    return table.set_column(table.column_names.index(name), name, to_arrow(values))
+
+
+def integers(table: pa.Table, name: str) -> Indices:
+    """An integer or time column, with 0 for null and for a column that the table lacks."""
+    if _is_blank(table, name):
+        return np.zeros(table.num_rows, np.int64)
+    return _zero_for_null(table[name].cast(pa.int64())).to_numpy()
+
+
+def floats(table: pa.Table, name: str) -> Floats:
+    """A number column, with 0 for null."""
+    return _zero_for_null(table[name].cast(pa.float64())).to_numpy()
+
+
+def optional_integers(table: pa.Table, name: str) -> list[int | None]:
+    """As `to_pylist`, by way of NumPy, which is several times faster."""
+    if _is_blank(table, name):
+        return [None] * table.num_rows
+    values: list[int | None] = list(integers(table, name).tolist())
+    if table[name].null_count:
+        for row in np.flatnonzero(table[name].is_null().to_numpy()).tolist():
+            values[row] = None
+    return values
+
+
+def taken_values(values: Array, indices: Array) -> Array:
+    """As `values.take`, with no work for an array that is all null."""
+    if values.null_count == len(values):
+        return nulls(len(indices), values.type)
+    return values.take(indices)
+
+
+def _is_blank(table: pa.Table, name: str) -> bool:
+    return table.schema.get_field_index(name) < 0 or table[name].null_count == table.num_rows
+
+
+def _zero_for_null(values: Column) -> Column:
+    if not values.null_count:
+        return values
+    filled: Column = pc.fill_null(values, pa.scalar(0).cast(values.type))
+    return filled
