@@ -176,11 +176,8 @@ class Connection:
                         if each.sampled:
                             subscriptions.sample(each, self._client.origin, payload, now)
                         subscriptions.data(each, frame, now)
-                    elif chain := each.chain:
-                        if frame[3] == chain.sequence and not frame[1]:
-                            chain.sequence = frame[2]
-                        else:
-                            subscriptions.data(each, frame, now)
+                    elif (chain := each.chain) and (frame[1] or not chain.advance(frame[2], frame[3])):
+                        subscriptions.data(each, frame, now)
             if subscriptions.confirmed:
                 subscriptions.announce(now)
         finally:

@@ -32,8 +32,7 @@ class KnownHeads:
                 except UNREADABLE:
                     pass
                 else:
-                    if found.pseq == chain.sequence:
-                        chain.sequence = found.seq
+                    if chain.advance(found.seq, found.pseq):
                         each.activity.frames += 1
                         continue
             yield payload

@@ -11,13 +11,13 @@ import trio
 
 from recorder.base.streams import Origin, Reason, Stream
 from recorder.base.times import SECOND
+from recorder.book.chains import Broken, Chain, Update
 from recorder.capture.context import FeedContext
 from recorder.capture.liveness import Activity
 from recorder.capture.rate_limits import Backoff
 from recorder.capture.status import Condition, Sample
 from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
-from recorder.venues.chain import Broken, Chain, ChainRule, Update
 from recorder.venues.client import Envelope
 
 log = logging.getLogger(__name__)
@@ -74,7 +74,6 @@ class Subscriptions:
         self.unwanted: list[Stream] = []  # to unsubscribe
         self.changed = changed
         self._context, self._conn, self._records, self._heard = context, conn, records, heard
-        self._counted = context.venue.chain_rule is ChainRule.COUNTED
         self._joined = context.venue.joins_books
         self._fetches = self._joined and context.rest.url is not None
         self.unjoined: dict[Stream, Subscription] = {}  # whose snapshots are to be fetched, in turn
@@ -89,7 +88,7 @@ class Subscriptions:
         for stream in streams:
             record = self._records.setdefault(stream, StreamRecord())
             record.activity.silent = 0
-            chain = Chain(strict) if venue.is_incremental(stream.channel) else None
+            chain = venue.chain_rule(strict) if venue.is_incremental(stream.channel) else None
             self.by_stream[stream] = Subscription(stream, record, record.activity, chain, record.not_before)
         self.changed.notify()
 
@@ -224,29 +223,27 @@ class Subscriptions:
             if self._joined:
                 self._join(each, chain, frame, now)
             elif frame[1]:
-                chain.snapshot(frame[2])
+                chain.take_snapshot(frame[2], now)
                 self._restarted(each, now)
             elif not chain.intact and each.deadline < math.inf:
                 pass  # its snapshot may still come
-            elif self._counted:
-                chain.counted(Update(frame[2], now, None))
             else:
-                chain.linked(frame[2], frame[3])
+                chain.take_update(Update(frame[2], now, None, previous=frame[3]))
         except Broken as broken:
             self.broken.append((each, str(broken)))
-        each.watched = each.sampled or chain.fresh or not chain.intact or bool(chain.early)
+        each.watched = each.sampled or not chain.is_steady
 
     def _join(self, each: Subscription, chain: Chain, frame: Envelope, now: int) -> None:
         if chain.early:
             chain.stop_waiting(now + _JOIN_MARGIN)
         if not frame[1]:
-            chain.joined(Update(frame[2], now, None, previous=frame[3]))
-        elif (following := chain.join(frame[2], now)) is not None:
+            chain.take_update(Update(frame[2], now, None, previous=frame[3]))
+        elif (following := chain.take_snapshot(frame[2], now)) is not None:
             self._restarted(each, now)
             self._stop_fetching(each.stream)
             self._context.has_joined = True
             for update in following:
-                chain.joined(update)
+                chain.take_update(update)
 
     def _restarted(self, each: Subscription, now: int) -> None:
         each.snapshot_at, each.deadline, each.tries = now, math.inf, 0
@@ -343,9 +340,9 @@ class Subscriptions:
             elif each.deadline < moment:
                 silent = "the venue sent nothing for it, as it does for a pair that it does not list"
                 self.try_again(each, silent if self._context.venue.subscribes_by_url else "no ack came")
-            elif chain and chain.intact and chain.is_overdue(now):
+            elif chain and chain.intact and chain.early:
                 try:
-                    chain.give_up()
+                    list(chain.skip_overdue(now))
                 except Broken as broken:
                     self.resync(each, Reason.SEQUENCE_GAP, str(broken))
             elif each.live and not each.heard:
@@ -365,6 +362,6 @@ class Subscriptions:
             each.live, each.watched = False, True
             self._stop_fetching(each.stream)
             if each.chain:
-                each.chain.intact = False
+                each.chain.lose()
                 if self._joined:
                     each.chain.stop_waiting(0, everything=True)

@@ -12,7 +12,7 @@ from recorder.base.errors import UsageError
 from recorder.base.streams import Origin, Stream, fold_symbol
 from recorder.base.symbols import Kind, Perpetual, parse_perpetual
 from recorder.base.times import FOREVER
-from recorder.venues.chain import ChainRule
+from recorder.book.chains import Chain, LinkedChain
 from recorder.venues.client import ClientProtocol
 from recorder.venues.instruments import Instrument
 from recorder.venues.names import choose_channel
@@ -93,7 +93,7 @@ class Venue(ABC):
     api_switches: tuple[str, ...] = ()
     limits: Limits
     client: type[ClientProtocol]
-    chain_rule = ChainRule.NONE
+    chain_rule: type[Chain] = LinkedChain  # of its incremental books, if it has any
     has_private = False
     all_symbols = ""  # the symbol of a stream that covers many, whose rows name their own
     market_wide: tuple[str, ...] = ()  # the public channels that have only such a stream
@@ -113,7 +113,7 @@ class Venue(ABC):
 
     @property
     def joins_books(self) -> bool:
-        return self.chain_rule is ChainRule.JOINED
+        return self.chain_rule.fetches_snapshot
 
     @property
     def markets(self) -> tuple[str, ...]:
@@ -213,7 +213,7 @@ class Venue(ABC):
         return int(number[0]) if number else math.inf
 
     def snapshot_request(self, stream: Stream) -> RestRequest:
-        """Under `ChainRule.JOINED`, where a book's snapshot is fetched."""
+        """Under `JoinedChain`, where a book's snapshot is fetched."""
         raise NotImplementedError
 
     def snapshot_frame(self, stream: Stream, reply: bytes) -> bytes:

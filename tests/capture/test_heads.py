@@ -7,18 +7,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recorder.base.streams import Origin, Stream
+from recorder.book.chains import LinkedChain
 from recorder.capture.heads import KnownHeads
 from recorder.capture.liveness import Activity
 from recorder.capture.subscriptions import StreamRecord, Subscription
 from recorder.venues import venue_of
-from recorder.venues.chain import Chain
 from tests.harness import frames
 
 BOOK, TRADES = Stream("spot", "BTCUSDT", "books"), Stream("spot", "BTCUSDT", "trade")
 
 
 def subscription(stream):
-    chain = Chain(intact=True, sequence=1) if stream == BOOK else None
+    chain = LinkedChain(intact=True, sequence=1) if stream == BOOK else None
     return Subscription(stream, StreamRecord(), Activity(), chain, math.inf, live=True, watched=False)
 
 

@@ -18,6 +18,7 @@ import pyarrow as pa
 from recorder.arrays.columns import integers
 from recorder.base.streams import Stream
 from recorder.base.times import MILLISECOND, SECOND, show_time
+from recorder.book.chains import REORDER_WAIT
 from recorder.journal.blocks import Record
 from recorder.read.order.time_merge import slices
 from recorder.read.present.raw_frames import envelope, received
@@ -26,7 +27,6 @@ from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import frame_bounds
 from recorder.read.select import Selection
 from recorder.venues import EXCHANGES, decoder_of, venue_of
-from recorder.venues.chain import REORDER_WAIT
 from recorder.venues.instruments import INSTRUMENTS
 
 log = logging.getLogger(__name__)

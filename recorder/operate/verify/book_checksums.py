@@ -11,19 +11,19 @@ from recorder.arrays.columns import integers, optional_integers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
+from recorder.book.chains import Broken, LinkedChain, Update
 from recorder.journal import events
 from recorder.journal.segments import Segment, exchange_of, successions
 from recorder.operate.verify.findings import Audit, Finding
 from recorder.operate.verify.text_books import TextBook, apply_frames
 from recorder.roll.stitch.timeline import Batch, Decoding, Ended, Lost, Note, batches, conn_base
 from recorder.venues import decoder_of
-from recorder.venues.chain import Broken, Chain
 from recorder.venues.decoding import Failure
 
 
 @dataclass
 class _Book(TextBook):
-    chain: Chain = field(default_factory=Chain)
+    chain: LinkedChain = field(default_factory=LinkedChain)
     finding: int | None = None  # the place of the one that is growing
 
 
@@ -85,11 +85,11 @@ class BookChecksums:
                 self._forget(notes.popleft())
             own = self._books.get(conn) or self._books.setdefault(conn, {})
             if is_snapshot:
-                own[streams[stream]] = _Book(chain=Chain(intact=True, sequence=sequence, fresh=True))
+                own[streams[stream]] = _Book(chain=LinkedChain(intact=True, sequence=sequence, fresh=True))
             if book := own.get(streams[stream]):
                 try:
                     if not is_snapshot:
-                        book.chain.linked(sequence, previous)
+                        book.chain.take_update(Update(sequence, 0, None, previous=previous))
                 except Broken:
                     continue
                 if not book.frames:

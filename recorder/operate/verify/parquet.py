@@ -17,7 +17,6 @@ from recorder.journal.segments import exchange_of
 from recorder.operate.verify.findings import Audit, Finding
 from recorder.read.scan.columns import codes, frame_bounds
 from recorder.venues import decoder_of, venue_of
-from recorder.venues.chain import ChainRule
 
 FILES, LINKS = "Parquet files", "sequence links"
 
@@ -79,7 +78,7 @@ class Chains:
         judged[frames.starts] &= ts[frames.starts] > last_ts  # the rest of a frame that the last read began
         ends = zip(ts[frames.ends - 1].tolist(), sequence[frames.ends - 1].tolist(), strict=True)
         self._last.update(zip(streams, ends, strict=True))
-        broken = judged & (sequence < before + (self._venue.chain_rule is ChainRule.COUNTED))
+        broken = judged & (sequence < before + self._venue.chain_rule.least_step)
         self._audit.count(LINKS, int((judged & ~broken).sum()), int(judged.sum()))
         for stream, (_, start, end) in zip(streams, frames.spans(), strict=True) if broken.any() else ():
             if times := ts[start:end][broken[start:end]].tolist():

@@ -12,8 +12,8 @@ import msgspec
 
 from recorder.base.streams import Reason
 from recorder.base.times import SECOND
+from recorder.book.chains import Broken, Chain, Update
 from recorder.roll.stitch.coverage import Coverage, Gap, Loss
-from recorder.venues.chain import Broken, Chain, ChainRule, Update
 
 
 class BookCopy(msgspec.Struct):
@@ -58,7 +58,7 @@ class BookMerge:
         self,
         book: Book,
         coverage: Coverage,
-        rule: ChainRule,
+        rule: type[Chain],
         frames: Headers,
         overlapped: Callable[[int, int], bool],
     ) -> None:
@@ -91,7 +91,8 @@ class BookMerge:
         """Updates known to continue the leader's chain."""
         last, frames, book = rows[-1], self._frames, self.book
         copy = book.copies[book.leader]
-        copy.chain.sequence, copy.chain.fresh, copy.good = frames.sequence[last], False, frames.ts[last]
+        copy.chain.skip_to(frames.sequence[last])
+        copy.good = frames.ts[last]
         book.ts, book.sequence, book.event = frames.ts[last], frames.sequence[last], frames.event[last]
         self.landed += rows
         self.spans[-1].frames += rows
@@ -99,7 +100,7 @@ class BookMerge:
     def down(self, conn: int, ts: int, loss: Loss) -> None:
         if copy := self.book.copies.get(conn):
             self._expire(conn, copy, ts, everything=True)
-            copy.chain.intact = False
+            copy.chain.lose()
         self.gaps += self.coverage.down(conn, ts, loss)
         if self.known and not self.coverage.live:
             self.spans[-1].end = ts
@@ -113,26 +114,22 @@ class BookMerge:
             yield from ((copy.chain, position) for position in range(len(copy.chain.early)))
 
     def _expire(self, conn: int, copy: BookCopy, ts: int, *, everything: bool = False) -> None:
-        if self._rule is ChainRule.JOINED:
-            for update in copy.chain.stop_waiting(ts, everything=everything):
-                if not self.coverage.live:
-                    loss = Loss(update.ts - 1, Reason.SEQUENCE_GAP, "no snapshot has come yet", copy.source)
-                    self.gaps += self.coverage.down(conn, update.ts, loss)
-                self._land_unsound(conn, update)
-            return
+        for update in copy.chain.stop_waiting(ts, everything=everything):
+            if not self.coverage.live:
+                loss = Loss(update.ts - 1, Reason.SEQUENCE_GAP, "no snapshot has come yet", copy.source)
+                self.gaps += self.coverage.down(conn, update.ts, loss)
+            self._land_unsound(conn, update)
         try:
-            while copy.chain.early and (everything or copy.chain.is_overdue(ts)):
-                self._apply(conn, copy, copy.chain.give_up())
+            for update in copy.chain.skip_overdue(ts, everything=everything):
+                self._apply(conn, copy, [update])
         except Broken as broken:
             self._break(conn, copy, ts, str(broken))
 
     def _snapshot(self, conn: int, copy: BookCopy, at: int) -> None:
         ts, sequence = self._frames.ts[at], self._frames.sequence[at]
-        if self._rule is not ChainRule.JOINED:
+        if not self._rule.fetches_snapshot:
             self._expire(conn, copy, ts, everything=True)
-            copy.chain.snapshot(sequence)
-            self._restart(conn, copy, at)
-        elif (following := copy.chain.join(sequence, ts)) is not None:
+        if (following := copy.chain.take_snapshot(sequence, ts)) is not None:
             self._restart(conn, copy, at)
             for update in following:
                 self._update(conn, copy, update)
@@ -162,7 +159,7 @@ class BookMerge:
         book, gap = self.book, self.coverage.gap
         return (
             gap is not None
-            and self._rule is not ChainRule.JOINED  # whose waiting updates bring it up to date at once
+            and not self._rule.fetches_snapshot  # whose waiting updates bring it up to date at once
             and gap.reason in (Reason.DISCONNECT, Reason.STALL, Reason.NOT_RUNNING)
             and self._overlapped(book.leader, conn)
             and event < book.event
@@ -172,13 +169,7 @@ class BookMerge:
     def _update(self, conn: int, copy: BookCopy, update: Update) -> None:
         chain = copy.chain
         try:
-            if self._rule is ChainRule.COUNTED:
-                self._apply(conn, copy, chain.counted(update))
-            elif self._rule is ChainRule.JOINED:
-                self._apply(conn, copy, [update] * chain.joined(update))
-            else:
-                chain.linked(update.sequence, update.previous)
-                self._apply(conn, copy, [update])
+            self._apply(conn, copy, chain.take_update(update))
         except Broken as broken:
             was_held = any(held.item == update.item for held in chain.early)
             self._break(conn, copy, update.ts, str(broken))
@@ -204,7 +195,7 @@ class BookMerge:
             copy.good = max(copy.good, update.ts)
 
     def _break(self, conn: int, copy: BookCopy, ts: int, detail: str) -> None:
-        held, copy.chain.early = copy.chain.early, []
+        held = copy.chain.drop_waiting()
         self.down(conn, ts, Loss(copy.good or ts - 1, Reason.SEQUENCE_GAP, detail, copy.source))
         for update in held:
             self._land_unsound(conn, update)
@@ -224,7 +215,7 @@ class BookMerge:
         if sequence is None or book.sequence is None:
             return event > book.event or not book.ts
         # Higher but older: it is from before the venue started its count again.
-        return sequence > book.sequence and not (self._rule is ChainRule.LINKED and 0 < event < book.event)
+        return sequence > book.sequence and not (self._rule.may_restart_count and 0 < event < book.event)
 
     def _land(self, conn: int, update: Update) -> int:
         book, ts = self.book, max(update.ts, self.book.ts + 1)

@@ -16,12 +16,12 @@ from recorder.arrays.groups import Groups, lengths, ranges, slices
 from recorder.arrays.levels import bid_flags, levels_of, nested
 from recorder.arrays.types import Array, Flags, Indices
 from recorder.base.streams import Reason
+from recorder.book.chains import Chain
 from recorder.roll.stitch import depth
 from recorder.roll.stitch.book_merge import Book, BookCopy, BookMerge, Headers, KnownSpan
 from recorder.roll.stitch.coverage import Gap, Loss
 from recorder.roll.stitch.outages import Change
 from recorder.roll.stitch.state import State
-from recorder.venues.chain import Chain, ChainRule
 
 _NO_ROWS = np.empty(0, np.int64)
 _LEVELS_AT_ONCE = 2**15  # so that they stay in the processor's cache
@@ -30,7 +30,9 @@ _LEVELS_AT_ONCE = 2**15  # so that they stay in the processor's cache
 class IncrementalBooks:
     """`table` is the batch's book frames in working layout, after those held over from the last batch."""
 
-    def __init__(self, state: State, rule: ChainRule, table: pa.Table, end: int, *, hour_ends: bool) -> None:
+    def __init__(
+        self, state: State, rule: type[Chain], table: pa.Table, end: int, *, hour_ends: bool
+    ) -> None:
         self._state, self._rule, self._table = state, rule, table
         self._end, self._hour_ends = end, hour_ends
         self._width = depth.width(table.schema.field("levels").type.value_type.field("price").type)
@@ -56,8 +58,7 @@ class IncrementalBooks:
     def _arrays(self) -> Mapping[str, Indices]:
         names = ("conn", "is_snapshot", "sequence", "prev_sequence", "bid_count", "ts_event")
         arrays = {name: integers(self._table, name) for name in names}
-        counted = self._rule is ChainRule.COUNTED
-        return arrays | {"follows": arrays["sequence"] - 1 if counted else arrays["prev_sequence"]}
+        return arrays | {"follows": self._rule.predecessor(arrays["sequence"], arrays["prev_sequence"])}
 
     @cached_property
     def _levels(self) -> tuple[Indices, depth.Depth]:
@@ -106,7 +107,8 @@ class IncrementalBooks:
                 copy = book.copies[book.leader]
                 book.levels, book.event = folded, event
                 book.ts = copy.good = ts
-                book.sequence = copy.chain.sequence = sequence
+                book.sequence = sequence
+                copy.chain.skip_to(sequence)
         self.landed[rows[np.repeat(~crossed, counts)]] = True
         return set(frames.keys[places[~crossed]].tolist())
 
@@ -167,14 +169,18 @@ class IncrementalBooks:
             book, conn = merge.book, self._headers.conn[rest[0]]
             chain = book.copies[conn].chain
             in_step = book.leader == conn and book.ts < self._headers.ts[rest[0]]
-            if merge.known and in_step and chain.intact and not (chain.early or chain.fresh):
+            if merge.known and in_step and chain.is_steady:
                 merge.smooth(rest)
             else:
                 merge.frames(rest, self._new_copy)
 
     def _new_copy(self, conn: int) -> BookCopy:
         connection = self._state.connections.get(conn)
-        return BookCopy(Chain(connection.strict), connection.source) if connection else BookCopy(Chain(), "")
+        return (
+            BookCopy(self._rule(connection.strict), connection.source)
+            if connection
+            else BookCopy(self._rule(), "")
+        )
 
     def _apply(self, start: depth.Depth, frames: list[int]) -> depth.Depth:
         bounds, rows = self._levels
@@ -218,8 +224,7 @@ def _awaits(book: Book, conn: int, ts: int, follows: int) -> bool:
     """Whether an update that follows that sequence is simply the next one of a known book."""
     if book.levels is None or book.leader != conn or book.ts >= ts or len(book.copies) != 1:
         return False
-    chain = book.copies[conn].chain if conn in book.copies else Chain()
-    return chain.intact and not (chain.early or chain.fresh) and (chain.sequence or 0) == follows
+    return conn in book.copies and book.copies[conn].chain.expects(follows)
 
 
 def keyframes(state: State, schema: pa.Schema, ts: int) -> pa.Table | None:

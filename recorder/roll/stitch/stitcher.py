@@ -37,6 +37,9 @@ class Stitcher:
         self._gaps: list[tuple[int, Gap]] = []
         self._incremental: list[bool] = []  # by stream
         self._series: dict[int, int] = {}
+        for book in state.books.values():
+            for copy in book.copies.values():
+                copy.chain = self._venue.chain_rule.resumed(copy.chain)
 
     def stream_id(self, stream: Stream) -> int:
         at = self._ids.get(stream)

@@ -12,8 +12,8 @@ from recorder.base.errors import UsageError
 from recorder.base.streams import Origin, Stream
 from recorder.base.symbols import Perpetual
 from recorder.base.times import FOREVER, HOUR, MILLISECOND
+from recorder.book.chains import JOIN_FRAMES, JoinedChain
 from recorder.venues import protocol
-from recorder.venues.chain import JOIN_FRAMES, ChainRule
 from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Request
 from recorder.venues.instruments import Instrument, Number, number_text
 from recorder.venues.names import join_pair
@@ -186,7 +186,7 @@ class Binance(protocol.Venue):
         lifetime=24 * 3600,
     )
     client = Client
-    chain_rule = ChainRule.JOINED
+    chain_rule = JoinedChain
     spacing = JOIN_FRAMES + 6
     stream_mark = re.compile(rb'"stream": ?"[^"]{0,100}')
 

@@ -10,8 +10,8 @@ from recorder.base.errors import UsageError
 from recorder.base.streams import Stream
 from recorder.base.symbols import Perpetual
 from recorder.base.times import MILLISECOND
+from recorder.book.chains import CountedChain
 from recorder.venues import protocol
-from recorder.venues.chain import ChainRule
 from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests, Request
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
@@ -154,7 +154,7 @@ class BingX(protocol.Venue):
         streams_preferred=200, streams_most=200, connections=60, connects=Rate(5, 1), messages=Rate(9, 1.1)
     )
     client = Client
-    chain_rule = ChainRule.COUNTED
+    chain_rule = CountedChain
     spacing = 8
     stream_mark = re.compile(rb'"dataType": ?"[^"]{0,100}')
 

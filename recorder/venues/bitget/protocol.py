@@ -10,9 +10,9 @@ from recorder.base.errors import UsageError
 from recorder.base.streams import Stream
 from recorder.base.symbols import Perpetual
 from recorder.base.times import DAY, MILLISECOND
+from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
 from recorder.venues.bitget.client import ALL, INCREMENTAL, UNIFIED, WITHOUT_SYMBOL, Client
-from recorder.venues.chain import ChainRule
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
@@ -138,7 +138,7 @@ class Bitget(protocol.Venue):
         subscribes=Rate(235, 3630),
     )
     client = Client
-    chain_rule = ChainRule.LINKED
+    chain_rule = LinkedChain
     has_private = renames_symbols = True
     all_symbols, private_markets = ALL, (UNIFIED,)
     market_wide = ("liquidation", "index-price")

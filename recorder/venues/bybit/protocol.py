@@ -10,8 +10,8 @@ from recorder.base.errors import UsageError
 from recorder.base.streams import Stream
 from recorder.base.symbols import Perpetual
 from recorder.base.times import MILLISECOND
+from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
-from recorder.venues.chain import ChainRule
 from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.names import join_pair
@@ -163,7 +163,7 @@ class Bybit(protocol.Venue):
         rest=Rate(20, 1.1),
     )
     client = Client
-    chain_rule = ChainRule.LINKED
+    chain_rule = LinkedChain
     frames_name_market = False
     domains = ("bybit.com",)
     frame_mark = re.compile(rb'"topic": ?"(%s)\.' % "|".join(_TABLES).encode())

@@ -13,8 +13,8 @@ from recorder.base.errors import UsageError
 from recorder.base.streams import Stream
 from recorder.base.symbols import Perpetual, parse_perpetual
 from recorder.base.times import DAY, MILLISECOND
+from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
-from recorder.venues.chain import ChainRule
 from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.intervals import standard_interval
@@ -175,7 +175,7 @@ class Okx(protocol.Venue):
         rest=Rate(9, 2.2),
     )
     client = Client
-    chain_rule = ChainRule.LINKED
+    chain_rule = LinkedChain
     all_symbols, market_wide = ALL, (LIQUIDATIONS,)
     domains = ("okx.com", "okex.com")
     frame_mark = re.compile(rb'"arg": ?\{"channel": ?"[\w-]+", ?"inst(Id|Type)": ?"[^"]*"\}')
