@@ -80,6 +80,15 @@ def real(captures, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def collected(samples, tmp_path_factory):
+    """The real Binance captures of busy symbols, imported and rolled. Copy it before changing it."""
+    data = tmp_path_factory.mktemp("collected")
+    recorder("import", "--format", "hftbacktest", samples / "collector", "--data", data)
+    roll(data)
+    return data
+
+
+@pytest.fixture(scope="session")
 def history(tmp_path_factory):
     """Rolled and compacted. Copy `history.data` before changing it."""
     data = tmp_path_factory.mktemp("history")

@@ -1,10 +1,12 @@
 """The venues, a folder each, and what they have in common. docs/architecture.md says how to add one."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from recorder.base.errors import choose
+from recorder.venues.import_rules import ImportRules
 from recorder.venues.protocol import Venue
 
 if TYPE_CHECKING:
@@ -37,3 +39,11 @@ def simulator_of(exchange: str) -> "type[SimulatedVenue]":
 
 def _module(exchange: str, name: str) -> ModuleType:
     return import_module(f"{__name__}.{choose('exchange', exchange, EXCHANGES)}.{name}")
+
+
+def import_rules_of(exchange: str) -> ImportRules:
+    module = f"{__name__}.{venue_of(exchange).name}.import_rules"
+    if find_spec(module) is None:
+        return ImportRules()
+    rules: ImportRules = import_module(module).IMPORT_RULES
+    return rules

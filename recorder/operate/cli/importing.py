@@ -19,7 +19,9 @@ from recorder.operate.cli.roll import roll_and_report
 @click.argument(
     "files", nargs=-1, required=True, type=click.Path(exists=True, allow_dash=True, path_type=Path)
 )
-@click.option("--format", "file_format", required=True, type=one_of("format", "cryptofeed", "tardis"))
+@click.option(
+    "--format", "file_format", required=True, type=one_of("format", "cryptofeed", "tardis", "hftbacktest")
+)
 @click.option("--exchange", help="Needed only if the files do not show it.")
 @click.option("--market", help="For a venue whose frames do not name it.")
 @data_option
@@ -28,8 +30,9 @@ def import_command(
 ) -> None:
     """Add other tools' raw captures to the journal.
 
-    Reads cryptofeed 2.x text and Tardis raw lines, plain or as gzip, zstd, bzip2 or xz: from files, folders,
-    zip and tar archives, or stdin (-). Importing a file twice adds nothing.
+    Reads cryptofeed 2.x text, Tardis raw lines and the files of hftbacktest's collector, plain or as gzip,
+    zstd, bzip2 or xz: from files, folders, zip and tar archives, or stdin (-).
+    Importing a file twice adds nothing.
     """
     from recorder.operate.importer.captures import import_captures
 

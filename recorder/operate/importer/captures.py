@@ -13,12 +13,19 @@ from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import show_duration, show_time
 from recorder.journal.segments import IMPORT_ROLE, Segment, all_segments, new_source, rolls_held
+from recorder.operate.importer.collector import hftbacktest
 from recorder.operate.importer.files import CaptureFile, find_captures
-from recorder.operate.importer.formats import FORMATS, Entry, NotACapture
+from recorder.operate.importer.formats import Entry, NotACapture, cryptofeed, tardis
 from recorder.operate.importer.recording import ImportWriter, OpenEnd, entries_of
 from recorder.operate.importer.snapshots import count_snapshots, reply_files_beside, with_snapshots
 from recorder.operate.importer.sources import ImportedSources, emptied
 from recorder.operate.importer.survey import PART, Survey, part_number, survey
+
+FORMATS: dict[str, Callable[[CaptureFile], Iterator[Entry]]] = {
+    "cryptofeed": cryptofeed,
+    "tardis": tardis,
+    "hftbacktest": hftbacktest,
+}
 
 
 @dataclass
@@ -71,7 +78,7 @@ def import_captures(
             for found in sorted(surveys, key=lambda each: (each.start, part_number(each.file))):
                 before = parts.get(_part_before(found.file.name) or PurePath())
                 source, result = _add(
-                    folder, found, parse(found.file), before, sliced=file_format == "tardis"
+                    folder, found, parse(found.file), before, sliced=file_format != "cryptofeed"
                 )
                 parts[found.file.name] = source, found.end
                 results.append(result)

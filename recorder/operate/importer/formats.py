@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -147,6 +147,3 @@ def tardis(file: CaptureFile) -> Iterator[Entry]:
             yield Entry(ts, EntryKind.DISCONNECTED)
         ts, after_blank = minute_ts + _nanoseconds(match[2].encode(), (match[3] or "").encode()), False
         yield Entry(ts, EntryKind.TEXT, payload, number)
-
-
-FORMATS: dict[str, Callable[[CaptureFile], Iterator[Entry]]] = {"cryptofeed": cryptofeed, "tardis": tardis}

@@ -10,15 +10,16 @@ from typing import NamedTuple
 from recorder.base.streams import Origin, Stream
 from recorder.operate.importer.files import CaptureFile
 from recorder.operate.importer.formats import Entry, EntryKind, cryptofeed, cryptofeed_replies
-from recorder.venues import EXCHANGES, venue_of
+from recorder.venues import EXCHANGES, import_rules_of, venue_of
 from recorder.venues.client import UNREADABLE
+from recorder.venues.import_rules import SnapshotRequest
 from recorder.venues.protocol import Venue
 
 
 class _Snapshot(NamedTuple):
     reply: Entry
     venue: Venue
-    symbol: str
+    request: SnapshotRequest
 
 
 def reply_files_beside(path: Path) -> list[Path]:
@@ -38,9 +39,9 @@ def with_snapshots(file: CaptureFile, files: Sequence[CaptureFile]) -> Iterator[
     for entry in cryptofeed(file):
         while upcoming and upcoming.reply.ts < entry.ts:
             for stream in _books(upcoming, seen.values()):
-                yield upcoming.reply._replace(
-                    payload=upcoming.venue.snapshot_frame(stream, upcoming.reply.payload)
-                )
+                rules = import_rules_of(upcoming.venue.name)
+                frame = rules.snapshot_frame(stream, upcoming.reply.payload, upcoming.request.limit)
+                yield upcoming.reply._replace(payload=frame)
             upcoming = next(snapshots, None)
         if entry.kind is EntryKind.CONNECTED:
             seen.clear()
@@ -58,8 +59,10 @@ def _snapshots(file: CaptureFile) -> Iterator[_Snapshot]:
     venues = [venue for venue in map(venue_of, EXCHANGES) if venue.joins_books]
     for url, reply in cryptofeed_replies(file):
         for venue in venues:
-            if any(domain in url for domain in venue.domains) and (symbol := venue.snapshot_symbol(url)):
-                yield _Snapshot(reply, venue, symbol)
+            if any(domain in url for domain in venue.domains) and (
+                request := import_rules_of(venue.name).snapshot_request(url)
+            ):
+                yield _Snapshot(reply, venue, request)
 
 
 def _books(snapshot: _Snapshot, frames: Iterable[bytes]) -> Iterator[Stream]:
@@ -68,5 +71,9 @@ def _books(snapshot: _Snapshot, frames: Iterable[bytes]) -> Iterator[Stream]:
         with suppress(*UNREADABLE):
             frame = client.read(payload)
             stream = frame[0] if isinstance(frame, tuple) else None
-            if stream and stream.symbol == snapshot.symbol and snapshot.venue.is_incremental(stream.channel):
+            if (
+                stream
+                and stream.symbol == snapshot.request.symbol
+                and snapshot.venue.is_incremental(stream.channel)
+            ):
                 yield stream

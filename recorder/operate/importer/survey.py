@@ -11,7 +11,7 @@ from recorder.base.errors import UsageError, choose
 from recorder.base.streams import MAX_FRAME_BYTES, Origin, Stream
 from recorder.operate.importer.files import CaptureFile
 from recorder.operate.importer.formats import Entry, EntryKind
-from recorder.venues import EXCHANGES, venue_of
+from recorder.venues import EXCHANGES, import_rules_of, venue_of
 from recorder.venues.client import UNREADABLE
 from recorder.venues.protocol import Venue
 
@@ -48,6 +48,8 @@ def survey(
         return None
     head = list(islice(parse(file), _TELLING_ENTRIES))
     venue, connects_first = _venue(file, head, exchange), head[0].kind is EntryKind.CONNECTED
+    if not (market or connects_first):
+        market = _market_of(venue, head)
     if not (venue.frames_name_market or market or connects_first or part_number(file)):
         raise UsageError(f"{venue.title} frames do not name their market; give --market for {file.name}")
     market = market and choose("market", market, venue.markets)
@@ -76,6 +78,13 @@ def survey(
 def part_number(file: CaptureFile) -> int:
     """cryptofeed cuts a connection's capture into parts, counted from 0. Only the first has the address."""
     return int(part[2]) if (part := PART.fullmatch(file.name.name)) else 0
+
+
+def _market_of(venue: Venue, head: Iterable[Entry]) -> str | None:
+    """The market that the first frames are laid out for, if they agree on one."""
+    rules = import_rules_of(venue.name)
+    markets = {rules.market_of(entry.payload) for entry in head if entry.is_frame} - {None}
+    return markets.pop() if len(markets) == 1 else None
 
 
 def _venue(file: CaptureFile, head: Iterable[Entry], exchange: str | None) -> Venue:
