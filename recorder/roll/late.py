@@ -15,7 +15,7 @@ from recorder.base.streams import Reason, Stream
 from recorder.base.times import DAY, MINUTE, SECOND, day_start
 from recorder.catalog.checkpoint import Checkpoint
 from recorder.catalog.row_groups import Where, open_listed, scan
-from recorder.roll.stitch.coverage import Gap
+from recorder.roll.stitch.coverage import EndedGap
 from recorder.roll.stitch.stitcher import Stitcher
 
 Span: TypeAlias = tuple[int, int]
@@ -70,7 +70,7 @@ class LateRows:
             if (gap := coverage.gap) and gap.reason == Reason.NOT_RUNNING:
                 spans = self._extents[state.streams[stream]]
                 if later := [first for first, last in spans if last >= gap.since]:
-                    gaps += [(stream, Gap(gap.since, min(later), gap.reason, gap.detail))] * (
+                    gaps += [(stream, EndedGap(gap.since, min(later), gap.reason, gap.detail))] * (
                         min(later) > gap.since
                     )
                     del state.coverage[stream]

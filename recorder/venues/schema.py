@@ -6,6 +6,7 @@ from functools import cache
 
 import pyarrow as pa
 
+from recorder.arrays.types import DECIMAL as DECIMAL
 from recorder.base.settings import Numbers
 from recorder.base.streams import PRIVATE
 
@@ -13,7 +14,6 @@ PARQUET_FORMAT = 1
 # Until a row is published, a bit for each `carried` column that its frame left out. Null if none can be.
 ABSENT = "absent"
 TIMESTAMP = pa.timestamp("ns", "UTC")
-DECIMAL = pa.decimal128(38, 19)
 
 
 class Type(StrEnum):

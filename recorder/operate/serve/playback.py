@@ -13,12 +13,12 @@ import trio_websocket
 
 from recorder.base.streams import Stream
 from recorder.base.times import MILLISECOND, SECOND, show_time
+from recorder.book import array_book
 from recorder.book.raw_book import RawBook
 from recorder.capture.wakeup import Wakeup
 from recorder.operate.serve.frames import Frame, played_frames, row_of
 from recorder.read.present.book_state import BookState, known_books
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.roll.stitch import depth
 from recorder.venues import server_of
 from recorder.venues.server import Backend, Message, RebuiltBook, Unavailable
 
@@ -75,12 +75,12 @@ def _as_text(book: BookState, places: Sequence[int]) -> RawBook:
     """Prices and sizes in their shortest spelling, padded to at least `places`."""
     assert book.levels is not None
     columns = []
-    for column, least in zip(depth.from_depth(book.levels), places, strict=True):
+    for column, least in zip(array_book.from_levels(book.levels), places, strict=True):
         parts = (f"{Decimal(str(value)):f}".partition(".") for value in column.to_pylist())
         columns.append(
             [f"{whole}.{rest.rstrip('0').ljust(least, '0')}".rstrip(".") for whole, _, rest in parts]
         )
-    levels, bids = list(zip(*columns, strict=True)), depth.bid_count(book.levels)
+    levels, bids = list(zip(*columns, strict=True)), array_book.bid_count(book.levels)
     return RawBook(levels[:bids], levels[bids:])
 
 

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from recorder.arrays.groups import lengths, offsets, ranges, slices
 from recorder.arrays.levels import as_lists, bid_flags, levels_of
 from recorder.arrays.types import Array, Indices
+from recorder.book import array_book
 from recorder.book.raw_book import CHECKSUM_LEVELS
-from recorder.roll.stitch import depth
 from recorder.venues.shapes import LEVEL_TEXTS
 
 _FRAMES_AT_ONCE = 64  # of one book
@@ -23,7 +23,7 @@ _NO_TEXTS: Array = pa.array([], pa.string())
 
 @dataclass
 class TextBook:
-    keys: depth.Depth = field(default_factory=lambda: np.empty(0))  # as in `depth`
+    keys: array_book.Levels = field(default_factory=lambda: np.empty(0))  # as in `depth`
     texts: Array = field(default_factory=lambda: _NO_TEXTS)  # the prices, and then the sizes
     frames: list[int] = field(default_factory=list)  # rows of the table that are yet to be applied
 
@@ -35,7 +35,7 @@ def apply_frames(books: Sequence[TextBook], table: pa.Table) -> Indices:
     # A level is its key, its size, and the places of their texts in `words`.
     count, levels = bounds[-1], np.empty((bounds[-1], 4))
     price, size = (numbers[name].cast(pa.float64()) for name in ("price", "size"))
-    levels[:, :2] = depth.to_depth(price, size, bid_flags(table, bounds))
+    levels[:, :2] = array_book.to_levels(price, size, bid_flags(table, bounds))
     levels[:, 2], levels[:, 3] = np.arange(count), np.arange(count, 2 * count)
     held = lengths([book.keys for book in books])
     places = ranges(2 * (count + offsets(held)[:-1]), held)
@@ -63,7 +63,7 @@ def apply_frames(books: Sequence[TextBook], table: pa.Table) -> Indices:
     return checksums
 
 
-def _split(rows: depth.Depth, bounds: Indices) -> list[depth.Depth]:
+def _split(rows: array_book.Levels, bounds: Indices) -> list[array_book.Levels]:
     return [rows[start:end] for start, end in pairwise(bounds.tolist())]
 
 
@@ -71,7 +71,7 @@ class _Step:
     """Some books through a few frames each. A level stands from its frame until the next at its price."""
 
     def __init__(
-        self, starts: list[depth.Depth], counts: Indices, updates: depth.Depth, sizes: Indices
+        self, starts: list[array_book.Levels], counts: Indices, updates: array_book.Levels, sizes: Indices
     ) -> None:
         """Each book has `counts` frames, and each frame `sizes` rows of `updates`."""
         first, held, books = offsets(counts), lengths(starts), np.arange(len(starts))
@@ -79,7 +79,7 @@ class _Step:
         self._rows = rows = np.concatenate([*starts, updates])
         book = np.concatenate((np.repeat(books, held), np.repeat(np.repeat(books, counts), sizes)))
         born = np.concatenate((np.repeat(first[:-1], held), np.repeat(np.arange(self._count), sizes)))
-        order = depth.level_order(rows, book)
+        order = array_book.level_order(rows, book)
         keys, book, born = rows[:, 0][order], book[order], born[order]
         is_replaced = np.zeros(len(order), bool)
         is_replaced[:-1] = (keys[1:] == keys[:-1]) & (book[1:] == book[:-1])
@@ -88,7 +88,7 @@ class _Step:
         self._order, self._book, self._born, self._lives = order[kept], book[kept], born[kept], lives[kept]
         self._is_ask, self._stays = ~np.signbit(keys[kept]), ~is_replaced[kept]
 
-    def ends(self) -> list[depth.Depth]:
+    def ends(self) -> list[array_book.Levels]:
         bounds = np.searchsorted(self._book[self._stays], np.arange(self._books + 1))
         return _split(self._rows.take(self._order[self._stays], axis=0), bounds)
 

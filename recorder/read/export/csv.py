@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.types import Array
 from recorder.read.present.event_builder import plain
-from recorder.read.scan.columns import Array
 
 _ROWS_AT_ONCE = 2**15
 

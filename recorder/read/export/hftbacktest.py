@@ -10,10 +10,10 @@ import numpy as np
 import numpy.typing as npt
 
 from recorder.arrays.columns import floats, integers
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Floats, Indices
 from recorder.read.export.files import replacing, safe_name
 from recorder.read.present.symbol_days import SymbolDay, as_differences
-from recorder.read.scan.columns import Floats, is_word
+from recorder.read.scan.columns import is_word
 
 EVENT = np.dtype(
     [

@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from recorder.arrays.columns import floats, integers
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Array, Floats, Indices
 from recorder.base.errors import RecorderError, UsageError
 from recorder.base.times import SECOND
 from recorder.read.export.files import replacing, safe_name
 from recorder.read.present.instruments import contract_terms
 from recorder.read.present.symbol_days import SymbolDay, book_changes
-from recorder.read.scan.columns import Array, Floats, flags, is_word
+from recorder.read.scan.columns import flags, is_word
 from recorder.venues import venue_of
 from recorder.venues.names import join_pair
 

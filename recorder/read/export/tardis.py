@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recorder.arrays.columns import integers
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Array, Column, Floats, Indices
 from recorder.base.errors import choose
+from recorder.book import array_book
 from recorder.read.export.files import safe_name
 from recorder.read.present.books import level_columns, top_levels
 from recorder.read.present.symbol_days import SymbolDay, as_differences, book_changes
-from recorder.read.scan.columns import Array, Column, Floats, differs, whole
-from recorder.roll.stitch import depth
+from recorder.read.scan.columns import differs, whole
 from recorder.venues import venue_of
 from recorder.venues.schema import OPEN_INTEREST_CONTRACTS
 
@@ -131,7 +131,7 @@ def _increments(day: SymbolDay) -> Iterator[Rows]:
     last = 0
     for changes in as_differences(day):
         micros, counts = _distinct_micros(changes.ts, last), np.diff(changes.bounds)
-        price, amount = depth.from_depth(changes.levels)
+        price, amount = array_book.from_levels(changes.levels)
         columns: dict[str, Column] = {
             "is_snapshot": pa.array(np.repeat(changes.is_snapshot, counts)),
             "side": pa.DictionaryArray.from_arrays(np.signbit(changes.levels[:, 0]).astype(np.int32), _SIDES),
@@ -153,7 +153,7 @@ def _tops(day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices, Floats
             tops, changed = np.zeros((len(frames), 2, count, changes.levels.shape[1])), []
             for at, top in zip(frames, tops, strict=True):
                 rows = changes.levels[bounds[at] : bounds[at + 1]]
-                book = depth.fold(rows if changes.is_snapshot[at] else np.concatenate((book, rows)))
+                book = array_book.fold(rows if changes.is_snapshot[at] else np.concatenate((book, rows)))
                 top_levels(book, top)
                 if top.tobytes() != shown:
                     shown = top.tobytes()

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recorder.arrays.columns import integers
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Flags, Indices
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import Flags, by_instrument, codes
+from recorder.read.scan.columns import by_instrument, codes
 from recorder.read.select import Selection
 from recorder.venues import venue_of
 

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.columns import floats, integers
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Flags, Floats, Indices
 from recorder.base.errors import UsageError
 from recorder.base.streams import Reason
 from recorder.base.times import DAY, FOREVER, MINUTE, DurationLike, parse_interval, whole_months
@@ -13,7 +13,7 @@ from recorder.read.present.gaps import GapSpan, find_gaps, overlaps
 from recorder.read.present.outliers import without_outliers
 from recorder.read.present.tables import conformed, load_table, schema_of
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import INSTRUMENT, Flags, Floats, by_instrument, differs, is_word
+from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs, is_word
 from recorder.read.select import Selection
 from recorder.venues import venue_of
 from recorder.venues.instruments import INSTRUMENTS

@@ -9,12 +9,12 @@ import pyarrow as pa
 from recorder.arrays.columns import integers
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, HOUR, MINUTE, SECOND
+from recorder.book import array_book
 from recorder.read.order.time_merge import slices
 from recorder.read.present.gaps import Gaps, GapSpan, find_gaps, overlaps
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import by_stream, frame_bounds, is_word
 from recorder.read.select import Selection
-from recorder.roll.stitch import depth
 from recorder.venues import venue_of
 
 BOOK_COLUMNS = (
@@ -32,7 +32,7 @@ BOOK_COLUMNS = (
 _LOOK_BACK = (5 * SECOND, 5 * MINUTE, DAY)
 
 
-class Frames:
+class BookFrames:
     """One stream's book frames, in order."""
 
     def __init__(self, table: pa.Table) -> None:
@@ -47,18 +47,18 @@ class Frames:
         self.snapshot = np.maximum.accumulate(np.where(self.is_snapshot, positions, -1))
         self.unsound = np.maximum.accumulate(np.where(self.in_gap, positions, -1))
         price, size = (table[name].combine_chunks().fill_null(0) for name in ("price", "size"))
-        self.levels = depth.to_depth(price, size, is_word(table["side"], "bid"))
+        self.levels = array_book.to_levels(price, size, is_word(table["side"], "bid"))
 
 
 @dataclass
 class BookState:
-    levels: depth.Depth | None = None  # None while it is unknown
+    levels: array_book.Levels | None = None  # None while it is unknown
     snapshot_at: int = 0
     ts: int = 0
     event: int = 0
     sequence: int | None = None
 
-    def apply(self, frames: Frames, start: int, stop: int) -> None:
+    def apply(self, frames: BookFrames, start: int, stop: int) -> None:
         if start == stop:
             return
         last = stop - 1
@@ -69,7 +69,7 @@ class BookState:
             self.levels = None
         elif self.levels is not None:
             updates = frames.levels[frames.bounds[start] : frames.bounds[stop]]
-            self.levels = depth.fold(np.concatenate((self.levels, updates)))
+            self.levels = array_book.fold(np.concatenate((self.levels, updates)))
         self.ts, self.event = int(frames.ts[last]), int(frames.event[last])
 
     def broken_by(self, gaps: Collection[GapSpan], at: int) -> GapSpan | None:
@@ -79,11 +79,11 @@ class BookState:
 
 def stream_frames(
     index: ArchiveIndex, exchange: str, streams: Collection[Stream], start: int, end: int
-) -> Iterator[tuple[Stream, Frames]]:
+) -> Iterator[tuple[Stream, BookFrames]]:
     for piece in slices(index, ["books"], Selection.of(exchange, streams).during(start, end), BOOK_COLUMNS):
         for stream, table in by_stream(piece.tables[exchange, "books"]):
             if stream in streams:
-                yield stream, Frames(table)
+                yield stream, BookFrames(table)
 
 
 def rebuild(

@@ -5,19 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Array, Floats, Indices
 from recorder.base.errors import BookUnknown, UsageError
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, FOREVER, show_time
+from recorder.book import array_book
 from recorder.catalog.checkpoint import Extent
 from recorder.read.present.book_state import BookState, fullest, rebuild, stream_frames
 from recorder.read.present.gaps import find_gaps, overlaps
 from recorder.read.present.order_book import OrderBook
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import Array, Floats
 from recorder.read.scan.unmatched import no_match
 from recorder.read.select import Selection
-from recorder.roll.stitch import depth
 from recorder.venues.schema import TIMESTAMP
 
 _MOST_CELLS = 2 * 10**8
@@ -49,16 +48,16 @@ def book_at(index: ArchiveIndex, selection: Selection, at: int) -> OrderBook:
         raise BookUnknown(f"{unknown}: the recording reaches {show_time(gaps.through)}")
     if book.levels is None:
         raise BookUnknown(f"{unknown}: no snapshot came before; its rows start at {show_time(extent.first)}")
-    levels = list(zip(*(column.to_pylist() for column in depth.from_depth(book.levels)), strict=True))
-    bids = depth.bid_count(book.levels)
+    levels = list(zip(*(column.to_pylist() for column in array_book.from_levels(book.levels)), strict=True))
+    bids = array_book.bid_count(book.levels)
     return OrderBook(
         exchange, *stream, book.ts, book.event or None, book.sequence, levels[:bids], levels[bids:], True
     )
 
 
-def top_levels(levels: depth.Depth, into: Floats) -> None:
+def top_levels(levels: array_book.Levels, into: Floats) -> None:
     """Copy the best levels into an array of shape (side, rank, width), bids first."""
-    bids, count = depth.bid_count(levels), into.shape[1]
+    bids, count = array_book.bid_count(levels), into.shape[1]
     for side, best in enumerate((levels[: min(bids, count)], levels[bids : bids + count])):
         into[side, : len(best)] = best
 
@@ -66,7 +65,7 @@ def top_levels(levels: depth.Depth, into: Floats) -> None:
 def level_columns(tops: Floats, side: int, rank: int) -> tuple[Array, Array]:
     """Prices and sizes out of many results of `top_levels`; null where the book has no such level."""
     rows = tops[:, side, rank]
-    price, size = depth.from_depth(rows)
+    price, size = array_book.from_levels(rows)
     present = pa.array(np.arange(len(rows)), pa.int64(), mask=rows[:, 1] == 0)
     return price.take(present), size.take(present)
 
@@ -82,7 +81,7 @@ def sample_books(index: ArchiveIndex, selection: Selection, every: int, count: i
             f"that is {(end - start) // every:,} samples; take a longer interval or a shorter span"
         )
     times = start + np.arange(max(0, -((start - end) // every)), dtype=np.int64) * every
-    width = depth.width(index.schema("books", selection).field("price").type)
+    width = array_book.width(index.schema("books", selection).field("price").type)
     tops, snapshots = np.zeros((len(times), 2, count, width)), np.zeros(len(times), np.int64)
     for at, book in enumerate(books_at(index, exchange, extent.stream, times)):
         if book.levels is not None:

@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from recorder.arrays.columns import integers
 from recorder.arrays.levels import taken
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Column, Flags, Indices
 from recorder.base.collector import collector_paused
 from recorder.read.order.time_merge import Slice
 from recorder.read.present.events import Event, event_class
-from recorder.read.scan.columns import Column, Flags, codes, flags, frame_bounds, is_word, whole
+from recorder.read.scan.columns import codes, flags, frame_bounds, is_word, whole
 
 _ROWS_AT_ONCE = 2**14
 

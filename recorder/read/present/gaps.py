@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.columns import integers
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Flags, Indices
 from recorder.base.streams import HARMLESS, Stream
 from recorder.base.times import FOREVER, MINUTE, day_of
 from recorder.read.scan.archive_index import ArchiveIndex, matching_parts
-from recorder.read.scan.columns import Flags
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.select import Selection
 from recorder.venues import venue_of

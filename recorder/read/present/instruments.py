@@ -8,12 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recorder.arrays.columns import integers
+from recorder.arrays.types import Floats
 from recorder.base.errors import UsageError, choose
 from recorder.base.streams import Stream
 from recorder.base.times import DAY
 from recorder.read.present.tables import changed_rows, conformed, load_table, table_pieces
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import INSTRUMENT, Floats, by_instrument, differs, flags, whole
+from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs, flags, whole
 from recorder.read.select import Selection
 from recorder.venues import venue_of
 from recorder.venues.instruments import INSTRUMENTS

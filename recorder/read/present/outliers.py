@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.columns import integers
+from recorder.arrays.types import Flags
 from recorder.base.times import DAY, HOUR
-from recorder.read.scan.columns import Flags
 from recorder.venues.schema import TIMESTAMP
 
 

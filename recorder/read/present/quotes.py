@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.columns import integers
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Array, Floats, Indices
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, MINUTE, day_start
+from recorder.book import array_book
 from recorder.read.present.aggregates import counted_once, has_aggregates
 from recorder.read.present.book_state import fullest
 from recorder.read.present.books import level_columns
@@ -17,9 +18,8 @@ from recorder.read.present.gaps import GapSpan, find_gaps, overlaps
 from recorder.read.present.symbol_days import Changes, SymbolDay, book_changes, symbol_days
 from recorder.read.present.tables import changed_rows, conformed, load_table, table_pieces
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import INSTRUMENT, Array, Floats, by_instrument, flags, with_schema
+from recorder.read.scan.columns import INSTRUMENT, by_instrument, flags, with_schema
 from recorder.read.select import Selection
-from recorder.roll.stitch import depth
 from recorder.venues import venue_of
 from recorder.venues.schema import IDENTITY, TIMESTAMP
 
@@ -100,7 +100,7 @@ def _from_ticker(day: SymbolDay, source: Stream) -> Iterator[tuple[Indices, Indi
 
 
 def _from_book(day: SymbolDay, source: Stream) -> Iterator[tuple[Indices, Indices, dict[str, Array]]]:
-    book: depth.Depth = np.empty(0)
+    book: array_book.Levels = np.empty(0)
     for changes in book_changes(replace(day, streams={"books": [source]})):
         if not changes.is_snapshot[0]:
             bounds = np.concatenate(([0], changes.bounds[1:] + len(book)))
@@ -108,7 +108,7 @@ def _from_book(day: SymbolDay, source: Stream) -> Iterator[tuple[Indices, Indice
         tops = _best_levels(changes)
         values = *level_columns(tops, 0, 0), *level_columns(tops, 1, 0)
         yield changes.ts, changes.event, dict(zip(_QUOTE, values, strict=True))
-        book = depth.fold(
+        book = array_book.fold(
             changes.levels[changes.bounds[np.flatnonzero(changes.is_snapshot).max(initial=0)] :]
         )
 

@@ -7,13 +7,13 @@ import pyarrow as pa
 
 from recorder.base.streams import Stream
 from recorder.base.times import DAY
+from recorder.book import array_book
 from recorder.read.order.follow import followed_slices
 from recorder.read.order.time_merge import Slice, slices
 from recorder.read.present.book_state import BookState, known_books
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.parts import Columns
 from recorder.read.select import Selection
-from recorder.roll.stitch import depth
 from recorder.venues import decoder_of
 
 
@@ -57,9 +57,9 @@ def opening_rows(index: ArchiveIndex, exchange: str, selection: Selection) -> pa
         }
         count, columns = max(1, len(book.levels)), {}
         if len(book.levels):
-            columns["price"], columns["size"] = depth.from_depth(book.levels)
+            columns["price"], columns["size"] = array_book.from_levels(book.levels)
             columns["side"] = pa.array(
-                np.where(np.arange(count) < depth.bid_count(book.levels), "bid", "ask")
+                np.where(np.arange(count) < array_book.bid_count(book.levels), "bid", "ask")
             )
         arrays = [
             columns.get(f.name, pa.repeat(pa.scalar(constants.get(f.name), f.type), count)) for f in schema

@@ -8,18 +8,18 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.groups import ranges
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Flags, Indices
 from recorder.base.streams import Stream
 from recorder.base.symbols import Kind
 from recorder.base.times import DAY, MINUTE, SECOND, day_start
+from recorder.book import array_book
 from recorder.read.order.time_merge import slices
 from recorder.read.present.aggregates import ID_COLUMNS, fill_ids, sums_up
-from recorder.read.present.book_state import BOOK_COLUMNS, Frames, fullest, known_books
+from recorder.read.present.book_state import BOOK_COLUMNS, BookFrames, fullest, known_books
 from recorder.read.present.outliers import without_outliers
 from recorder.read.scan.archive_index import ArchiveIndex, days_of
-from recorder.read.scan.columns import Flags, flags
+from recorder.read.scan.columns import flags
 from recorder.read.select import Selection
-from recorder.roll.stitch import depth
 from recorder.venues import venue_of
 
 
@@ -93,7 +93,7 @@ class Changes:
     event: Indices
     is_snapshot: Flags
     bounds: Indices
-    levels: depth.Depth
+    levels: array_book.Levels
 
 
 def book_changes(day: SymbolDay) -> Iterator[Changes]:
@@ -111,7 +111,7 @@ def book_changes(day: SymbolDay) -> Iterator[Changes]:
         )
         yield Changes(*times, np.array([True]), np.array([0, len(levels)]), levels)
     for table in day.rows("books", BOOK_COLUMNS):
-        frames = Frames(table)
+        frames = BookFrames(table)
         snapshots = np.cumsum(frames.is_snapshot) + is_open
         is_repeat = flags(frames.heads["is_keyframe"]) & (snapshots > 1)
         kept = np.flatnonzero((snapshots > 0) & ~frames.in_gap & ~is_repeat)
@@ -128,7 +128,7 @@ def as_differences(day: SymbolDay) -> Iterator[Changes]:
 
     Readers disagree about two snapshots in a row: some start afresh, and some join them.
     """
-    before: depth.Depth | None = None  # the book, if the last frame was a snapshot
+    before: array_book.Levels | None = None  # the book, if the last frame was a snapshot
     for changes in book_changes(day):
         if not changes.is_snapshot.any():
             before = None
@@ -146,7 +146,7 @@ def as_differences(day: SymbolDay) -> Iterator[Changes]:
         yield Changes(changes.ts, changes.event, changes.is_snapshot, bounds, np.concatenate(parts))
 
 
-def _difference(old: depth.Depth, new: depth.Depth) -> depth.Depth:
+def _difference(old: array_book.Levels, new: array_book.Levels) -> array_book.Levels:
     sizes = dict(old[:, :2].tolist())
     changed = [sizes.pop(key, None) != size for key, size in new[:, :2].tolist()]
     gone = old[[key in sizes for key in old[:, 0].tolist()]]

@@ -11,11 +11,11 @@ import numpy as np
 import numpy.typing as npt
 
 from recorder.arrays.groups import runs
+from recorder.arrays.types import Floats
 from recorder.base.streams import HARMLESS
 from recorder.base.times import DAY, HOUR, MINUTE, SECOND, show_duration, show_time
 from recorder.read.present.gaps import GapSpan
 from recorder.read.report.measures import STEPS, Span
-from recorder.read.scan.columns import Floats
 
 _TIME_STEPS = [n * SECOND // 10 for n in (1, 5, 10, 20, 50, 100, 300)]
 _TIME_STEPS += [n * MINUTE for n in (1, 2, 5, 10, 30)] + [n * HOUR for n in (1, 3, 6, 12)]

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from recorder.arrays.columns import floats, integers
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Floats, Indices
 from recorder.base.streams import Stream
 from recorder.base.times import MILLISECOND, MINUTE, SECOND
+from recorder.book import array_book
 from recorder.read.order.time_merge import slices
 from recorder.read.present.books import books_at
 from recorder.read.present.gaps import Gaps, overlaps
 from recorder.read.present.outliers import find_outliers
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import Floats, frame_bounds
+from recorder.read.scan.columns import frame_bounds
 from recorder.read.select import Selection
-from recorder.roll.stitch import depth
 
 STEPS = 240
 TABLES = ("trades", "books", "tickers", "candles", "liquidations")
@@ -103,13 +103,17 @@ def depth_heat(index: ArchiveIndex, exchange: str, stream: Stream, span: Span, g
     books: dict[int, Floats] = {}
     for at, book in enumerate(books_at(index, exchange, stream, times)):
         spoilt = overlaps(gaps.of(stream), np.array([book.snapshot_at]), times[at : at + 1])[0]
-        if book.levels is not None and 0 < depth.bid_count(book.levels) < len(book.levels) and not spoilt:
+        if (
+            book.levels is not None
+            and 0 < array_book.bid_count(book.levels) < len(book.levels)
+            and not spoilt
+        ):
             books[at] = book.levels[:, :2]
     if not books:
         return None
     mids, reaches = np.full(STEPS, np.nan), []
     for at, levels in books.items():
-        bids, asks = np.split(np.abs(levels[:, 0]), [depth.bid_count(levels)])
+        bids, asks = np.split(np.abs(levels[:, 0]), [array_book.bid_count(levels)])
         mids[at] = (bids[0] + asks[0]) / 2
         reaches.append(min(mids[at] - bids[:_NEAR_LEVELS][-1], asks[:_NEAR_LEVELS][-1] - mids[at]))
     reach = max(float(np.median(reaches)), float(np.nanmax(mids)) * 1e-6)

@@ -1,23 +1,16 @@
 """Streams, frames, words and changes in the columns of scanned rows."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, TypeAlias
 
 import numpy as np
-import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from recorder.arrays.columns import integers
 from recorder.arrays.groups import groups
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Array, Column, Flags, Indices
 from recorder.base.streams import Stream
 
-# The element type of a column depends on the archive's `numbers`, or on the column that is named.
-Array: TypeAlias = "pa.Array[Any]"
-Column: TypeAlias = "pa.Array[Any] | pa.ChunkedArray[Any]"
-Flags: TypeAlias = npt.NDArray[np.bool_]
-Floats: TypeAlias = npt.NDArray[np.float64]
 INSTRUMENT = ("exchange", "market", "symbol")
 
 

@@ -13,7 +13,7 @@ import msgspec
 from recorder.base.streams import Reason
 from recorder.base.times import SECOND
 from recorder.book.chains import Broken, Chain, Update
-from recorder.roll.stitch.coverage import Coverage, Gap, Loss
+from recorder.roll.stitch.coverage import Coverage, EndedGap, Loss
 
 
 class BookCopy(msgspec.Struct):
@@ -22,7 +22,7 @@ class BookCopy(msgspec.Struct):
     good: int = 0  # when its last sound frame came
 
 
-class Book(msgspec.Struct):
+class BookRecord(msgspec.Struct):
     copies: dict[int, BookCopy] = msgspec.field(default_factory=dict, name="lanes")  # by connection
     leader: int = 0  # the copy of the frame that landed last
     ts: int = 0
@@ -56,7 +56,7 @@ class BookMerge:
 
     def __init__(
         self,
-        book: Book,
+        book: BookRecord,
         coverage: Coverage,
         rule: type[Chain],
         frames: Headers,
@@ -67,7 +67,7 @@ class BookMerge:
         self.landed: list[int] = []
         self.unsound: list[int] = []  # those of them that fall in a gap
         self.restamped: dict[int, int] = {}
-        self.gaps: list[Gap] = []
+        self.gaps: list[EndedGap] = []
         self.spans = [KnownSpan(False)] if book.levels is not None else []
 
     @property
@@ -191,7 +191,7 @@ class BookMerge:
                 ts = self._land(conn, update)
                 if update.jumped and before is not None and update.sequence != before + 1:
                     detail = f"update {update.sequence} follows {before}"
-                    self.gaps.append(Gap(ts, ts, Reason.SEQUENCE_JUMP, detail))
+                    self.gaps.append(EndedGap(ts, ts, Reason.SEQUENCE_JUMP, detail))
             copy.good = max(copy.good, update.ts)
 
     def _break(self, conn: int, copy: BookCopy, ts: int, detail: str) -> None:

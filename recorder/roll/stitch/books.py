@@ -16,10 +16,10 @@ from recorder.arrays.groups import Groups, lengths, ranges, slices
 from recorder.arrays.levels import bid_flags, levels_of, nested
 from recorder.arrays.types import Array, Flags, Indices
 from recorder.base.streams import Reason
+from recorder.book import array_book
 from recorder.book.chains import Chain
-from recorder.roll.stitch import depth
-from recorder.roll.stitch.book_merge import Book, BookCopy, BookMerge, Headers, KnownSpan
-from recorder.roll.stitch.coverage import Gap, Loss
+from recorder.roll.stitch.book_merge import BookCopy, BookMerge, BookRecord, Headers, KnownSpan
+from recorder.roll.stitch.coverage import EndedGap, Loss
 from recorder.roll.stitch.outages import Change
 from recorder.roll.stitch.state import State
 
@@ -35,12 +35,12 @@ class IncrementalBooks:
     ) -> None:
         self._state, self._rule, self._table = state, rule, table
         self._end, self._hour_ends = end, hour_ends
-        self._width = depth.width(table.schema.field("levels").type.value_type.field("price").type)
+        self._width = array_book.width(table.schema.field("levels").type.value_type.field("price").type)
         self.ts = integers(table, "ts_recv").copy()
         self.in_gap = np.zeros(table.num_rows, bool)
         self.landed = np.zeros(table.num_rows, bool)
         self.held: list[int] = []
-        self.gaps: list[tuple[int, Gap]] = []
+        self.gaps: list[tuple[int, EndedGap]] = []
 
     @cached_property
     def _headers(self) -> Headers:
@@ -61,9 +61,9 @@ class IncrementalBooks:
         return arrays | {"follows": self._rule.predecessor(arrays["sequence"], arrays["prev_sequence"])}
 
     @cached_property
-    def _levels(self) -> tuple[Indices, depth.Depth]:
+    def _levels(self) -> tuple[Indices, array_book.Levels]:
         bounds, fields = levels_of(self._table)
-        return bounds, depth.to_depth(fields["price"], fields["size"], bid_flags(self._table, bounds))
+        return bounds, array_book.to_levels(fields["price"], fields["size"], bid_flags(self._table, bounds))
 
     def stitch(self, frames: Groups, changes: Mapping[int, list[Change]]) -> None:
         """`changes` has a key for every book that has any, or that has frames held over."""
@@ -123,15 +123,15 @@ class IncrementalBooks:
             before = np.frombuffer(b"".join(starts[part])).reshape(-1, self._width)
             updates = levels.take(ranges(bounds[rows[own]], sizes[own]), axis=0)
             book = np.repeat(np.tile(np.arange(count), 2), np.concatenate((old[part], new[part])))
-            after, cuts = depth.fold_many(np.concatenate((before, updates)), book, count)
+            after, cuts = array_book.fold_many(np.concatenate((before, updates)), book, count)
             content = after.tobytes()
             folded += [content[start:end] for start, end in pairwise((cuts * row_bytes).tolist())]
-            crossed.append(depth.are_crossed(after, cuts))
+            crossed.append(array_book.are_crossed(after, cuts))
         return folded, np.concatenate(crossed)
 
     def _merge(self, stream: int, rows: Indices, changes: list[Change]) -> None:
         state = self._state
-        book, coverage = state.books.setdefault(stream, Book()), state.coverage_of(stream)
+        book, coverage = state.books.setdefault(stream, BookRecord()), state.coverage_of(stream)
         merge = BookMerge(book, coverage, self._rule, self._headers, state.overlapped)
         losses = [change for change in changes if change.loss]  # a book is only gained by a snapshot
         done = 0
@@ -143,7 +143,7 @@ class IncrementalBooks:
             done, had_gap = before, coverage.gap is not None
             merge.down(change.conn, change.ts, change.loss)
             if change.loss.reason == Reason.UNDECODABLE and had_gap:
-                merge.gaps.append(Gap(change.ts, change.ts, Reason.UNDECODABLE, change.loss.detail))
+                merge.gaps.append(EndedGap(change.ts, change.ts, Reason.UNDECODABLE, change.loss.detail))
         self._frames(merge, rows[done:])
         # A keyframe must follow every frame of the hour before it, so nothing waits across the hour.
         merge.settle(self._end, everything=self._hour_ends)
@@ -182,11 +182,11 @@ class IncrementalBooks:
             else BookCopy(self._rule(), "")
         )
 
-    def _apply(self, start: depth.Depth, frames: list[int]) -> depth.Depth:
+    def _apply(self, start: array_book.Levels, frames: list[int]) -> array_book.Levels:
         bounds, rows = self._levels
         at = np.array(frames, np.int64)
         updates = rows.take(ranges(bounds[at], bounds[at + 1] - bounds[at]), axis=0)
-        return depth.fold(np.concatenate((start, updates)))
+        return array_book.fold(np.concatenate((start, updates)))
 
     def _fold(self, merge: BookMerge) -> None:
         book, levels = merge.book, merge.book.levels
@@ -196,21 +196,21 @@ class IncrementalBooks:
                 start = np.frombuffer(kept).reshape(-1, self._width)
                 end = self._apply(start, span.frames)
                 levels = end.tobytes()
-                if depth.is_crossed(end):
+                if array_book.is_crossed(end):
                     self._crossed(merge, span, start)
         book.levels = levels if merge.known else None
 
-    def _crossed(self, merge: BookMerge, span: KnownSpan, start: depth.Depth) -> None:
+    def _crossed(self, merge: BookMerge, span: KnownSpan, start: array_book.Levels) -> None:
         """The gap starts at the frame since which the book has been crossed."""
         first = span.frames[0]
         for at in span.frames:
-            was_crossed = depth.is_crossed(start)
+            was_crossed = array_book.is_crossed(start)
             start = self._apply(start, [at])
             first = first if was_crossed else at
         merge.unsound += span.frames[span.frames.index(first) :]
         since, detail = int(self.ts[first]) - 1, "the best bid is at or above the best ask"
         if span.end is not None:
-            merge.gaps.append(Gap(since, span.end, Reason.CROSSED_BOOK, detail))
+            merge.gaps.append(EndedGap(since, span.end, Reason.CROSSED_BOOK, detail))
             return
         for conn in list(merge.coverage.live):
             merge.down(
@@ -220,7 +220,7 @@ class IncrementalBooks:
         merge.coverage.gap = merge.coverage.gap._replace(since=since)
 
 
-def _awaits(book: Book, conn: int, ts: int, follows: int) -> bool:
+def _awaits(book: BookRecord, conn: int, ts: int, follows: int) -> bool:
     """Whether an update that follows that sequence is simply the next one of a known book."""
     if book.levels is None or book.leader != conn or book.ts >= ts or len(book.copies) != 1:
         return False
@@ -233,9 +233,9 @@ def keyframes(state: State, schema: pa.Schema, ts: int) -> pa.Table | None:
     if not known:
         return None
     level = schema.field("levels").type.value_type
-    width = depth.width(level.field("price").type)
+    width = array_book.width(level.field("price").type)
     depths = [np.frombuffer(book.levels or b"").reshape(-1, width) for book in known.values()]
-    price, size = depth.from_depth(np.concatenate(depths))
+    price, size = array_book.from_levels(np.concatenate(depths))
     fields = {each.name: pa.nulls(len(price), each.type) for each in level} | {"price": price, "size": size}
     count = len(known)
     columns: dict[str, list[int | None] | Array] = {
@@ -247,7 +247,7 @@ def keyframes(state: State, schema: pa.Schema, ts: int) -> pa.Table | None:
         "is_keyframe": [True] * count,
         "in_gap": [False] * count,
         "sequence": [book.sequence for book in known.values()],
-        "bid_count": list(map(depth.bid_count, depths)),
+        "bid_count": list(map(array_book.bid_count, depths)),
         "levels": nested(lengths(depths), fields),
     }
     return pa.Table.from_pydict({each.name: nulls(count, each.type) for each in schema} | columns, schema)

@@ -13,7 +13,7 @@ from recorder.base.streams import Reason
 _REMEMBERED_SPANS = 32
 
 
-class Gap(NamedTuple):
+class EndedGap(NamedTuple):
     start: int
     end: int
     reason: str
@@ -33,11 +33,11 @@ class Coverage(msgspec.Struct):
     past: list[tuple[int, int]] = []  # spans covered by connections that have gone
     gap: Loss | None = None
 
-    def up(self, conn: int, ts: int) -> list[Gap]:
+    def up(self, conn: int, ts: int) -> list[EndedGap]:
         self.live.setdefault(conn, ts)
         return self.end_gap(ts)
 
-    def down(self, conn: int, ts: int, loss: Loss, doubt_from: int | None = None) -> list[Gap]:
+    def down(self, conn: int, ts: int, loss: Loss, doubt_from: int | None = None) -> list[EndedGap]:
         """`doubt_from` moves the start of a new gap back, over what may have been in flight."""
         began = self.live.pop(conn, None)
         if began is None:
@@ -47,7 +47,7 @@ class Coverage(msgspec.Struct):
         gaps, reached = [], since
         for start, end in sorted([*self.past, *((start, ts) for start in self.live.values())]):
             if start > reached:
-                gaps.append(Gap(reached, start, loss.reason, loss.detail))
+                gaps.append(EndedGap(reached, start, loss.reason, loss.detail))
                 self.past.append((reached, start))  # accounted for, so that it is not reported twice
             reached = max(reached, end)
         if not self.live:
@@ -56,7 +56,7 @@ class Coverage(msgspec.Struct):
             self.gap = loss._replace(since=reached)
         return gaps
 
-    def _fail_again(self, ts: int, loss: Loss) -> list[Gap]:
+    def _fail_again(self, ts: int, loss: Loss) -> list[EndedGap]:
         """A gap keeps its first reason, unless the recorder stops or starts or the venue refuses."""
         gap = self.gap
         if gap is None:
@@ -70,6 +70,6 @@ class Coverage(msgspec.Struct):
         self.gap = loss._replace(since=change)
         return gaps
 
-    def end_gap(self, ts: int) -> list[Gap]:
+    def end_gap(self, ts: int) -> list[EndedGap]:
         gap, self.gap = self.gap, None
-        return [] if gap is None else [Gap(gap.since, ts, gap.reason, gap.detail)]
+        return [] if gap is None else [EndedGap(gap.since, ts, gap.reason, gap.detail)]

@@ -8,8 +8,8 @@ from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, MINUTE
 from recorder.journal import events
 from recorder.journal.segments import IMPORT_ROLE
-from recorder.roll.stitch.coverage import Gap, Loss
-from recorder.roll.stitch.state import Connection, State
+from recorder.roll.stitch.coverage import EndedGap, Loss
+from recorder.roll.stitch.state import ConnectionRecord, State
 from recorder.roll.stitch.timeline import Batch, Ended, Found, Lost, Occurrence, conn_base
 from recorder.venues.decoding import Failure
 
@@ -22,11 +22,11 @@ class Change(NamedTuple):
     loss: Loss | None = None
 
 
-class Outages:
+class StreamChanges:
     def __init__(self, state: State, stream_id: Callable[[Stream], int], batch: Batch) -> None:
         self._state, self._id = state, stream_id
         self.changes: dict[int, list[Change]] = defaultdict(list)
-        self.gaps: list[tuple[int, Gap]] = []  # those that no other connection can make good
+        self.gaps: list[tuple[int, EndedGap]] = []  # those that no other connection can make good
         self.shed: dict[str, str] = {}  # per source, what its last overflow cost
         self.ended: list[tuple[int, str]] = []
         self._heard = batch.heard
@@ -56,7 +56,7 @@ class Outages:
             case events.Refused():
                 detail = f"a frame of {what.size} bytes is over the limit of 16 MiB, and was not kept"
                 connection = self._connection(ts, source, base + what.conn)
-                self._unattributed(connection.market, Gap(ts, ts, Reason.UNDECODABLE, detail))
+                self._unattributed(connection.market, EndedGap(ts, ts, Reason.UNDECODABLE, detail))
             case events.Shedding():
                 self._go_blind(ts, Loss(ts - 1, Reason.OVERFLOW, "the journal's buffer was full", source))
             case events.Resumed():
@@ -71,15 +71,15 @@ class Outages:
             case Ended():
                 self._end(ts, source)
             case Failure(stream=None):
-                self._unattributed(what.market, Gap(ts, ts, Reason.UNDECODABLE, what.detail))
+                self._unattributed(what.market, EndedGap(ts, ts, Reason.UNDECODABLE, what.detail))
             case Failure(stream=Stream() as stream):
                 loss = Loss(ts - 1, Reason.UNDECODABLE, what.detail, source)
                 self.changes[self._id(stream)].append(Change(ts, what.conn, loss))
 
-    def _connection(self, ts: int, source: str, conn: int) -> Connection:
-        return self._state.connections.setdefault(conn, Connection(source, ts, ts))
+    def _connection(self, ts: int, source: str, conn: int) -> ConnectionRecord:
+        return self._state.connections.setdefault(conn, ConnectionRecord(source, ts, ts))
 
-    def _of(self, source: str) -> list[tuple[int, Connection]]:
+    def _of(self, source: str) -> list[tuple[int, ConnectionRecord]]:
         connections = self._state.connections.items()
         return [
             (conn, each) for conn, each in connections if each.source == source and each.closed == FOREVER
@@ -93,7 +93,7 @@ class Outages:
         self._want(ts, source, conn, map(self._id, opened.streams))
         return conn
 
-    def _want(self, ts: int, source: str, conn: int, streams: Iterable[int]) -> Connection:
+    def _want(self, ts: int, source: str, conn: int, streams: Iterable[int]) -> ConnectionRecord:
         connection = self._connection(ts, source, conn)
         for stream in streams:
             connection.streams.setdefault(stream, False)
@@ -152,7 +152,7 @@ class Outages:
                 self.changes[stream].append(Change(ts, conn))
             if not confirmed:  # which streams suffered is itself lost
                 detail = self.shed.get(source, loss.detail) if loss.reason == Reason.OVERFLOW else loss.detail
-                self._unattributed("", Gap(loss.since, ts, loss.reason, detail))
+                self._unattributed("", EndedGap(loss.since, ts, loss.reason, detail))
 
     def _note_clock(self, ts: int, source: str, step: int) -> None:
         detail = f"the wall clock jumped by {step / 1e9:+.3f} s"
@@ -160,7 +160,7 @@ class Outages:
             detail += "; receive times stand still until it has caught up"
         elif step < 0:
             detail += "; receive times run at half speed until it has caught up"
-        gap = Gap(ts - max(step, 0), ts, Reason.CLOCK_STEP, detail)
+        gap = EndedGap(ts - max(step, 0), ts, Reason.CLOCK_STEP, detail)
         streams = dict.fromkeys(stream for _, stream in self._confirmed(source))
         self.gaps += [(stream, gap) for stream in streams or [self._id(Stream("", "", ""))]]
 
@@ -173,7 +173,7 @@ class Outages:
             )
         self.ended.append((ts, source))
 
-    def _unattributed(self, market: str, gap: Gap) -> None:
+    def _unattributed(self, market: str, gap: EndedGap) -> None:
         self.gaps.append((self._id(Stream(market, "", "")), gap))
 
 

@@ -14,7 +14,7 @@ from recorder.arrays.groups import Groups, run_starts, runs
 from recorder.arrays.levels import levels_of
 from recorder.arrays.types import Indices
 from recorder.base.streams import Reason, Stream
-from recorder.roll.stitch.coverage import Gap
+from recorder.roll.stitch.coverage import EndedGap
 from recorder.roll.stitch.leader import Leader, Position
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.trades import TradeCounts, TradeIds
@@ -27,7 +27,7 @@ _PER_SEND = ("ts_recv", "conn", "stream", "ts_sent", "event_id", "message_id", "
 
 def unique_trades(
     state: State, table: pa.Table, series_id: Callable[[int], int], lookup: Lookup, *, windows: bool
-) -> tuple[pa.Table, list[tuple[int, Gap]]]:
+) -> tuple[pa.Table, list[tuple[int, EndedGap]]]:
     """The trades not seen before, and the gaps that broken windows reveal."""
     used, which = np.unique(integers(table, "stream"), return_inverse=True)
     series = np.array(list(map(series_id, used.tolist())))[which]
@@ -35,7 +35,7 @@ def unique_trades(
     with_ids, without = np.flatnonzero(keep), np.flatnonzero(~keep)
     if len(with_ids):
         keep[_repeated_ids(state, table, Groups.of(series, with_ids), lookup)] = False
-    gaps: list[tuple[int, Gap]] = []
+    gaps: list[tuple[int, EndedGap]] = []
     if len(without):
         table, new, gaps = _counted_trades(state, table, Groups.of(series, without), windows=windows)
         keep[new] = True
@@ -57,7 +57,7 @@ def _repeated_ids(state: State, table: pa.Table, trades: Groups, lookup: Lookup)
 
 def _counted_trades(
     state: State, table: pa.Table, trades: Groups, *, windows: bool
-) -> tuple[pa.Table, Indices, list[tuple[int, Gap]]]:
+) -> tuple[pa.Table, Indices, list[tuple[int, EndedGap]]]:
     """For trades without ids: the table with first windows marked as history, the new rows, and gaps."""
     rows, is_history = trades.rows, integers(table, "is_history") != 0
     is_buy = pc.equal(table["side"], pa.scalar("buy")).to_numpy(zero_copy_only=False)
@@ -83,7 +83,7 @@ def _counted_trades(
             is_history[rows[start:end]] = True
         if windows and result.lost_since:
             detail = "a window of trades does not reach back to the one before"
-            gaps.append((stream, Gap(result.lost_since, now, Reason.SEQUENCE_GAP, detail)))
+            gaps.append((stream, EndedGap(result.lost_since, now, Reason.SEQUENCE_GAP, detail)))
     for key in trades.keys.tolist():
         state.counted[key].forget(state.is_open)
     return with_column(table, "is_history", is_history), rows[new], gaps

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Reason, Stream
+from recorder.book import array_book
 from recorder.catalog.checkpoint import Checkpoint, DamagedCheckpoint, OpenGap
-from recorder.roll.stitch import depth
 from recorder.roll.stitch.state import State, decode_state, joined
 
 # Gaps in a book that only a new snapshot ends, and that capture may not know about.
@@ -26,7 +26,7 @@ def load_state(folder: Folder, checkpoints: Sequence[Checkpoint], numbers: Numbe
             raise DamagedCheckpoint(folder, checkpoint.state_path, error) from None
         if numbers and numbers != checkpoint.numbers:
             for book in state.books.values():
-                book.levels = book.levels and depth.converted(book.levels, numbers)
+                book.levels = book.levels and array_book.converted(book.levels, numbers)
         states.append(state)
     return states[0] if len(states) == 1 else joined(states)
 

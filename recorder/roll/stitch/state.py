@@ -12,7 +12,7 @@ from recorder.arrays.columns import integers, with_column
 from recorder.base.collector import collector_paused
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
-from recorder.roll.stitch.book_merge import Book
+from recorder.roll.stitch.book_merge import BookRecord
 from recorder.roll.stitch.coverage import Coverage, Loss
 from recorder.roll.stitch.leader import Leader
 from recorder.roll.stitch.trades import TradeCounts, TradeIds
@@ -20,7 +20,7 @@ from recorder.roll.stitch.trades import TradeCounts, TradeIds
 _BY_STREAM = ("coverage", "books", "leaders", "identified", "counted", "last_trade", "carried")
 
 
-class Connection(msgspec.Struct):
+class ConnectionRecord(msgspec.Struct):
     source: str
     opened: int
     heard: int
@@ -36,10 +36,10 @@ class State(msgspec.Struct):
 
     through: int = 0
     streams: list[Stream] = []
-    connections: dict[int, Connection] = {}
+    connections: dict[int, ConnectionRecord] = {}
     blind: dict[str, Loss] = {}  # sources whose frames are being lost
     coverage: dict[int, Coverage] = msgspec.field(default_factory=dict, name="covers")
-    books: dict[int, Book] = {}
+    books: dict[int, BookRecord] = {}
     held: bytes = b""  # book frames that wait for an earlier one, as Arrow IPC
     leaders: dict[int, Leader] = msgspec.field(default_factory=dict, name="followers")
     # By the number of the `Venue.trade_series`.

@@ -14,9 +14,9 @@ from recorder.base.times import DAY, HOUR, SECOND
 from recorder.journal.segments import exchange_of, is_private
 from recorder.roll.stitch.books import IncrementalBooks, keyframes
 from recorder.roll.stitch.carry import CarriedValues
-from recorder.roll.stitch.coverage import Gap, Loss
+from recorder.roll.stitch.coverage import EndedGap, Loss
 from recorder.roll.stitch.liquidations import unique_liquidations
-from recorder.roll.stitch.outages import Change, Outages, forget_connections
+from recorder.roll.stitch.outages import Change, StreamChanges, forget_connections
 from recorder.roll.stitch.repeats import CopySelector, Lookup, unique_trades
 from recorder.roll.stitch.state import State, encode_held, held_frames
 from recorder.roll.stitch.timeline import Batch
@@ -34,7 +34,7 @@ class Stitcher:
         self._venue, self._decoder = venue_of(self.exchange), decoder_of(self.exchange)
         self._gaps_table = "private_gaps" if is_private(journal) else "gaps"
         self._ids = {stream: at for at, stream in enumerate(state.streams)}
-        self._gaps: list[tuple[int, Gap]] = []
+        self._gaps: list[tuple[int, EndedGap]] = []
         self._incremental: list[bool] = []  # by stream
         self._series: dict[int, int] = {}
         for book in state.books.values():
@@ -68,7 +68,7 @@ class Stitcher:
             if state.through < hour - hour % DAY:
                 self._split_gaps(hour)
         first = max(state.through + 1, hour)
-        outages = Outages(state, self.stream_id, batch)
+        outages = StreamChanges(state, self.stream_id, batch)
         self._gaps += outages.gaps
 
         tables = {"books": self._books(batch, outages.changes)}
@@ -136,7 +136,7 @@ class Stitcher:
         table = with_column(with_column(table, "ts_recv", books.ts), "in_gap", books.in_gap)
         return table if keep.all() else table.filter(to_arrow(keep))
 
-    def _track_coverage(self, outages: Outages, trades: pa.Table | None) -> None:
+    def _track_coverage(self, outages: StreamChanges, trades: pa.Table | None) -> None:
         state, times, latest = self.state, {}, {}
         if trades is not None:
             received, by_stream = integers(trades, "ts_recv"), Groups.of(integers(trades, "stream"))
@@ -152,7 +152,7 @@ class Stitcher:
                 if loss is None:
                     gaps = coverage.up(conn, ts)
                 elif loss.reason == Reason.UNDECODABLE:
-                    gaps = [Gap(ts, ts, loss.reason, loss.detail)]
+                    gaps = [EndedGap(ts, ts, loss.reason, loss.detail)]
                 else:
                     # A trade made just before the last read may have been on its way behind other frames.
                     own = times.get(stream, _NO_ROWS)
@@ -185,7 +185,7 @@ class Stitcher:
             ended = [(s, g._replace(detail=cost) if g.reason == Reason.OVERFLOW else g) for s, g in ended]
         return self.gap_rows(ended, first, last)
 
-    def gap_rows(self, gaps: list[tuple[int, Gap]], first: int, last: int) -> dict[str, pa.Table]:
+    def gap_rows(self, gaps: list[tuple[int, EndedGap]], first: int, last: int) -> dict[str, pa.Table]:
         """Each is stamped with its end, or as near to that as [first, last] allows."""
         if not gaps:
             return {}

@@ -13,18 +13,17 @@ import pyarrow as pa
 
 from recorder.arrays.columns import to_arrow
 from recorder.arrays.groups import run_starts
-from recorder.arrays.types import Array, Flags, Indices
+from recorder.arrays.types import DECIMAL, Array, Flags, Indices
 from recorder.base.settings import Numbers
-from recorder.venues.schema import DECIMAL
 
-Depth: TypeAlias = npt.NDArray[np.float64]
+Levels: TypeAlias = npt.NDArray[np.float64]
 
 
 def width(number_type: pa.DataType) -> int:
     return 6 if number_type == DECIMAL else 2
 
 
-def to_depth(price: Array, size: Array, is_bid: Flags) -> Depth:
+def to_levels(price: Array, size: Array, is_bid: Flags) -> Levels:
     """Arrow prices and sizes as rows, in the order given."""
     rows = np.empty((len(price), width(price.type)))
     rows[:, 0], rows[:, 1] = (array.cast(pa.float64()).to_numpy() for array in (price, size))
@@ -38,7 +37,7 @@ def to_depth(price: Array, size: Array, is_bid: Flags) -> Depth:
     return rows
 
 
-def from_depth(rows: Depth) -> tuple[Array, Array]:
+def from_levels(rows: Levels) -> tuple[Array, Array]:
     if rows.shape[1] == 2:
         return to_arrow(np.abs(rows[:, 0])), to_arrow(rows[:, 1])
     price, size = (
@@ -53,7 +52,7 @@ def converted(levels: bytes, numbers: Numbers) -> bytes:
     price: Array
     size: Array
     if numbers == "float":
-        exact = from_depth(rows := np.frombuffer(levels).reshape(-1, 6))
+        exact = from_levels(rows := np.frombuffer(levels).reshape(-1, 6))
         price, size = (pa.array([float(str(value)) for value in each.to_pylist()]) for each in exact)
     else:
         rows, step, wide = (
@@ -63,31 +62,31 @@ def converted(levels: bytes, numbers: Numbers) -> bytes:
         )
         price, size = (
             pa.array([wide.quantize(Decimal(repr(value)), step) for value in each.to_pylist()], DECIMAL)
-            for each in from_depth(rows)
+            for each in from_levels(rows)
         )
-    return to_depth(price, size, np.signbit(rows[:, 0])).tobytes()
+    return to_levels(price, size, np.signbit(rows[:, 0])).tobytes()
 
 
-def fold(rows: Depth) -> Depth:
+def fold(rows: Levels) -> Levels:
     """The book after applying `rows` in order: the last size at a price stands, and 0 deletes."""
     order = np.argsort(keys := rows[:, 0], kind="stable")
     return rows.take(_standing(rows, order, keys[order]), axis=0)
 
 
-def _standing(rows: Depth, order: Indices, *keys: npt.NDArray[np.generic]) -> Indices:
+def _standing(rows: Levels, order: Indices, *keys: npt.NDArray[np.generic]) -> Indices:
     """Of rows in that order, the last with each key, unless it deletes."""
     latest: Indices = order[np.append(run_starts(*keys)[1:], len(order))[: len(order)] - 1]
     return latest.take(np.flatnonzero(rows[:, 1][latest]))
 
 
-def fold_many(rows: Depth, book: Indices, count: int) -> tuple[Depth, Indices]:
+def fold_many(rows: Levels, book: Indices, count: int) -> tuple[Levels, Indices]:
     """As `fold`, for `count` books at once: their levels end to end, and the bounds of each one's."""
     order = level_order(rows, book)
     latest = _standing(rows, order, rows[:, 0][order], book[order])
     return rows.take(latest, axis=0), np.searchsorted(book[latest], np.arange(count + 1))
 
 
-def level_order(rows: Depth, book: Indices) -> Indices:
+def level_order(rows: Levels, book: Indices) -> Indices:
     """By book, then key, then position. There may be up to 65,536 books.
 
     One integer holds the book and the leading 11 digits of the key. A stable sort of those merges runs, and
@@ -105,7 +104,7 @@ def level_order(rows: Depth, book: Indices) -> Indices:
     )
 
 
-def are_crossed(rows: Depth, bounds: Indices) -> Flags:
+def are_crossed(rows: Levels, bounds: Indices) -> Flags:
     """As `is_crossed`, for the books that `fold_many` returns."""
     bids = np.diff(np.concatenate(([0], np.cumsum(np.signbit(rows[:, 0]))))[bounds])
     crossed: Flags = (bids > 0) & (bids < np.diff(bounds))
@@ -114,10 +113,10 @@ def are_crossed(rows: Depth, bounds: Indices) -> Flags:
     return crossed
 
 
-def bid_count(book: Depth) -> int:
+def bid_count(book: Levels) -> int:
     return int(np.count_nonzero(np.signbit(book[:, 0])))
 
 
-def is_crossed(book: Depth) -> bool:
+def is_crossed(book: Levels) -> bool:
     bids = bid_count(book)
     return 0 < bids < len(book) and bool(-book[0, 0] >= book[bids, 0])
