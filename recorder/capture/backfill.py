@@ -19,7 +19,8 @@ from recorder.capture.transport.websocket import WebSocket, open_websocket
 from recorder.journal import events
 from recorder.journal.blocks import Kind
 from recorder.venues.client import UNREADABLE, Control, ControlKind
-from recorder.venues.protocol import OutOfReach, RestRequest, SocketQuery
+from recorder.venues.history import OutOfReach, SocketQuery
+from recorder.venues.protocol import RestRequest
 
 _REPLY_SECONDS = 10
 _REACH_MARGIN = 2 * MINUTE  # so that the oldest request is still within reach when it arrives
@@ -52,11 +53,13 @@ class Backfill:
     """One stream's history between two times, as far back as the venue has it."""
 
     def __init__(self, context: FeedContext, stream: Stream, start: int, end: int) -> None:
+        history = context.venue.history
+        assert history is not None
         now = context.journal.clock.now()
-        self.oldest = max(start, now - context.venue.history_reach(stream) + _REACH_MARGIN)  # that can be had
+        self.oldest = max(start, now - history.reach(stream) + _REACH_MARGIN)  # that can be had
         self._context, self._stream, self._start, self._end = context, stream, start, end
         self._pages, self._is_cut_short = 0, False
-        self._history = context.venue.history(stream, self.oldest, end)
+        self._history = history.pages(stream, self.oldest, end)
         self._request = next(self._history, None) if self.oldest < end else None
 
     @property
@@ -126,7 +129,8 @@ class Backfill:
                     websocket.start(
                         journal.clock.now, receive, lambda n: journal.note(events.Refused(conn, n))
                     )
-                    leave_at = trio.current_time() + context.venue.query_socket_seconds
+                    assert isinstance(self._request, SocketQuery)
+                    leave_at = trio.current_time() + self._request.socket_seconds
                     try:
                         while isinstance(self._request, SocketQuery) and trio.current_time() < leave_at:
                             await messages.take()

@@ -26,7 +26,7 @@ from recorder.capture.transport.websocket import WebSocket
 from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
 from recorder.journal.blocks import Kind
-from recorder.venues.client import UNREADABLE, Control, ControlKind
+from recorder.venues.client import UNREADABLE, Control, ControlKind, Envelope
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +101,7 @@ class Connection:
             stream for stream, each in by_stream.items() if stream not in wanted and not each.stray
         ]:
             self.subscriptions.remove(removed)
-        if self._context.venue.subscribes_by_url:
+        if self._context.venue.subscribing.handshake_refusal(200):
             if added or removed:
                 self.renew("its pairs changed")
         elif added:
@@ -117,7 +117,7 @@ class Connection:
         )
         self._websocket = websocket
         try:
-            if context.venue.subscribes_by_url:
+            if context.venue.subscribing.handshake_refusal(200):
                 subscriptions.asked(streams)
                 if len(streams) == 1:  # an unknown pair in the path fails the handshake
                     subscriptions.acked(subscriptions.by_stream[streams[0]])
@@ -167,16 +167,18 @@ class Connection:
                     frame = read(payload)
                 except UNREADABLE:
                     frame = None  # the roll records it as undecodable
-                if type(frame) is not tuple:
+                if type(frame) is not Envelope:
                     count -= 1
                     self._take_other(now, payload, cast("Control | None", frame))
-                elif each := find(frame[0]) or subscriptions.adopt(frame[0]):
+                elif each := find(frame.stream) or subscriptions.adopt(frame.stream):
                     each.activity.frames += 1
                     if each.watched:
                         if each.sampled:
                             subscriptions.sample(each, self._client.origin, payload, now)
                         subscriptions.data(each, frame, now)
-                    elif (chain := each.chain) and (frame[1] or not chain.advance(frame[2], frame[3])):
+                    elif (chain := each.chain) and (
+                        frame.is_snapshot or not chain.advance(frame.sequence, frame.previous)
+                    ):
                         subscriptions.data(each, frame, now)
             if subscriptions.confirmed:
                 subscriptions.announce(now)
@@ -275,7 +277,7 @@ class Connection:
                 with trio.move_on_at(min((each.due for each in subscribed), default=math.inf)):
                     await self._wakeup.wait()
                 continue
-            if context.venue.subscribes_by_url:
+            if context.venue.subscribing.handshake_refusal(200):
                 subscriptions.unwanted.clear()
                 subscriptions.asked((each.stream for each in due), math.inf)
                 if due:
@@ -300,8 +302,8 @@ class Connection:
 
     async def _log_in(self, websocket: WebSocket) -> None:
         credentials = self._context.feed.credentials
-        assert credentials is not None
-        text, shown = self._client.login(credentials, time.time_ns())
+        assert credentials is not None and self._context.venue.login
+        text, shown = self._context.venue.login.message(credentials, time.time_ns())
         await self._send(websocket, text, shown)
         await self._wakeup.until(lambda: self._logged_in, ACK_SECONDS)
         if not self._logged_in:
@@ -343,7 +345,7 @@ class Connection:
                 )
                 for activity in mute:
                     activity.excuse()
-            if context.venue.subscribes_by_url and live and age == _FIRST_FRAME_SECONDS:
+            if context.venue.subscribing.handshake_refusal(200) and live and age == _FIRST_FRAME_SECONDS:
                 subscriptions.asked([s for s, each in subscriptions.by_stream.items() if not each.live], -1)
             for each in quiet:
                 if each.activity.is_overdue(mute_after) and each.activity.is_busy:
@@ -358,7 +360,7 @@ class Connection:
                 context.keep_sample(self._unclassified)
                 self._unclassified = None
             if dataless >= _KEEPALIVE_AFTER and self._keepalive is None:
-                self._keepalive = context.venue.keepalive_stream(subscriptions.flowing())
+                self._keepalive = context.venue.subscribing.keepalive_stream(subscriptions.flowing())
                 self.retarget([*subscriptions.by_stream, *filter(None, [self._keepalive])])
             if self._overflows != self._journal.overflows:
                 self._overflows = self._journal.overflows

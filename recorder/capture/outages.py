@@ -121,7 +121,8 @@ class Outages:
     async def _fill_slice(self, context: FeedContext, outage: Outage) -> int:
         """Returns the time up to which the outage is now dealt with."""
         (stream, start, end), name = outage, context.feed.name
-        reach = self._journal.clock.now() - context.venue.history_reach(stream)
+        assert context.venue.history is not None
+        reach = self._journal.clock.now() - context.venue.history.reach(stream)
         until = min(end, max(start, reach) + _SLICE)
         backfill = Backfill(context, stream, start, until)
         try:

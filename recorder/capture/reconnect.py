@@ -105,7 +105,7 @@ class Reconnector:
             context.failure = failure
             context.limits.connects.pause(failure.wait)
             # If it was served before, this is an outage.
-            if failure.status == context.venue.unknown_symbol_status and not self._has_served:
+            if context.venue.subscribing.handshake_refusal(failure.status or 0) and not self._has_served:
                 reason, detail = Reason.REJECTED, f"{failure}: the pair is unknown"
             else:
                 wait = f"; waiting {failure.wait:.0f} s" if failure.wait else ""

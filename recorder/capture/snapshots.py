@@ -20,17 +20,19 @@ async def fetch_snapshots(
 ) -> None:
     """One at a time, in turn. `deliver` takes each as a frame of the connection."""
     venue, waiting, backoff, failures = context.venue, subscriptions.unjoined, Backoff(0.5, 60), 0
+    assert venue.snapshots
     while True:
         await subscriptions.changed.until(lambda: waiting)
         stream, each = next(iter(waiting.items()))
+        depth = venue.snapshots.depths(stream)[0]
         try:
-            reply, error = await context.rest.fetch(venue.snapshot_request(stream)), _USELESS
+            reply, error = await context.rest.fetch(venue.snapshots.request(stream, depth)), _USELESS
         except RestError as failure:
             reply, error = b"", f"its snapshot cannot be fetched: {failure}"
             if not failure.passing and waiting.get(stream) is each:
                 subscriptions.refused(each, error)
         if reply and waiting.get(stream) is each:
-            deliver(venue.snapshot_frame(stream, reply))
+            deliver(venue.snapshots.frame(stream, depth, reply))
         if waiting.get(stream) is not each:
             backoff.next(Backoff.HEALTHY)
             failures = 0

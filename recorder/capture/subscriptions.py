@@ -125,11 +125,7 @@ class Subscriptions:
 
     def adopt(self, stream: Stream) -> Subscription | None:
         """Follows a stream that was not asked for, if it may be the new name of one that is silent."""
-        if (
-            not self._context.venue.renames_symbols
-            or stream in self._removed
-            or not self._unheard_like(stream)
-        ):
+        if not self._context.venue.renames or stream in self._removed or not self._unheard_like(stream):
             return None
         self.add([stream])
         self.asked([stream])
@@ -209,10 +205,10 @@ class Subscriptions:
             if each.leaks:
                 each.leaks -= 1
                 return
-            if chain and frame[1] and each.renew and not self._fetches:
+            if chain and frame.is_snapshot and each.renew and not self._fetches:
                 each.renew = False  # a snapshot came unasked, so there is no need to ask
-            elif each.renew or (chain and each.snapshot_at and not frame[1]):
-                if chain and self._joined and not frame[1]:
+            elif each.renew or (chain and each.snapshot_at and not frame.is_snapshot):
+                if chain and self._joined and not frame.is_snapshot:
                     self._join(each, chain, frame, now)  # as the roll will
                 return  # the tail of the subscription that is being replaced
             self.acked(each)
@@ -222,13 +218,13 @@ class Subscriptions:
         try:
             if self._joined:
                 self._join(each, chain, frame, now)
-            elif frame[1]:
-                chain.take_snapshot(frame[2], now)
+            elif frame.is_snapshot:
+                chain.take_snapshot(frame.sequence, now)
                 self._restarted(each, now)
             elif not chain.intact and each.deadline < math.inf:
                 pass  # its snapshot may still come
             else:
-                chain.take_update(Update(frame[2], now, None, previous=frame[3]))
+                chain.take_update(Update(frame.sequence, now, None, previous=frame.previous))
         except Broken as broken:
             self.broken.append((each, str(broken)))
         each.watched = each.sampled or not chain.is_steady
@@ -236,9 +232,9 @@ class Subscriptions:
     def _join(self, each: Subscription, chain: Chain, frame: Envelope, now: int) -> None:
         if chain.early:
             chain.stop_waiting(now + _JOIN_MARGIN)
-        if not frame[1]:
-            chain.take_update(Update(frame[2], now, None, previous=frame[3]))
-        elif (following := chain.take_snapshot(frame[2], now)) is not None:
+        if not frame.is_snapshot:
+            chain.take_update(Update(frame.sequence, now, None, previous=frame.previous))
+        elif (following := chain.take_snapshot(frame.sequence, now)) is not None:
             self._restarted(each, now)
             self._stop_fetching(each.stream)
             self._context.has_joined = True
@@ -255,7 +251,7 @@ class Subscriptions:
 
     def _refuse_unlisted(self, each: Subscription) -> bool:
         context = self._context
-        if not context.venue.acks_any_name or each.stream in context.heard:
+        if not context.venue.subscribing.refusal_despite_ack("x") or each.stream in context.heard:
             return False
         if absence := context.absence(each.stream.symbol):
             self.refused(each, absence)
@@ -305,12 +301,12 @@ class Subscriptions:
         condition = Condition.REFUSED if retry is _RETRY_REFUSED else Condition.UNACKNOWLEDGED
         self._context.refuse(each.stream, condition, detail)
         self._down([each], Reason.REJECTED, detail)
-        if self._context.venue.acks_any_name:  # so its ack proved nothing
+        if self._context.venue.subscribing.refusal_despite_ack("x"):  # so its ack proved nothing
             self._context.has_subscribed = bool(self._context.flowing or self._context.heard)
         self.changed.notify()
 
     def try_again(self, each: Subscription, detail: str) -> None:
-        if each.tries >= _TRIES or self._context.venue.subscribes_by_url:
+        if each.tries >= _TRIES or self._context.venue.subscribing.handshake_refusal(200):
             self.refused(each, detail, _RETRY_UNANSWERED)
         else:
             each.due, each.deadline = trio.current_time() + 0.2 * each.tries, math.inf
@@ -339,7 +335,9 @@ class Subscriptions:
                 self.resync(each, Reason.SEQUENCE_GAP, f"no snapshot followed the ack{hint}")
             elif each.deadline < moment:
                 silent = "the venue sent nothing for it, as it does for a pair that it does not list"
-                self.try_again(each, silent if self._context.venue.subscribes_by_url else "no ack came")
+                self.try_again(
+                    each, silent if self._context.venue.subscribing.handshake_refusal(200) else "no ack came"
+                )
             elif chain and chain.intact and chain.early:
                 try:
                     list(chain.skip_overdue(now))

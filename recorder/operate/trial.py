@@ -115,7 +115,7 @@ async def _ask_rest(trial: _Trial) -> None:
         try:
             trial.listed = {each.symbol: each for each in (await rest.instruments())[0]}
             trial.rest_error, before = "", time.time_ns()
-            if clock and (found := clock[1].search(await rest.fetch(clock[0]))):
+            if clock and (found := clock.time_mark.search(await rest.fetch(clock.request))):
                 trial.clock_offset = (before + time.time_ns()) // 2 - int(found[1]) * MILLISECOND
         except RestError as error:
             trial.rest_error = str(error)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from itertools import count
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import msgspec
 
@@ -57,8 +57,13 @@ class Control:
         return (self.stream, *self.others) if self.stream else self.others
 
 
-# The envelope of a data frame: stream, is it a snapshot, sequence, the sequence before it.
-Envelope: TypeAlias = tuple[Stream, bool, int | None, int | None]
+class Envelope(msgspec.Struct, gc=False):
+    """What capture reads of a data frame. A Struct is made faster than a NamedTuple."""
+
+    stream: Stream
+    is_snapshot: bool = False
+    sequence: int | None = None
+    previous: int | None = None  # the sequence before it
 
 
 class Links(msgspec.Struct, gc=False):
@@ -76,7 +81,8 @@ class ClientProtocol(ABC):
     head_end = b""
 
     def __init__(self, origin: Origin, api: str = "") -> None:
-        self.origin, self.api = origin, api
+        self.origin = origin
+        self.api = api
 
     @abstractmethod
     def read(self, payload: bytes) -> Envelope | Control | None:
@@ -92,10 +98,6 @@ class ClientProtocol(ABC):
 
     def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
         return []
-
-    def login(self, credentials: Credentials, now: int) -> tuple[str, str]:
-        """The login message, and the same with its secrets removed."""
-        raise NotImplementedError
 
 
 class NumberedRequests(ClientProtocol):
@@ -113,9 +115,8 @@ class NumberedRequests(ClientProtocol):
         numbered = {str(next(self._ids)): stream for stream in streams}
         if subscribe:
             self._asked |= numbered
-        return [
-            Request(
-                msgspec.json.encode(self._message(number, stream, subscribe=subscribe)).decode(), [stream]
-            )
-            for number, stream in numbered.items()
-        ]
+        requests = []
+        for number, stream in numbered.items():
+            message = self._message(number, stream, subscribe=subscribe)
+            requests.append(Request(msgspec.json.encode(message).decode(), [stream]))
+        return requests

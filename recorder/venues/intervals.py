@@ -18,10 +18,13 @@ def standard_interval(text: str) -> str | None:
     match = re.fullmatch(r"(\d+)([a-zA-Z]+?)(?:utc)?", text)
     if match is None:
         return None
-    count, unit = int(match[1]), "M" if match[2] == "M" else _UNITS.get(match[2].lower())
+    count = int(match[1])
+    unit = "M" if match[2] == "M" else _UNITS.get(match[2].lower())
+    if unit is None:
+        return None
     if unit == "m" and count % 60 == 0:
-        count, unit = count // 60, "h"
-    return unit and f"{count}{unit}"
+        return f"{count // 60}h"
+    return f"{count}{unit}"
 
 
 def interval_length(interval: str) -> int:

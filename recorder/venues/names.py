@@ -14,12 +14,13 @@ def choose_channel(word: str, valid: Mapping[str, str], venue: str) -> str:
     if word in words:
         return words[word]
     kind, _, interval = word.partition(":")
-    intervals = [each.removeprefix("candles:") for each in words if each.startswith("candles:")]
+    intervals = [name.removeprefix("candles:") for name in words if name.startswith("candles:")]
     if kind.lower() == "candles" and intervals:
         return words["candles:" + choose_interval(interval, intervals)]
-    alike = [each for each in words if each.lower() == word.lower()]
-    for each in sorted(alike, key=lambda each: each[-1] != word[-1]):
-        return words[each]
+    alike = [name for name in words if name.lower() == word.lower()]
+    if alike:
+        same_last_letter = [name for name in alike if name[-1] == word[-1]]
+        return words[(same_last_letter or alike)[0]]
     raise unknown(f"{venue} channel", word, words)
 
 

@@ -3,19 +3,23 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 from recorder.base.egress import Egress
 from recorder.base.errors import UsageError
 from recorder.base.streams import Origin, Stream, fold_symbol
 from recorder.base.symbols import Kind, Perpetual, parse_perpetual
-from recorder.base.times import FOREVER
 from recorder.book.chains import Chain, LinkedChain
 from recorder.venues.client import ClientProtocol
 from recorder.venues.instruments import Instrument
 from recorder.venues.names import choose_channel
+from recorder.venues.subscribing import Login, Renames, Subscribing
+
+if TYPE_CHECKING:
+    from recorder.venues.fetched import Polls, Snapshots
+    from recorder.venues.history import History
 
 
 @dataclass(frozen=True)
@@ -65,20 +69,9 @@ class RestRequest(NamedTuple):
     weight: int = 1
 
 
-class SocketQuery(NamedTuple):
-    """A request that is answered on a WebSocket."""
-
-    text: str
-
-
-History: TypeAlias = Generator[RestRequest | SocketQuery, bytes, None]  # is sent each reply
-
-
-class OutOfReach(Exception):
-    """Raised by a `History`: the venue has nothing older than `oldest`."""
-
-    def __init__(self, oldest: int) -> None:
-        self.oldest = oldest
+class ClockRequest(NamedTuple):
+    request: RestRequest
+    time_mark: re.Pattern[bytes]  # where the reply has the venue's time, in ms
 
 
 class Venue(ABC):
@@ -94,14 +87,15 @@ class Venue(ABC):
     limits: Limits
     client: type[ClientProtocol]
     chain_rule: type[Chain] = LinkedChain  # of its incremental books, if it has any
-    has_private = False
+    subscribing = Subscribing()
+    # What only some venues have.
+    history: "History | None" = None
+    snapshots: "Snapshots | None" = None
+    polls: "Polls | None" = None
+    login: Login | None = None
+    renames: Renames | None = None
     all_symbols = ""  # the symbol of a stream that covers many, whose rows name their own
     market_wide: tuple[str, ...] = ()  # the public channels that have only such a stream
-    subscribes_by_url = False
-    unknown_symbol_status = 0  # the HTTP status of a handshake whose URL names an unknown symbol
-    acks_any_name = False  # so only its list of instruments tells a mistyped symbol from a quiet one
-    renames_symbols = False  # an old name may be accepted, and answered with frames under the new one
-    query_socket_seconds = math.inf  # how long a socket that only asks for history may stay open
     # ns between the stamps of frames that arrive together; more than 1 leaves room to reorder them.
     spacing = 1
     # Finds the part of a frame that names its stream; only compression depends on it.
@@ -114,6 +108,10 @@ class Venue(ABC):
     @property
     def joins_books(self) -> bool:
         return self.chain_rule.fetches_snapshot
+
+    @property
+    def has_private(self) -> bool:
+        return self.login is not None
 
     @property
     def markets(self) -> tuple[str, ...]:
@@ -140,15 +138,16 @@ class Venue(ABC):
         """The market and the symbol, or the folded pattern, that a user means. Raises UsageError."""
         named = parse_perpetual(text)
         if named is None:
-            own, pair = market or self.markets[0], text
-        else:
-            own, pair = self._require_market(named, text), named.pair
-            if market and market != own and market not in self.twin_markets:
-                raise UsageError(f"{text!r} is a perpetual of the market {own}, not of {market}")
-            own = market or own
-        if "*" in pair:
-            return own, fold_symbol(pair + "*" * (named is not None and not pair.endswith("*")))
-        return own, self.symbol(pair, own)
+            own_market = market or self.markets[0]
+            return own_market, fold_symbol(text) if "*" in text else self.symbol(text, own_market)
+        own_market = self._require_market(named, text)
+        if market and market != own_market and market not in self.twin_markets:
+            raise UsageError(f"{text!r} is a perpetual of the market {own_market}, not of {market}")
+        own_market = market or own_market
+        if "*" in named.pair:
+            # The venue's name for a contract may go on after the pair.
+            return own_market, fold_symbol(named.pair.removesuffix("*") + "*")
+        return own_market, self.symbol(named.pair, own_market)
 
     def _require_market(self, named: Perpetual, text: str) -> str:
         market = self.perpetual_market(named)
@@ -171,11 +170,10 @@ class Venue(ABC):
         """The venue's channel for a word from a config."""
         candles = self.candle_words(endpoint)
         if not candles and word.strip().lower().startswith("candles"):
-            fetched = "candles:1m" in self.history_channels(endpoint)
-            raise UsageError(
-                f"{self.name} streams no candles here; build them from trades with Archive.bars"
-                + ", or fetch them with `recorder backfill`" * fetched
-            )
+            advice = "build them from trades with Archive.bars"
+            if "candles:1m" in self.history_channels(endpoint):
+                advice += ", or fetch them with `recorder backfill`"
+            raise UsageError(f"{self.name} streams no candles here; {advice}")
         return choose_channel(word, self.channels(endpoint) | candles, self.name)
 
     @abstractmethod
@@ -212,18 +210,6 @@ class Venue(ABC):
         number = re.search(r"\d+", channel)
         return int(number[0]) if number else math.inf
 
-    def snapshot_request(self, stream: Stream) -> RestRequest:
-        """Under `JoinedChain`, where a book's snapshot is fetched."""
-        raise NotImplementedError
-
-    def snapshot_frame(self, stream: Stream, reply: bytes) -> bytes:
-        """That reply as a frame of the stream, to be journalled among the updates that it joins."""
-        raise NotImplementedError
-
-    def snapshot_symbol(self, url: str) -> str | None:
-        """Whose snapshot an address gives, for `import`. None for any other address."""
-        return None
-
     # Connections
 
     @abstractmethod
@@ -249,10 +235,6 @@ class Venue(ABC):
 
     @abstractmethod
     def heartbeat(self, endpoint: Endpoint) -> Heartbeat: ...
-
-    def keepalive_stream(self, streams: Sequence[Stream]) -> Stream | None:
-        """A stream to add to a silent connection, if the venue closes those."""
-        return None
 
     def likeness(self, payload: bytes) -> bytes:
         match = self.stream_mark.search(payload)
@@ -287,17 +269,9 @@ class Venue(ABC):
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         """A list of several pages comes as a JSON array of them. May raise any of UNREADABLE."""
 
-    def clock_request(self, endpoint: Endpoint) -> tuple[RestRequest, re.Pattern[bytes]] | None:
-        """A request for the venue's time, and where the reply has it, in ms."""
+    def clock_request(self, endpoint: Endpoint) -> ClockRequest | None:
         return None
 
     def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
         """Like `channels`, for what can be backfilled."""
-        return {}
-
-    def history_reach(self, stream: Stream) -> int:
-        """How far back the history goes, in ns."""
-        return FOREVER
-
-    def history(self, stream: Stream, start: int, end: int) -> History:
-        raise NotImplementedError
+        return self.history.channels(endpoint) if self.history else {}

@@ -18,7 +18,7 @@ from recorder.journal.segments import exchange_of, new_source
 from recorder.journal.writer import store
 from recorder.roll.jobs import roll_all
 from recorder.venues import venue_of
-from recorder.venues.client import UNREADABLE
+from recorder.venues.client import UNREADABLE, Envelope
 
 NOON = parse_time("2026-03-02 12:00:10")
 
@@ -65,9 +65,9 @@ class Script:
             self.now += MILLISECOND
             payload = frame if isinstance(frame, bytes) else json.dumps(frame, separators=(",", ":")).encode()
             with suppress(*UNREADABLE):
-                if isinstance(data := client.read(payload), tuple) and data[0] not in live:
-                    live[data[0]] = None
-                    self.note(events.Live(conn, [data[0]]))
+                if isinstance(data := client.read(payload), Envelope) and data.stream not in live:
+                    live[data.stream] = None
+                    self.note(events.Live(conn, [data.stream]))
             stamp = self.composer.add(self.now, conn, Kind.TEXT, [payload], len(payload))
         return stamp
 

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 from recorder.base.errors import UsageError
-from recorder.base.streams import Origin
 from recorder.venues import venue_of
 from recorder.venues.client import Credentials
 
@@ -17,15 +16,18 @@ def load_credentials(exchange: str) -> Credentials:
             f"a private feed needs {', '.join(missing)}, in the environment or as a systemd credential"
         )
     credentials = Credentials(*values)
-    venue_of(exchange).client(Origin()).login(credentials, 0)  # refuses an unusable RSA key now
+    if login := venue_of(exchange).login:
+        login.message(credentials, 0)  # refuses an unusable RSA key now
     return credentials
 
 
 def _from_systemd(name: str) -> str:
     folder = os.environ.get("CREDENTIALS_DIRECTORY")
-    for spelling in (name, name.lower()) if folder else ():
+    if not folder:
+        return ""
+    for spelling in (name, name.lower()):
         try:
-            return Path(str(folder), spelling).read_text("utf-8-sig").strip()
+            return Path(folder, spelling).read_text("utf-8-sig").strip()
         except FileNotFoundError:
             continue
         except (OSError, UnicodeError):

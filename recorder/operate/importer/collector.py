@@ -9,7 +9,7 @@ from recorder.base.streams import Origin, Stream
 from recorder.operate.importer.files import CaptureFile
 from recorder.operate.importer.formats import Entry, EntryKind, NotACapture
 from recorder.venues import EXCHANGES, import_rules_of, venue_of
-from recorder.venues.client import UNREADABLE
+from recorder.venues.client import UNREADABLE, Envelope
 
 SNAPSHOT_LIMIT = 1000  # the levels a side that the collector asks for
 _NANOSECONDS_PER_UNIT = {16: 1000, 19: 1}  # by the number of digits; the collector of 2023 wrote µs
@@ -61,8 +61,8 @@ def _books_in(file: CaptureFile, exchange: str) -> list[Stream]:
         with suppress(*UNREADABLE):
             envelope = client.read(entry.payload)
             names.add(name)
-            if isinstance(envelope, tuple) and venue.is_incremental(envelope[0].channel):
-                books.append(envelope[0])
+            if isinstance(envelope, Envelope) and venue.is_incremental(envelope.stream.channel):
+                books.append(envelope.stream)
     return books
 
 

@@ -15,7 +15,7 @@ from recorder.journal.files import SegmentFiles
 from recorder.journal.segments import Segment
 from recorder.journal.writer import store
 from recorder.operate.importer.formats import Entry, EntryKind
-from recorder.venues.client import UNREADABLE, ControlKind
+from recorder.venues.client import UNREADABLE, ControlKind, Envelope
 from recorder.venues.protocol import Venue
 
 _KINDS = {EntryKind.TEXT: Kind.TEXT, EntryKind.BINARY: Kind.BINARY, EntryKind.INFLATED: Kind.INFLATED}
@@ -142,12 +142,12 @@ class ImportWriter:
         frame = None
         with suppress(*UNREADABLE):
             frame = self._client.read(payload)
-        stream = frame[0] if isinstance(frame, tuple) else frame and frame.stream
-        control = ControlKind.ACK if isinstance(frame, tuple) else frame and frame.kind
+        stream = frame.stream if isinstance(frame, Envelope) else frame and frame.stream
+        control = ControlKind.ACK if isinstance(frame, Envelope) else frame and frame.kind
         if stream and control is ControlKind.ACK and stream not in self._live:
             self._live[stream] = None
             self._note(entry.ts, events.Live(self._conn, [stream]))
-        elif stream and control is ControlKind.REFUSAL and frame and not isinstance(frame, tuple):
+        elif stream and control is ControlKind.REFUSAL and frame and not isinstance(frame, Envelope):
             self._live.pop(stream, None)
             self._note(entry.ts, events.Down(self._conn, [stream], Reason.REJECTED, frame.text, entry.ts))
         self._heard = self._composer.add(entry.ts, self._conn, kind, [payload], len(payload))

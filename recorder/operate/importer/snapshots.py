@@ -11,7 +11,7 @@ from recorder.base.streams import Origin, Stream
 from recorder.operate.importer.files import CaptureFile
 from recorder.operate.importer.formats import Entry, EntryKind, cryptofeed, cryptofeed_replies
 from recorder.venues import EXCHANGES, import_rules_of, venue_of
-from recorder.venues.client import UNREADABLE
+from recorder.venues.client import UNREADABLE, Envelope
 from recorder.venues.import_rules import SnapshotRequest
 from recorder.venues.protocol import Venue
 
@@ -70,7 +70,7 @@ def _books(snapshot: _Snapshot, frames: Iterable[bytes]) -> Iterator[Stream]:
     for payload in frames:
         with suppress(*UNREADABLE):
             frame = client.read(payload)
-            stream = frame[0] if isinstance(frame, tuple) else None
+            stream = frame.stream if isinstance(frame, Envelope) else None
             if (
                 stream
                 and stream.symbol == snapshot.request.symbol

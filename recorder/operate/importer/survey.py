@@ -12,7 +12,7 @@ from recorder.base.streams import MAX_FRAME_BYTES, Origin, Stream
 from recorder.operate.importer.files import CaptureFile
 from recorder.operate.importer.formats import Entry, EntryKind
 from recorder.venues import EXCHANGES, import_rules_of, venue_of
-from recorder.venues.client import UNREADABLE
+from recorder.venues.client import UNREADABLE, Envelope
 from recorder.venues.protocol import Venue
 
 PART = re.compile(r"(.*\.ws\.\d+\.)(\d+)((?:\.\w+)?)")
@@ -63,10 +63,12 @@ def survey(
             found.hashes.append(hash(entry.payload))
             with suppress(*UNREADABLE):
                 is_read = not connects_first or venue.joins_books
-                if is_read and isinstance(data := client.read(entry.payload), tuple):
-                    found.streams.add(data[0])
-                    if connects_first and venue.is_incremental(data[0].channel):
-                        found.snapshots[data[0]] = data[1] or found.snapshots.get(data[0], False)
+                if is_read and isinstance(data := client.read(entry.payload), Envelope):
+                    found.streams.add(data.stream)
+                    if connects_first and venue.is_incremental(data.stream.channel):
+                        found.snapshots[data.stream] = data.is_snapshot or found.snapshots.get(
+                            data.stream, False
+                        )
             if entry.ts < found.end:
                 found.restamped += 1
                 found.largest_step = max(found.largest_step, found.end - entry.ts)

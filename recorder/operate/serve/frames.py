@@ -111,8 +111,12 @@ def _frames(
             if record.ts < ts and not is_incremental:
                 break  # a REST reply made these rows
             data = envelope(exchange, record)
-            if data and data[0] == stream and (not is_incremental or data[1:3] == (is_snapshot, sequence)):
-                is_partial = not data[1] and venue.table(stream.channel) in carrying
+            if (
+                data
+                and data.stream == stream
+                and (not is_incremental or (data.is_snapshot, data.sequence) == (is_snapshot, sequence))
+            ):
+                is_partial = not data.is_snapshot and venue.table(stream.channel) in carrying
                 yield Frame(
                     ts, exchange, stream, is_incremental and not is_snapshot, record.payload, is_partial
                 )

@@ -43,7 +43,7 @@ def envelope(exchange: str, record: Record) -> Envelope | None:
         frame = _client(exchange, record.origin).read(record.payload)
     except UNREADABLE:
         return None
-    return frame if isinstance(frame, tuple) else None
+    return frame if isinstance(frame, Envelope) else None
 
 
 def received(folder: Folder, exchange: str, start: int, end: int) -> Iterator[tuple[Segment, Record]]:
@@ -67,12 +67,12 @@ def raw_frames(
         for record in records:
             if filtered:
                 data = envelope(exchange, record)
-                if not (data and selection.matches(data[0])):
+                if not (data and selection.matches(data.stream)):
                     continue
-                if tables is not None and venue.table(data[0].channel) not in tables:
+                if tables is not None and venue.table(data.stream.channel) not in tables:
                     continue
                 if unheard and selection.symbols:
-                    unheard.difference_update(selection.symbols.words_for(*data[0][:2]))
+                    unheard.difference_update(selection.symbols.words_for(*data.stream[:2]))
             try:
                 yield RawFrame(record.ts, exchange, record.payload.decode())
             except UnicodeDecodeError:

@@ -10,10 +10,12 @@ from recorder.base.streams import Origin, Stream
 from recorder.base.times import SECOND
 from recorder.venues import protocol
 from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Request
+from recorder.venues.history import History, Pages, SocketQuery
 from recorder.venues.instruments import Instrument
 from recorder.venues.intervals import interval_length, standard_interval
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Endpoint, Rate, RestRequest, SocketQuery
+from recorder.venues.protocol import Endpoint, Rate, RestRequest
+from recorder.venues.subscribing import Subscribing
 
 _BARS = "1min 5min 15min 30min 60min 4hour 1day 1week 1mon"
 _TABLES = {
@@ -23,15 +25,18 @@ _TABLES = {
     "candles": "candles",
     "percent10": "percent10",
 }
-_HOURLY, _HOURLY_EARLY = "60min", "1hour"  # the two editions of the vendor's page differ
+_HOURLY = "60min"
+_HOURLY_EARLY = "1hour"  # as the earlier edition of the vendor's page has it
 _HISTORY_PAGE = 300
+_QUERY_SOCKET_SECONDS = 15  # a socket that has subscribed to nothing is closed after 30 s
 ZIP = "zip"  # the `api` word that asks for gzipped frames
 
 
 @lru_cache(maxsize=2**14)
 def stream_of(kind: str, product: str, interval: str | int | None) -> Stream:
     """`orderbook` is the ungrouped book, and `orderbook:4` has grouping code 4."""
-    kind, detail = kind.lower(), "" if interval is None else str(interval)
+    kind = kind.lower()
+    detail = "" if interval is None else str(interval)
     if kind == "candles" or (kind == "orderbook" and detail not in ("", "0")):
         kind += ":" + (_HOURLY if detail == _HOURLY_EARLY else detail)
     return Stream("spot", product, kind)
@@ -45,7 +50,7 @@ def _message(event: str, stream: Stream, *, early: bool = False, zipped: bool = 
     return msgspec.json.encode({**message, "zip": zipped, **more}).decode()
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _Frame(msgspec.Struct, gc=False):
     type: str = ""
     product: str = ""
     interval: str | int | None = None
@@ -55,14 +60,14 @@ class _Envelope(msgspec.Struct, gc=False):
     ping: int | str | None = None
 
 
-_decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+_decode = msgspec.json.Decoder(_Frame, strict=False).decode
 
 
 class Client(ClientProtocol):
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._asked: dict[Stream, None] = {}  # oldest first
-        self._early: set[Stream] = set()
+        self._early: set[Stream] = set()  # to be asked for in the earlier edition's spelling
 
     def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
@@ -70,7 +75,7 @@ class Client(ClientProtocol):
             return Control(ControlKind.ANSWER, text=msgspec.json.encode({"pong": frame.ping}).decode())
         stream = stream_of(frame.type, frame.product, frame.interval) if frame.product else None
         if not frame.event and frame.code == 200:
-            return stream and (stream, True, None, None)
+            return Envelope(stream, is_snapshot=True) if stream else None
         message = f"{frame.code} {frame.msg or ''}"
         if frame.event == "req":
             return Control(ControlKind.HISTORY, stream, message)
@@ -104,7 +109,8 @@ class Client(ClientProtocol):
     def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
         if subscribe:
             self._asked.update(dict.fromkeys(streams))
-        event, zipped = "sub" if subscribe else "unsub", self.api == ZIP
+        event = "sub" if subscribe else "unsub"
+        zipped = self.api == ZIP
         return [Request(_message(event, s, early=s in self._early, zipped=zipped), [s]) for s in streams]
 
 
@@ -122,17 +128,59 @@ class _Overview(msgspec.Struct):
     data: list[_Product]
 
 
+class KeptAlive(Subscribing):
+    def keepalive_stream(self, streams: Sequence[Stream]) -> Stream | None:
+        """BGE closes a socket to which it has pushed nothing for 30 s, and pushes books even when idle."""
+        if not streams or any(stream.channel.startswith(("orderbook", "percent10")) for stream in streams):
+            return None
+        return streams[0]._replace(channel="orderbook:6")
+
+
+class BGEHistory(History):
+    def channels(self, endpoint: Endpoint) -> dict[str, str]:
+        return {"tickers": "ticker"} | VENUE.candle_words(endpoint)
+
+    def pages(self, stream: Stream, start: int, end: int) -> Pages:
+        bar = standard_interval(stream.channel.partition(":")[2])
+        if bar is None:
+            _require_success((yield _query(stream, early=False)))
+            return
+        length = interval_length(bar)
+        early = False
+        # Whether the bounds are inclusive is not documented, so each page reaches a second past both.
+        page = length * (_HISTORY_PAGE - 2)
+        for since in range(start - length + SECOND, end, page):
+            bounds = {"from": since // SECOND - 1, "to": (min(since + page, end) - 1) // SECOND + 1}
+            reply = yield _query(stream, early=early, **bounds)
+            if bar == "1h" and not early and _decode(reply).code == 400:
+                early = True
+                reply = yield _query(stream, early=early, **bounds)
+            _require_success(reply)
+
+
+def _query(stream: Stream, *, early: bool, **bounds: int) -> SocketQuery:
+    return SocketQuery(_message("req", stream, early=early, zipped=False, **bounds), _QUERY_SOCKET_SECONDS)
+
+
+def _require_success(reply: bytes) -> None:
+    frame = _decode(reply)
+    if frame.code != 200:
+        raise ValueError(f"{frame.code} {frame.msg}")
+
+
 class BGE(protocol.Venue):
-    name, title = "bge", "BGE"
+    name = "bge"
+    title = "BGE"
     kinds = {"spot": "spot"}
     api_switches = (ZIP,)
     domains = ("bg.exchange",)
     frame_mark = re.compile(rb'"biz"')
-    query_socket_seconds = 15  # a socket that has subscribed to nothing is closed after 30 s
     limits = protocol.Limits(
         streams_preferred=100, streams_most=100, connections=None, connects=Rate(5, 1), messages=Rate(30, 1.1)
     )
     client = Client
+    subscribing = KeptAlive()
+    history = BGEHistory()
     stream_mark = re.compile(rb'"type": ?"\w{0,20}')
 
     def symbol(self, text: str, market: str) -> str:
@@ -160,12 +208,6 @@ class BGE(protocol.Venue):
     def heartbeat(self, endpoint: Endpoint) -> protocol.Heartbeat:
         return protocol.Heartbeat(dead_after=40)
 
-    def keepalive_stream(self, streams: Sequence[Stream]) -> Stream | None:
-        """BGE closes a socket to which it has pushed nothing for 30 s, and pushes books even when idle."""
-        if not streams or any(stream.channel.startswith(("orderbook", "percent10")) for stream in streams):
-            return None
-        return streams[0]._replace(channel="orderbook:6")
-
     def default_rest_url(self, endpoint: Endpoint) -> str:
         return "https://api.bg.exchange/hk"
 
@@ -179,31 +221,6 @@ class BGE(protocol.Venue):
 
     def is_transient_error(self, reply: bytes) -> bool:
         return re.search(rb'"code": ?"?500\b', reply[:300]) is not None
-
-    def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
-        return {"tickers": "ticker"} | self.candle_words(endpoint)
-
-    def history(self, stream: Stream, start: int, end: int) -> protocol.History:
-        bar = standard_interval(stream.channel.partition(":")[2])
-        if bar is None:
-            _require_success((yield SocketQuery(_message("req", stream))))
-            return
-        length, early = interval_length(bar), False
-        # Whether the bounds are inclusive is not documented, so each page reaches a second past both.
-        page = length * (_HISTORY_PAGE - 2)
-        for since in range(start - length + SECOND, end, page):
-            bounds = {"from": since // SECOND - 1, "to": (min(since + page, end) - 1) // SECOND + 1}
-            reply = yield SocketQuery(_message("req", stream, early=early, zipped=False, **bounds))
-            if bar == "1h" and not early and _decode(reply).code == 400:
-                early = True
-                reply = yield SocketQuery(_message("req", stream, early=early, zipped=False, **bounds))
-            _require_success(reply)
-
-
-def _require_success(reply: bytes) -> None:
-    frame = _decode(reply)
-    if frame.code != 200:
-        raise ValueError(f"{frame.code} {frame.msg}")
 
 
 VENUE = BGE()

@@ -29,10 +29,8 @@ _SPOT_BARS = "1min 3min 5min 15min 30min 60min 2hour 4hour 6hour 8hour 12hour 1d
 _DEPTHS = (5, 10, 20, 50, 100)
 _TICKERS = ("ticker", "bookTicker", "lastPrice", "markPrice")
 _SERVER_FAULT = 100500
-_TRADING = (
-    1,
-    29,
-)  # 29 is about to be delisted. A contract at 25 takes no new positions, and is not streamed.
+# 29 is about to be delisted. A contract at 25 takes no new positions, and is not streamed.
+_TRADING = (1, 29)
 
 
 @lru_cache(maxsize=2**16)
@@ -46,7 +44,7 @@ class _Book(msgspec.Struct, gc=False):
     lastUpdateId: int | None = None
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _Frame(msgspec.Struct, gc=False):
     dataType: str | None = None
     data: _Book | list[msgspec.Raw] | None = None
     id: str | int | None = None
@@ -56,7 +54,7 @@ class _Envelope(msgspec.Struct, gc=False):
     time: str | int | None = None
 
 
-_decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+_decode = msgspec.json.Decoder(_Frame, strict=False).decode
 
 
 class Client(NumberedRequests):
@@ -69,15 +67,17 @@ class Client(NumberedRequests):
             stream = stream_of(self.origin.market, frame.dataType)
             if type(data) is _Book:
                 number = data.lastUpdateId
-                return stream, data.action == "all", number, number and number - 1
-            return stream, False, None, None
+                previous = number - 1 if number else number
+                return Envelope(stream, data.action == "all", number, previous)
+            return Envelope(stream)
         if frame.ping is not None:
             return Control(ControlKind.ANSWER, text=_text({"pong": frame.ping, "time": frame.time}))
         asked = self._asked.pop(str(frame.id), None)
         if frame.code == 0:
             return Control(ControlKind.ACK, asked)
         message = f"{frame.code} {frame.msg or ''}"
-        asked = asked or (None if frame.id else self._named_in(message))
+        if not frame.id:
+            asked = self._named_in(message)
         if asked is None:
             return Control(ControlKind.ERROR, text=message)
         return Control(
@@ -118,18 +118,19 @@ class _Instrument(msgspec.Struct):
     def instrument(self, market: str) -> Instrument:
         base, _, quote = self.symbol.rpartition("-")
         inverse = market == "coin-m"
+        settlement = base if inverse else quote
         return Instrument(
-            self.symbol,
-            base,
-            quote,
-            VENUE.kinds[market],
-            str(self.status),
-            self.status in _TRADING,
-            number_text(self.tickSize) or step_of(self.pricePrecision),
-            "1" if inverse else number_text(self.stepSize) or step_of(self.quantityPrecision),
-            None if market == "spot" else base if inverse else quote,
-            number_text(self.minTickSize) if inverse else "1",
-            inverse,
+            symbol=self.symbol,
+            base=base,
+            quote=quote,
+            kind=VENUE.kinds[market],
+            status=str(self.status),
+            is_trading=self.status in _TRADING,
+            tick_size=number_text(self.tickSize) or step_of(self.pricePrecision),
+            lot_size="1" if inverse else number_text(self.stepSize) or step_of(self.quantityPrecision),
+            settlement=None if market == "spot" else settlement,
+            contract_size=number_text(self.minTickSize) if inverse else "1",
+            is_inverse=inverse,
         )
 
 
@@ -144,7 +145,8 @@ class _Listing(msgspec.Struct):
 
 
 class BingX(protocol.Venue):
-    name, title = "bingx", "BingX"
+    name = "bingx"
+    title = "BingX"
     kinds = {market: "spot" if market == "spot" else "perpetual" for market in _URLS}
     domains = ("bingx.com",)
     frame_mark = re.compile(rb'"dataType"')
@@ -184,7 +186,9 @@ class BingX(protocol.Venue):
             return "books"
         if channel.startswith("kline_"):
             return "candles"
-        return "tickers" if channel in _TICKERS else "trades" if channel == "trade" else None
+        if channel in _TICKERS:
+            return "tickers"
+        return "trades" if channel == "trade" else None
 
     def is_incremental(self, channel: str) -> bool:
         return channel == "incrDepth"
@@ -215,8 +219,10 @@ class BingX(protocol.Venue):
         rows = reply.data.symbols if isinstance(reply.data, _Spot) else reply.data
         return [row.instrument(market) for row in rows]
 
-    def clock_request(self, endpoint: Endpoint) -> tuple[RestRequest, re.Pattern[bytes]]:
-        return RestRequest("/openApi/swap/v2/server/time"), re.compile(rb'"serverTime": ?"?(\d+)')
+    def clock_request(self, endpoint: Endpoint) -> protocol.ClockRequest:
+        return protocol.ClockRequest(
+            RestRequest("/openApi/swap/v2/server/time"), re.compile(rb'"serverTime": ?"?(\d+)')
+        )
 
 
 VENUE = BingX()

@@ -7,9 +7,7 @@ from functools import lru_cache
 import msgspec
 
 from recorder.base.streams import Stream
-from recorder.base.times import SECOND
-from recorder.venues.bitget.login import sign
-from recorder.venues.client import ClientProtocol, Control, ControlKind, Credentials, Envelope, Links, Request
+from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Links, Request
 
 ALL = "default"  # the symbol of a channel that covers every symbol
 UNIFIED = "uta"  # the market of v3's private channels
@@ -51,7 +49,7 @@ class Arg(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
 @lru_cache(maxsize=2**17)
 def stream_of(arg: Arg) -> Stream:
     market = arg.instType.lower()
-    channel = arg.channel or arg.topic + (arg.interval and f":{arg.interval}")
+    channel = arg.channel or (f"{arg.topic}:{arg.interval}" if arg.interval else arg.topic)
     return Stream(_V1_MARKETS.get(market, market), arg.instId or arg.symbol or arg.coin or ALL, channel)
 
 
@@ -67,7 +65,7 @@ def arg_of(stream: Stream, api: str) -> Arg:
     return Arg(market.upper(), channel, symbol)
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _Frame(msgspec.Struct, gc=False):
     arg: Arg | None = None
     action: str = ""
     data: list[Links | list[msgspec.Raw]] | Links | None = None
@@ -81,7 +79,7 @@ class _Links(msgspec.Struct, gc=False):
     data: tuple[Links]
 
 
-_decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+_decode = msgspec.json.Decoder(_Frame, strict=False).decode
 _decode_links = msgspec.json.Decoder(_Links, strict=False).decode
 _LONG = 600  # bytes, from which it pays not to parse a frame's levels
 
@@ -95,11 +93,13 @@ class Client(ClientProtocol):
         frame = _decode(payload)
         if frame.event or frame.arg is None:
             return _control(frame)
+        stream = stream_of(frame.arg)
+        is_snapshot = frame.action == "snapshot"
         data = frame.data
-        link = (data[0] if data else None) if type(data) is list else data
-        if type(link) is Links:
-            return stream_of(frame.arg), frame.action == "snapshot", link.seq, link.pseq
-        return stream_of(frame.arg), frame.action == "snapshot", None, None
+        first = data[0] if type(data) is list and data else data
+        if type(first) is Links:
+            return Envelope(stream, is_snapshot, first.seq, first.pseq)
+        return Envelope(stream, is_snapshot)
 
     def stream_at(self, head: bytes) -> Stream | None:
         frame = _decode(head + b"}}")
@@ -132,26 +132,14 @@ class Client(ClientProtocol):
             room -= len(arg) + 1
         return [Request((head + b",".join(group.values()) + b"]}").decode(), list(group)) for group in groups]
 
-    def login(self, credentials: Credentials, now: int) -> tuple[str, str]:
-        timestamp = str(now // SECOND)
-        secrets = {
-            "apiKey": credentials.key,
-            "passphrase": credentials.passphrase,
-            "sign": sign(credentials.secret, timestamp),
-        }
-        sent, kept = (
-            msgspec.json.encode({"op": "login", "args": [{**values, "timestamp": timestamp}]}).decode()
-            for values in (secrets, dict.fromkeys(secrets, "[redacted]"))
-        )
-        return sent, kept
 
-
-def _control(frame: _Envelope) -> Control | None:
+def _control(frame: _Frame) -> Control | None:
     stream = None if frame.arg is None else stream_of(frame.arg)
-    code, message = int(frame.code or 0), frame.msg or ""
+    code = int(frame.code or 0)
+    message = frame.msg or ""
     if code == 0 and frame.event != "error":
         kind = {"subscribe": ControlKind.ACK, "login": ControlKind.LOGGED_IN}.get(frame.event)
-        return kind and Control(kind, stream)
+        return Control(kind, stream) if kind else None
     if stream is None and (quoted := re.search(r"\{.*\}", message)):  # v3 quotes the arg in the message
         try:
             stream = stream_of(msgspec.json.decode(quoted[0], type=Arg))

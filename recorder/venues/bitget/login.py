@@ -5,10 +5,30 @@ import hmac
 from functools import cache
 from typing import TYPE_CHECKING
 
+import msgspec
+
 from recorder.base.errors import UsageError
+from recorder.base.times import SECOND
+from recorder.venues.client import Credentials
+from recorder.venues.subscribing import Login
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+
+
+class BitgetLogin(Login):
+    def message(self, credentials: Credentials, now: int) -> tuple[str, str]:
+        timestamp = str(now // SECOND)
+        secrets = {
+            "apiKey": credentials.key,
+            "passphrase": credentials.passphrase,
+            "sign": sign(credentials.secret, timestamp),
+        }
+        return _login(secrets, timestamp), _login(dict.fromkeys(secrets, "[redacted]"), timestamp)
+
+
+def _login(secrets: dict[str, str], timestamp: str) -> str:
+    return msgspec.json.encode({"op": "login", "args": [{**secrets, "timestamp": timestamp}]}).decode()
 
 
 def sign(secret: str, timestamp: str) -> str:

@@ -1,7 +1,8 @@
 """Bitget's channels, addresses, limits and REST API."""
 
+import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import TypeVar
 
 import msgspec
@@ -13,6 +14,8 @@ from recorder.base.times import DAY, MILLISECOND
 from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
 from recorder.venues.bitget.client import ALL, INCREMENTAL, UNIFIED, WITHOUT_SYMBOL, Client
+from recorder.venues.bitget.login import BitgetLogin
+from recorder.venues.history import History, OutOfReach, Pages
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
@@ -21,6 +24,7 @@ from recorder.venues.protocol import (
     Rate,
     RestRequest,
 )
+from recorder.venues.subscribing import Renames
 
 T = TypeVar("T")
 
@@ -97,30 +101,78 @@ class _Listed(msgspec.Struct):
     sizeMultiplier: Number = None
 
     def instrument(self, market: str) -> Instrument:
-        status, kind, inverse = (
-            self.status or self.symbolStatus,
-            VENUE.kinds[market],
-            market == "coin-futures",
-        )
+        status = self.status or self.symbolStatus
+        inverse = market == "coin-futures"
+        kind = VENUE.kinds[market]
         places = self.pricePrecision if self.pricePlace is None else self.pricePlace
+        lot_size = number_text(self.quantityMultiplier or self.sizeMultiplier)
+        settlement = self.baseCoin if inverse else self.quoteCoin
         return Instrument(
-            self.symbol,
-            self.baseCoin,
-            self.quoteCoin,
-            "future" if "delivery" in (self.type, self.symbolType) else kind,
-            status,
-            status in _TRADING,
-            number_text(self.priceMultiplier) or step_of(places, self.priceEndStep),
-            number_text(self.quantityMultiplier or self.sizeMultiplier) or step_of(self.quantityPrecision),
-            None if kind == "spot" else self.baseCoin if inverse else self.quoteCoin,
+            symbol=self.symbol,
+            base=self.baseCoin,
+            quote=self.quoteCoin,
+            kind="future" if "delivery" in (self.type, self.symbolType) else kind,
+            status=status,
+            is_trading=status in _TRADING,
+            tick_size=number_text(self.priceMultiplier) or step_of(places, self.priceEndStep),
+            lot_size=lot_size or step_of(self.quantityPrecision),
+            settlement=None if kind == "spot" else settlement,
             # v3 counts a coin-margined contract in USD. v2 counted it in coins, which is no fixed value.
-            None if inverse and not self.symbol.endswith("_CM") else "1",
-            inverse,
+            contract_size=None if inverse and not self.symbol.endswith("_CM") else "1",
+            is_inverse=inverse,
         )
+
+
+class BitgetHistory(History):
+    def channels(self, endpoint: Endpoint) -> dict[str, str]:
+        trades = VENUE.channels(endpoint).get("trades")
+        return {"trades": trades} if trades else {}
+
+    def reach(self, stream: Stream) -> int:
+        return _HISTORY_REACH
+
+    def pages(self, stream: Stream, start: int, end: int) -> Pages:
+        if (stream.market, stream.channel) == ("coin-futures", "publicTrade"):
+            # v2 no longer has this market, and v3 gives the latest trades only.
+            query = {"category": "COIN-FUTURES", "symbol": stream.symbol, "limit": str(_V3_RECENT_TRADES)}
+            times = [
+                row.ts * MILLISECOND
+                for row in _rows((yield RestRequest("/api/v3/market/fills", query)), list[_Fill])
+            ]
+            if len(times) >= _V3_RECENT_TRADES and min(times) > start:
+                raise OutOfReach(min(times))
+            return
+        kind = "spot" if stream.market == "spot" else "mix"
+        product = {} if kind == "spot" else {"productType": stream.market.upper()}
+        for since in range(start, end, _HISTORY_SPAN):
+            params: dict[str, str | int] = {
+                "symbol": stream.symbol,
+                **product,
+                "startTime": since // MILLISECOND,
+                "endTime": min(since + _HISTORY_SPAN, end) // MILLISECOND,
+                "limit": _HISTORY_PAGE,
+            }
+            while True:
+                rows = _rows((yield RestRequest(f"/api/v2/{kind}/market/fills-history", params)), list[_Fill])
+                oldest = str(rows[-1].tradeId) if rows else None
+                # A short page does not prove the end: the venue may cap pages below our limit.
+                if oldest is None or oldest == params.get("idLessThan"):
+                    break
+                params = {**params, "idLessThan": oldest}
+
+
+class BitgetRenames(Renames):
+    def old_name(self, stream: Stream, silent: Set[str]) -> str | None:
+        """Where several symbols are silent, only a channel that opens with a snapshot tells which."""
+        if len(silent) > 1 and not VENUE.opens_with_snapshot(stream.channel):
+            return None
+        nearest = difflib.get_close_matches(stream.symbol, silent, n=1, cutoff=0)
+        return nearest[0] if nearest else None
 
 
 class Bitget(protocol.Venue):
-    name, title = "bitget", "Bitget"
+    name = "bitget"
+    title = "Bitget"
     kinds = {
         "spot": "spot",
         "usdt-futures": "perpetual",
@@ -139,8 +191,11 @@ class Bitget(protocol.Venue):
     )
     client = Client
     chain_rule = LinkedChain
-    has_private = renames_symbols = True
-    all_symbols, private_markets = ALL, (UNIFIED,)
+    history = BitgetHistory()
+    login = BitgetLogin()
+    renames = BitgetRenames()
+    all_symbols = ALL
+    private_markets = (UNIFIED,)
     market_wide = ("liquidation", "index-price")
     domains = ("bitget.com",)
     frame_mark = re.compile(rb'"instType": ?"\w+(-\w+)?", ?"(channel|topic)"')
@@ -149,8 +204,10 @@ class Bitget(protocol.Venue):
     def symbol(self, text: str, market: str) -> str:
         if text.strip().lower() == ALL:
             return ALL
-        stem, suffix = re.subn(r"(?i)_CM$", "", text.strip())
-        symbol = join_pair(stem, "") + "_CM" * suffix
+        written = text.strip().upper()
+        symbol = join_pair(written.removesuffix("_CM"), "")
+        if written.endswith("_CM"):
+            symbol += "_CM"
         return re.sub("USDC$", "PERP", symbol) if market == "usdc-futures" else symbol
 
     def perpetual_market(self, perpetual: Perpetual) -> str | None:
@@ -159,19 +216,25 @@ class Bitget(protocol.Venue):
         return {"USDT": "usdt-futures", "USDC": "usdc-futures"}.get(perpetual.quote)
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
-        market, v3 = endpoint.market, endpoint.api == "v3"
+        names = self._channel_names(endpoint)
+        words: dict[str, str] = {}
+        for name in names:
+            if name in _TABLE_OF:
+                words.setdefault(_TABLE_OF[name], name)  # a table's word means the first of its channels
+        return words | {name: name for name in (*names, *self._local_bars(endpoint))}
+
+    def _channel_names(self, endpoint: Endpoint) -> list[str]:
+        market = endpoint.market
+        is_v3 = endpoint.api == "v3"
         if endpoint.private:
-            names = _PRIVATE_CHANNELS[UNIFIED if v3 else market.rpartition("-")[2]]
-        elif market == "margin":
-            names = "" if v3 else "index-price"
-        elif v3:
-            names = "publicTrade books books1 books5 books50 ticker" + " liquidation" * (market != "spot")
-        else:
-            names = "trade books books1 books5 books15 ticker" + " auction" * (market == "spot")
-        tables = {_TABLE_OF[name]: name for name in reversed(names.split()) if name in _TABLE_OF}
-        return dict(reversed(tables.items())) | {name: name for name in names.split()} | {
-            channel: channel for channel in self._local_bars(endpoint)
-        }  # fmt: skip
+            return _PRIVATE_CHANNELS[UNIFIED if is_v3 else market.rpartition("-")[2]].split()
+        if market == "margin":
+            return [] if is_v3 else ["index-price"]
+        if is_v3:
+            names = ["publicTrade", "books", "books1", "books5", "books50", "ticker"]
+            return names if market == "spot" else [*names, "liquidation"]
+        names = ["trade", "books", "books1", "books5", "books15", "ticker"]
+        return [*names, "auction"] if market == "spot" else names
 
     def _local_bars(self, endpoint: Endpoint) -> list[str]:
         if endpoint.private or endpoint.market == "margin":
@@ -197,10 +260,11 @@ class Bitget(protocol.Venue):
 
     def streams(self, endpoint: Endpoint, symbols: Sequence[str], channels: Sequence[str]) -> list[Stream]:
         market = UNIFIED if endpoint.private and endpoint.api == "v3" else endpoint.market
-        if (needy := [each for each in channels if each in _NEEDS_SYMBOL]) and (
-            not symbols or ALL in symbols
-        ):
-            raise UsageError(f'{needy[0]} is sent by symbol only; name some, as in symbols = ["BTC/USDT"]')
+        for channel in channels:
+            if channel in _NEEDS_SYMBOL and (not symbols or ALL in symbols):
+                raise UsageError(f'{channel} is sent by symbol only; name some, as in symbols = ["BTC/USDT"]')
+        if endpoint.private and not symbols:
+            symbols = [ALL]
         by_symbol = ("orders", "fill") if market == "spot" else _NEEDS_SYMBOL
 
         def covers_all(channel: str) -> bool:
@@ -211,7 +275,7 @@ class Bitget(protocol.Venue):
         return list(
             dict.fromkeys(
                 Stream(market, ALL if covers_all(channel) else symbol, channel)
-                for symbol in symbols or [ALL] * endpoint.private
+                for symbol in symbols
                 for channel in channels
             )
         )
@@ -238,44 +302,10 @@ class Bitget(protocol.Venue):
     def is_transient_error(self, reply: bytes) -> bool:
         return _TRY_AGAIN_CODE.search(reply[:200]) is not None
 
-    def clock_request(self, endpoint: Endpoint) -> tuple[RestRequest, re.Pattern[bytes]]:
-        return RestRequest("/api/v2/public/time"), re.compile(rb'"serverTime": ?"?(\d+)')
-
-    def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
-        trades = self.channels(endpoint).get("trades")
-        return {"trades": trades} if trades else {}
-
-    def history_reach(self, stream: Stream) -> int:
-        return _HISTORY_REACH
-
-    def history(self, stream: Stream, start: int, end: int) -> protocol.History:
-        if (stream.market, stream.channel) == ("coin-futures", "publicTrade"):
-            # v2 no longer has this market, and v3 gives the latest trades only.
-            query = {"category": "COIN-FUTURES", "symbol": stream.symbol, "limit": str(_V3_RECENT_TRADES)}
-            times = [
-                row.ts * MILLISECOND
-                for row in _rows((yield RestRequest("/api/v3/market/fills", query)), list[_Fill])
-            ]
-            if len(times) >= _V3_RECENT_TRADES and min(times) > start:
-                raise protocol.OutOfReach(min(times))
-            return
-        kind = "spot" if stream.market == "spot" else "mix"
-        product = {} if kind == "spot" else {"productType": stream.market.upper()}
-        for since in range(start, end, _HISTORY_SPAN):
-            params: dict[str, str | int] = {
-                "symbol": stream.symbol,
-                **product,
-                "startTime": since // MILLISECOND,
-                "endTime": min(since + _HISTORY_SPAN, end) // MILLISECOND,
-                "limit": _HISTORY_PAGE,
-            }
-            while True:
-                rows = _rows((yield RestRequest(f"/api/v2/{kind}/market/fills-history", params)), list[_Fill])
-                oldest = str(rows[-1].tradeId) if rows else None
-                # A short page does not prove the end: the venue may cap pages below our limit.
-                if oldest is None or oldest == params.get("idLessThan"):
-                    break
-                params = {**params, "idLessThan": oldest}
+    def clock_request(self, endpoint: Endpoint) -> protocol.ClockRequest:
+        return protocol.ClockRequest(
+            RestRequest("/api/v2/public/time"), re.compile(rb'"serverTime": ?"?(\d+)')
+        )
 
 
 VENUE = Bitget()

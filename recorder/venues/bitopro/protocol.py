@@ -9,11 +9,13 @@ import msgspec
 from recorder.base.streams import Origin, Stream
 from recorder.base.times import DAY, FOREVER, SECOND
 from recorder.venues import protocol
-from recorder.venues.client import ClientProtocol, Control, Envelope
+from recorder.venues.client import ClientProtocol, Control, Envelope, Request
+from recorder.venues.history import History, Pages
 from recorder.venues.instruments import Instrument, Number, step_of
 from recorder.venues.intervals import interval_length
 from recorder.venues.names import join_pair
 from recorder.venues.protocol import Endpoint, Rate, RestRequest
+from recorder.venues.subscribing import Subscribing
 
 BOOKS = "order-books"
 HISTORY = "trading-history"
@@ -46,19 +48,42 @@ def streams_in(url: str) -> list[Stream]:
     return streams
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _Frame(msgspec.Struct, gc=False):
     event: str
     pair: str
     limit: int | None = None
 
 
-_decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+_decode = msgspec.json.Decoder(_Frame, strict=False).decode
 
 
 class Client(ClientProtocol):
     def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
-        return stream_of(self.origin, frame.event, frame.pair, frame.limit), True, None, None
+        return Envelope(stream_of(self.origin, frame.event, frame.pair, frame.limit), is_snapshot=True)
+
+
+class PairsInUrl(Subscribing):
+    """A connection's URL names its pairs. Nothing is acknowledged, and nothing can be changed later."""
+
+    tries = 1
+    no_answer = "the venue sent nothing for it, as it does for a pair that it does not list"
+    patience_beside_others = 3  # the first frames of all pairs come together
+
+    def asked_by_handshake(self, streams: Sequence[Stream]) -> Sequence[Stream]:
+        return streams
+
+    def confirmed_by_handshake(self, streams: Sequence[Stream]) -> Sequence[Stream]:
+        """A single pair goes in the path, where an unknown one fails the handshake."""
+        return streams if len(streams) == 1 else ()
+
+    def handshake_refusal(self, status: int) -> str:
+        return "the pair is unknown" if status == 200 else ""
+
+    def requests(
+        self, client: ClientProtocol, streams: Sequence[Stream], *, subscribe: bool
+    ) -> list[Request] | None:
+        return None if streams else []
 
 
 class _Pair(msgspec.Struct):
@@ -78,8 +103,25 @@ class _Listing(msgspec.Struct):
     data: list[_Pair]
 
 
+class BitoProHistory(History):
+    def channels(self, endpoint: Endpoint) -> dict[str, str]:
+        return {f"candles:{bar}": f"{HISTORY}:{bar}" for bar in _BARS.split()}
+
+    def reach(self, stream: Stream) -> int:
+        return 365 * DAY if stream.channel.endswith((":1m", ":5m")) else FOREVER
+
+    def pages(self, stream: Stream, start: int, end: int) -> Pages:
+        bar = stream.channel.partition(":")[2]
+        page = interval_length(bar) * _HISTORY_PAGE
+        for since in range(start, end, page):
+            until = (min(since + page, end) - 1) // SECOND
+            path = f"/{HISTORY}/{quote(stream.symbol.lower(), safe='')}"
+            yield RestRequest(path, {"resolution": bar, "from": since // SECOND, "to": until})
+
+
 class BitoPro(protocol.Venue):
-    name, title = "bitopro", "BitoPro"
+    name = "bitopro"
+    title = "BitoPro"
     kinds = {"spot": "spot"}
     domains = ("bitopro.com",)
     frame_mark = re.compile(rb'"event": ?"(ORDER_BOOK|TICKER|TRADE)"')
@@ -88,8 +130,8 @@ class BitoPro(protocol.Venue):
         streams_preferred=50, streams_most=50, connections=None, connects=Rate(10, 1), messages=Rate(10, 1)
     )
     client = Client
-    subscribes_by_url = True
-    unknown_symbol_status = 200
+    subscribing = PairsInUrl()
+    history = BitoProHistory()
     stream_mark = re.compile(rb'"pair": ?"[^"]{0,60}", ?"\w{0,20}')
 
     def symbol(self, text: str, market: str) -> str:
@@ -134,20 +176,6 @@ class BitoPro(protocol.Venue):
 
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         return [row.instrument() for row in msgspec.json.decode(body, type=_Listing).data]
-
-    def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
-        return {f"candles:{bar}": f"{HISTORY}:{bar}" for bar in _BARS.split()}
-
-    def history_reach(self, stream: Stream) -> int:
-        return 365 * DAY if stream.channel.endswith((":1m", ":5m")) else FOREVER
-
-    def history(self, stream: Stream, start: int, end: int) -> protocol.History:
-        bar = stream.channel.partition(":")[2]
-        page = interval_length(bar) * _HISTORY_PAGE
-        for since in range(start, end, page):
-            until = (min(since + page, end) - 1) // SECOND
-            path = f"/{HISTORY}/{quote(stream.symbol.lower(), safe='')}"
-            yield RestRequest(path, {"resolution": bar, "from": since // SECOND, "to": until})
 
 
 VENUE = BitoPro()

@@ -13,6 +13,7 @@ from recorder.base.times import MILLISECOND
 from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
 from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests
+from recorder.venues.history import History, OutOfReach, Pages
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.names import join_pair
 from recorder.venues.protocol import Endpoint, Rate, RestRequest
@@ -73,10 +74,12 @@ class Client(NumberedRequests):
         frame = _decode(payload)
         if not frame.topic:
             return self._control(frame)
-        stream, is_snapshot = stream_of(frame.topic, self.origin.market), frame.type != "delta"
-        if type(link := frame.data) is _Link and link.u is not None:
-            return stream, is_snapshot or link.u == RESTART, link.u, link.u - 1
-        return stream, is_snapshot, None, None
+        stream = stream_of(frame.topic, self.origin.market)
+        is_snapshot = frame.type != "delta"
+        link = frame.data
+        if type(link) is _Link and link.u is not None:
+            return Envelope(stream, is_snapshot or link.u == RESTART, link.u, link.u - 1)
+        return Envelope(stream, is_snapshot)
 
     def _control(self, frame: _Frame) -> Control | None:
         if frame.op != "subscribe":
@@ -137,21 +140,36 @@ class _Listed(msgspec.Struct):
     def instrument(self, market: str) -> Instrument:
         """A linear contract is one coin, and an inverse one 1 USD."""
         return Instrument(
-            self.symbol,
-            self.baseCoin,
-            self.quoteCoin,
-            "future" if self.contractType.endswith("Futures") else VENUE.kinds[market],
-            self.status,
-            self.status == "Trading",
-            number_text(self.priceFilter.tickSize),
-            number_text(self.lotSizeFilter.qtyStep or self.lotSizeFilter.basePrecision),
-            self.settleCoin or None,
+            symbol=self.symbol,
+            base=self.baseCoin,
+            quote=self.quoteCoin,
+            kind="future" if self.contractType.endswith("Futures") else VENUE.kinds[market],
+            status=self.status,
+            is_trading=self.status == "Trading",
+            tick_size=number_text(self.priceFilter.tickSize),
+            lot_size=number_text(self.lotSizeFilter.qtyStep or self.lotSizeFilter.basePrecision),
+            settlement=self.settleCoin or None,
             is_inverse=market == "inverse",
         )
 
 
+class BybitHistory(History):
+    def channels(self, endpoint: Endpoint) -> dict[str, str]:
+        return {"trades": "publicTrade"}
+
+    def pages(self, stream: Stream, start: int, end: int) -> Pages:
+        """The venue gives the latest trades only, with no paging."""
+        most = _RECENT_TRADES[stream.market]
+        params: dict[str, str | int] = {"category": stream.market, "symbol": stream.symbol, "limit": most}
+        (result,) = _results((yield RestRequest("/v5/market/recent-trade", params)))
+        fills = msgspec.json.decode(result.rows, type=list[_Fill], strict=False)
+        if len(fills) >= most and (oldest := min(fill.time for fill in fills) * MILLISECOND) >= start:
+            raise OutOfReach(oldest)
+
+
 class Bybit(protocol.Venue):
-    name, title = "bybit", "Bybit"
+    name = "bybit"
+    title = "Bybit"
     kinds = {"spot": "spot", "linear": "perpetual", "inverse": "perpetual"}
     tardis_ids = {"spot": "bybit-spot", "linear": "bybit", "inverse": "bybit"}
     limits = protocol.Limits(
@@ -164,6 +182,7 @@ class Bybit(protocol.Venue):
     )
     client = Client
     chain_rule = LinkedChain
+    history = BybitHistory()
     frames_name_market = False
     domains = ("bybit.com",)
     frame_mark = re.compile(rb'"topic": ?"(%s)\.' % "|".join(_TABLES).encode())
@@ -232,20 +251,8 @@ class Bybit(protocol.Venue):
         pages = (msgspec.json.decode(result.rows, type=list[_Listed]) for result in _results(body))
         return list({row.symbol: row.instrument(market) for rows in pages for row in rows}.values())
 
-    def clock_request(self, endpoint: Endpoint) -> tuple[RestRequest, re.Pattern[bytes]]:
-        return RestRequest("/v5/market/time"), re.compile(rb'"time": ?(\d+)')
-
-    def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
-        return {"trades": "publicTrade"}
-
-    def history(self, stream: Stream, start: int, end: int) -> protocol.History:
-        """The venue gives the latest trades only, with no paging."""
-        most = _RECENT_TRADES[stream.market]
-        params: dict[str, str | int] = {"category": stream.market, "symbol": stream.symbol, "limit": most}
-        (result,) = _results((yield RestRequest("/v5/market/recent-trade", params)))
-        fills = msgspec.json.decode(result.rows, type=list[_Fill], strict=False)
-        if len(fills) >= most and (oldest := min(fill.time for fill in fills) * MILLISECOND) >= start:
-            raise protocol.OutOfReach(oldest)
+    def clock_request(self, endpoint: Endpoint) -> protocol.ClockRequest:
+        return protocol.ClockRequest(RestRequest("/v5/market/time"), re.compile(rb'"time": ?(\d+)'))
 
 
 VENUE = Bybit()

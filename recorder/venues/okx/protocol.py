@@ -16,6 +16,7 @@ from recorder.base.times import DAY, MILLISECOND
 from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
 from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests
+from recorder.venues.history import History, Pages
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
@@ -25,7 +26,8 @@ T = TypeVar("T")
 
 ALL = "ALL"
 LIQUIDATIONS = "liquidation-orders"
-_FILLS, _MERGED_FILLS = "trades-all", "trades"
+_FILLS = "trades-all"
+_MERGED_FILLS = "trades"
 _TICKERS = ("tickers", "mark-price", "funding-rate", "open-interest", "index-tickers")
 # Bars of six hours or more start at UTC+8 unless the name ends in `utc`.
 _BARS = "1m 3m 5m 15m 30m 1H 2H 4H 6Hutc 12Hutc 1Dutc 2Dutc 3Dutc 1Wutc 1Mutc"
@@ -45,7 +47,9 @@ def market_of(symbol: str) -> str:
     """Most frames name only the instrument, and one socket can carry every market."""
     if symbol.endswith("-SWAP"):
         return "swap"
-    return "futures" if _DATED.fullmatch(symbol) else "option" if _OPTION.fullmatch(symbol) else "spot"
+    if _DATED.fullmatch(symbol):
+        return "futures"
+    return "option" if _OPTION.fullmatch(symbol) else "spot"
 
 
 class Arg(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
@@ -89,8 +93,8 @@ class Client(NumberedRequests):
         if frame.event or frame.arg is None:
             return self._control(frame)
         if frame.action and frame.data and type(link := frame.data[0]) is _Link:
-            return stream_of(frame.arg), frame.action == "snapshot", link.seqId, link.prevSeqId
-        return stream_of(frame.arg), False, None, None
+            return Envelope(stream_of(frame.arg), frame.action == "snapshot", link.seqId, link.prevSeqId)
+        return Envelope(stream_of(frame.arg))
 
     def _control(self, frame: _Frame) -> Control | None:
         stream = self._asked.pop(frame.id, None)
@@ -145,24 +149,50 @@ class _Listed(msgspec.Struct):
 
     def instrument(self, market: str) -> Instrument:
         base, _, quote = (self.uly or self.instFamily).partition("-")
-        value, times = number_text(self.ctVal), number_text(self.ctMult) or "1"
         return Instrument(
-            self.instId,
-            self.baseCcy or base,
-            self.quoteCcy or quote.partition("_")[0],
-            VENUE.kinds[market],
-            self.state,
-            self.state == "live",
-            number_text(self.tickSz),
-            number_text(self.lotSz),
-            self.settleCcy or None,
-            "1" if market == "spot" else value and f"{Decimal(value) * Decimal(times):f}",
-            self.ctType == "inverse",
+            symbol=self.instId,
+            base=self.baseCcy or base,
+            quote=self.quoteCcy or quote.partition("_")[0],
+            kind=VENUE.kinds[market],
+            status=self.state,
+            is_trading=self.state == "live",
+            tick_size=number_text(self.tickSz),
+            lot_size=number_text(self.lotSz),
+            settlement=self.settleCcy or None,
+            contract_size="1" if market == "spot" else self._contract_size(),
+            is_inverse=self.ctType == "inverse",
         )
+
+    def _contract_size(self) -> str | None:
+        value = number_text(self.ctVal)
+        if value is None:
+            return None
+        return f"{Decimal(value) * Decimal(number_text(self.ctMult) or 1):f}"
+
+
+class OkxHistory(History):
+    def channels(self, endpoint: Endpoint) -> dict[str, str]:
+        return {"trades": _FILLS}
+
+    def reach(self, stream: Stream) -> int:
+        return _HISTORY_REACH
+
+    def pages(self, stream: Stream, start: int, end: int) -> Pages:
+        """`after` means older than. Only the first page goes by time, which many trades can share."""
+        cursor: dict[str, str | int] = {"type": 2, "after": end // MILLISECOND + 1}
+        while True:
+            params = {"instId": stream.symbol, **cursor, "limit": _HISTORY_PAGE}
+            rows = _rows((yield RestRequest("/api/v5/market/history-trades", params)), list[_Fill])
+            if not rows or rows[-1].ts < start // MILLISECOND:
+                return
+            if rows[-1].tradeId == cursor["after"]:
+                raise ValueError(f"the page before trade {cursor['after']} ends with that trade")
+            cursor = {"type": 1, "after": rows[-1].tradeId}
 
 
 class Okx(protocol.Venue):
-    name, title = "okx", "OKX"
+    name = "okx"
+    title = "OKX"
     kinds = {"spot": "spot", "swap": "perpetual", "futures": "future"}
     tardis_ids = {"spot": "okex", "swap": "okex-swap", "futures": "okex-futures"}
     limits = protocol.Limits(
@@ -176,7 +206,9 @@ class Okx(protocol.Venue):
     )
     client = Client
     chain_rule = LinkedChain
-    all_symbols, market_wide = ALL, (LIQUIDATIONS,)
+    history = OkxHistory()
+    all_symbols = ALL
+    market_wide = (LIQUIDATIONS,)
     domains = ("okx.com", "okex.com")
     frame_mark = re.compile(rb'"arg": ?\{"channel": ?"[\w-]+", ?"inst(Id|Type)": ?"[^"]*"\}')
     stream_mark = re.compile(rb'"arg": ?\{[^}]{0,200}')
@@ -186,7 +218,7 @@ class Okx(protocol.Venue):
         if market == "swap" and market_of(symbol) == "spot":
             return f"{symbol}-SWAP"
         if market_of(symbol) != market:
-            example = "; a dated one is written like BTC-USD-270326" * (market == "futures")
+            example = "; a dated one is written like BTC-USD-270326" if market == "futures" else ""
             raise UsageError(f"{text!r} is not a symbol of the okx market {market}{example}")
         return symbol
 
@@ -258,26 +290,8 @@ class Okx(protocol.Venue):
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         return [row.instrument(market) for row in _rows(body, list[_Listed]) if row.instId]
 
-    def clock_request(self, endpoint: Endpoint) -> tuple[RestRequest, re.Pattern[bytes]]:
-        return RestRequest("/api/v5/public/time"), re.compile(rb'"ts": ?"(\d+)')
-
-    def history_channels(self, endpoint: Endpoint) -> dict[str, str]:
-        return {"trades": _FILLS}
-
-    def history_reach(self, stream: Stream) -> int:
-        return _HISTORY_REACH
-
-    def history(self, stream: Stream, start: int, end: int) -> protocol.History:
-        """`after` means older than. Only the first page goes by time, which many trades can share."""
-        cursor: dict[str, str | int] = {"type": 2, "after": end // MILLISECOND + 1}
-        while True:
-            params = {"instId": stream.symbol, **cursor, "limit": _HISTORY_PAGE}
-            rows = _rows((yield RestRequest("/api/v5/market/history-trades", params)), list[_Fill])
-            if not rows or rows[-1].ts < start // MILLISECOND:
-                return
-            if rows[-1].tradeId == cursor["after"]:
-                raise ValueError(f"the page before trade {cursor['after']} ends with that trade")
-            cursor = {"type": 1, "after": rows[-1].tradeId}
+    def clock_request(self, endpoint: Endpoint) -> protocol.ClockRequest:
+        return protocol.ClockRequest(RestRequest("/api/v5/public/time"), re.compile(rb'"ts": ?"(\d+)'))
 
 
 VENUE = Okx()

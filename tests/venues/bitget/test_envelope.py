@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from recorder.base.streams import Origin, Stream
 from recorder.venues import venue_of
+from recorder.venues.client import Envelope
 
 
 @given(
@@ -27,6 +28,6 @@ def test_a_books_links_are_found_wherever_they_stand(levels, keys, dropped, acti
     links = [None if key in dropped else int(values[key]) for key in ("seq", "pseq")]
     client, payload = venue_of("bitget").client(Origin()), json.dumps(frame, separators=separators).encode()
     stream, found = Stream("spot", "BTCUSDT", "books"), client.links(payload)
-    assert client.read(payload) == (stream, action == "snapshot", *links)
+    assert client.read(payload) == Envelope(stream, action == "snapshot", *links)
     assert [found.seq, found.pseq] == links
     assert client.stream_at(payload.partition(client.head_end)[0]) == (stream if action == "update" else None)
