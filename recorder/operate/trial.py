@@ -29,7 +29,7 @@ from recorder.capture.transport.failures import ADVICE, Step
 from recorder.journal.blocks import Kind, Record
 from recorder.journal.reader import journal_records
 from recorder.venues import decoder_of, venue_of
-from recorder.venues.decoding import Decoded, Frames, decode_frames
+from recorder.venues.decoding import Decoded, UndecodedFrames, decode_frames
 from recorder.venues.instruments import Instrument
 
 _SECONDS, _REST_SECONDS = 11, 5
@@ -238,7 +238,7 @@ def _frame_steps(trial: _Trial, running: RunningFeed, records: list[Record]) -> 
 
 
 def _decode(exchange: str, records: list[Record]) -> Decoded:
-    frames = Frames(
+    frames = UndecodedFrames(
         np.array([each.ts for each in records], np.int64),
         np.zeros(len(records), np.int64),
         np.array([each.kind == Kind.REPLY for each in records], bool),

@@ -113,7 +113,7 @@ class _Heads(dict[bytes, tuple[Route, Callable[[bytes], Json]] | None]):
 _heads_of = cache(_Heads)
 
 
-class Frames(NamedTuple):
+class UndecodedFrames(NamedTuple):
     ts: Indices
     conn: Indices
     is_reply: npt.NDArray[np.bool_]
@@ -160,56 +160,81 @@ def working_schema(table: Table, numbers: Numbers) -> pa.Schema:
 
 
 def decode_frames(
-    decoder: Decoder, frames: Frames, numbers: Numbers, *, level_texts: bool = False
+    decoder: Decoder, frames: UndecodedFrames, numbers: Numbers, *, level_texts: bool = False
 ) -> Decoded:
     """With `level_texts`, a table that has the venue's checksums gets the column LEVEL_TEXTS too."""
-    return _Batch(decoder, frames, numbers, level_texts).decode()
+    return _BatchDecoder(decoder, frames, numbers, level_texts).decode()
 
 
-class _Batch:
-    def __init__(self, decoder: Decoder, frames: Frames, numbers: Numbers, level_texts: bool) -> None:
-        self._decoder, self._frames, self._numbers, self._level_texts = decoder, frames, numbers, level_texts
+class _SameShape(NamedTuple):
+    """Frames of one shape. The three arrays have an entry for each."""
+
+    routed: Indices  # its place among the frames that have a route
+    position: Indices  # its place among all frames
+    kind: Indices  # the place of an example of its route
+
+    def halves(self) -> tuple["_SameShape", "_SameShape"]:
+        middle = (len(self.routed) + 1) // 2
+        return _SameShape(*(array[:middle] for array in self)), _SameShape(
+            *(array[middle:] for array in self)
+        )
+
+
+class _BatchDecoder:
+    def __init__(
+        self, decoder: Decoder, frames: UndecodedFrames, numbers: Numbers, level_texts: bool
+    ) -> None:
+        self._decoder = decoder
+        self._frames = frames
+        self._numbers = numbers
+        self._level_texts = level_texts
         self._streams: dict[Stream, int] = {}
         self._failures: list[Failure] = []
         self._routed: list[tuple[Route, Data, object]] = []
+        self._examples: list[Route] = []  # one of each kind of route
 
     def decode(self) -> Decoded:
         positions = self._route()
         routes = list(map(itemgetter(0), self._routed))
         kinds = np.fromiter(map(attrgetter("kind"), routes), np.int64, len(routes))
         _, firsts, kinds = np.unique(kinds, return_index=True, return_inverse=True)
-        examples = [routes[at] for at in firsts.tolist()]
+        self._examples = [routes[at] for at in firsts.tolist()]
         parts: dict[str, list[pa.Table]] = defaultdict(list)
         for shape in dict.fromkeys(routes[at].shape for at in sorted(firsts.tolist())):
-            own = np.flatnonzero(np.array([each.shape is shape for each in examples])[kinds])
-            parts[shape.table.name] += self._tables(
-                shape, examples, np.array([own, positions[own], kinds[own]])
-            )
-        tables = {
-            name: (pa.concat_tables(found).sort_by("ts_recv") if len(found) > 1 else found[0])
-            for name, found in parts.items()
-            if found
-        }
-        return Decoded(list(self._streams), tables, sorted(self._failures, key=lambda failure: failure.ts))
+            has_shape = np.array([route.shape is shape for route in self._examples])
+            own = np.flatnonzero(has_shape[kinds])
+            parts[shape.table.name] += self._tables(shape, _SameShape(own, positions[own], kinds[own]))
+        tables = {}
+        for name, found in parts.items():
+            if found:
+                tables[name] = pa.concat_tables(found).sort_by("ts_recv") if len(found) > 1 else found[0]
+        return Decoded(list(self._streams), tables, sorted(self._failures, key=attrgetter("ts")))
 
     def _route(self) -> Indices:
         """Fills `_routed`, and returns the positions of those frames."""
-        frames, route, reply = self._frames, self._decoder.route, self._decoder.route_rest
-        replies, keep, rowless = set(np.flatnonzero(frames.is_reply).tolist()), self._routed.append, []
-        end, heads = self._decoder.head_end, _heads_of(self._decoder)
+        frames = self._frames
+        route_frame = self._decoder.route
+        route_reply = self._decoder.route_rest
+        replies = set(np.flatnonzero(frames.is_reply).tolist())
+        keep = self._routed.append
+        rowless = []
+        head_end = self._decoder.head_end
+        heads = _heads_of(self._decoder)
         for at, (payload, origin) in enumerate(zip(frames.payloads, frames.origins, strict=True)):
             try:
                 if not payload.isascii():
                     payload.decode()  # the JSON parser does not check what it skips
-                if end and (known := heads[payload[: payload.find(end)]]) and at not in replies:
+                known = heads[payload[: payload.find(head_end)]] if head_end else None
+                if known and at not in replies:
+                    route, parse = known
                     try:
-                        frame = known[1](payload)
+                        frame = parse(payload)
                     except FAULTS:
-                        pass
+                        pass  # the plain way below says what is wrong, if anything is
                     else:
-                        keep((known[0], frame.data, frame))
+                        keep((route, frame.data, frame))
                         continue
-                routed = reply(payload, origin) if replies and at in replies else route(payload, origin)
+                routed = route_reply(payload, origin) if at in replies else route_frame(payload, origin)
             except FAULTS as error:
                 routed = None
                 self._fail(at, getattr(error, "stream", None), error)
@@ -219,49 +244,57 @@ class _Batch:
                 keep(routed)
         return np.delete(np.arange(len(frames.payloads)), rowless)
 
-    def _tables(self, shape: Rows, examples: list[Route], frames: Indices) -> Iterator[pa.Table]:
-        """`frames` has three rows: places in `_routed`, among all frames, and in `examples`."""
+    def _tables(self, shape: Rows, frames: _SameShape) -> Iterator[pa.Table]:
+        """One table if all frames are sound. Otherwise they are halved until the bad ones stand alone."""
         try:
-            table = self._table(shape, examples, frames)
+            table = self._table(shape, frames)
         except FAULTS as error:
-            if frames.shape[1] == 1:
-                self._fail(int(frames[1, 0]), self._routed[frames[0, 0]][0].stream, error)
+            if len(frames.routed) == 1:
+                route, _, _ = self._routed[frames.routed[0]]
+                self._fail(int(frames.position[0]), route.stream, error)
             else:
-                for half in np.array_split(frames, 2, axis=1):
-                    yield from self._tables(shape, examples, half)
+                for half in frames.halves():
+                    yield from self._tables(shape, half)
         else:
             if table.num_rows:
                 yield table
 
-    def _table(self, shape: Rows, examples: list[Route], frames: Indices) -> pa.Table:
-        routed = list(map(self._routed.__getitem__, frames[0].tolist()))
+    def _table(self, shape: Rows, frames: _SameShape) -> pa.Table:
+        routed = list(map(self._routed.__getitem__, frames.routed.tolist()))
         routes, data, envelopes = zip(*routed, strict=True)
-        frame, columns = shape.decode(data, envelopes, self._numbers, self._level_texts)
-        streams, at = list(map(attrgetter("stream"), routes)), frames[1][frame]
-        if "symbol" in columns:  # a channel that covers many symbols names one in each row
-            named = zip(frame.tolist(), columns["symbol"].to_pylist(), strict=True)
-            columns["stream"] = self._ids(
-                [streams[f]._replace(symbol=s or streams[f].symbol) for f, s in named]
-            )
-        else:
-            has_rows = np.bincount(frame, minlength=len(streams)) > 0
-            columns["stream"] = self._ids(compress(streams, has_rows.tolist())).take(
-                np.cumsum(has_rows)[frame] - 1
-            )
-        columns["ts_recv"], columns["conn"] = pa.array(self._frames.ts[at]), pa.array(self._frames.conn[at])
+        frame_of_row, columns = shape.decode(data, envelopes, self._numbers, self._level_texts)
+        streams = list(map(attrgetter("stream"), routes))
+        columns["stream"] = self._stream_column(streams, frame_of_row, columns.get("symbol"))
+        positions = frames.position[frame_of_row]
+        columns["ts_recv"] = pa.array(self._frames.ts[positions])
+        columns["conn"] = pa.array(self._frames.conn[positions])
         layout = working_schema(shape.table, self._numbers)
         if self._level_texts and "checksum" in layout.names:
             layout = layout.append(_LEVEL_TEXTS)
-        for column in (column for column in layout if column.name not in columns):
-            default = False if column.name in ("is_history", "is_keyframe", "in_gap") else None
-            constants = [
-                each.constants.get(column.name, default) if each.shape is shape else None for each in examples
-            ]
-            if any(each is not None for each in constants):
-                columns[column.name] = pa.array(constants, column.type).take(frames[2][frame])
-            else:
-                columns[column.name] = nulls(len(frame), column.type)
+        kinds = frames.kind[frame_of_row]
+        for name, kind in zip(layout.names, layout.types, strict=True):
+            if name not in columns:
+                columns[name] = self._constant_column(shape, name, kind, kinds)
         return pa.table([columns[name] for name in layout.names], schema=layout)
+
+    def _stream_column(self, streams: list[Stream], frame_of_row: Indices, symbols: "Array | None") -> Array:
+        """`symbols` are given for a channel that covers many, and names one in each row."""
+        if symbols is not None:
+            named = zip(frame_of_row.tolist(), symbols.to_pylist(), strict=True)
+            return self._ids(streams[at]._replace(symbol=name or streams[at].symbol) for at, name in named)
+        has_rows = np.bincount(frame_of_row, minlength=len(streams)) > 0
+        ids = self._ids(compress(streams, has_rows.tolist()))  # a frame without rows makes no stream known
+        return ids.take(np.cumsum(has_rows)[frame_of_row] - 1)
+
+    def _constant_column(self, shape: Rows, name: str, kind: pa.DataType, route_kinds: Indices) -> Array:
+        """A column whose values come with the routes, and not from the frames."""
+        default = False if name in ("is_history", "is_keyframe", "in_gap") else None
+        constants = [
+            route.constants.get(name, default) if route.shape is shape else None for route in self._examples
+        ]
+        if all(constant is None for constant in constants):
+            return nulls(len(route_kinds), kind)
+        return pa.array(constants, kind).take(route_kinds)
 
     def _ids(self, streams: Iterable[Stream]) -> Array:
         known = self._streams
@@ -269,12 +302,13 @@ class _Batch:
 
     def _fail(self, at: int, stream: Stream | None, error: Exception) -> None:
         frames = self._frames
-        payload, detail = frames.payloads[at], str(error) or type(error).__name__
-        if payload.startswith(GZIP):
+        if frames.payloads[at].startswith(GZIP):
             detail = "gzip that is damaged, or inflates to more than 16 MiB"
         elif isinstance(error, RecursionError):
             detail = "nested too deeply"
         elif isinstance(error, UnicodeDecodeError):
             detail = "not UTF-8"
+        else:
+            detail = str(error) or type(error).__name__
         market = stream.market if stream else frames.origins[at].market
         self._failures.append(Failure(int(frames.ts[at]), int(frames.conn[at]), market, stream, detail[:200]))

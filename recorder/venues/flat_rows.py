@@ -31,9 +31,12 @@ def flat_rows(data: Sequence[Text]) -> tuple[Indices, dict[str, Array]] | None:
     except UNREADABLE:  # perhaps in a value that no column takes
         return None
     example = first[0] if isinstance(first, list) and first else first
-    if not (example and isinstance(example, dict) and all(type(each) in _TYPES for each in example.values())):
+    if not (example and isinstance(example, dict)):
+        return None
+    if not all(type(value) in _TYPES for value in example.values()):
         return None
     row = pa.struct([(key, _TYPES[type(value)]) for key, value in example.items()])
+    # Arrow reads one object a line, so each text becomes the value of a nameless key.
     lines = b'{"":%b}' % b'}\n{"":'.join(data)
     layout = pa.schema([("", pa.list_(row) if isinstance(first, list) else row)])
     try:
@@ -47,7 +50,8 @@ def flat_rows(data: Sequence[Text]) -> tuple[Indices, dict[str, Array]] | None:
     found: Array = table[0].combine_chunks()
     counts = np.ones(len(data), np.int64)
     if isinstance(found, pa.ListArray) and not found.null_count:
-        counts, found = np.diff(found.offsets.to_numpy()).astype(np.int64), found.flatten()
+        counts = np.diff(found.offsets.to_numpy()).astype(np.int64)
+        found = found.flatten()
     if found.null_count or not isinstance(found, pa.StructArray):
         return None
     return counts, {key: found.field(key) for key in example}

@@ -46,21 +46,26 @@ def compact_arrays(
     lists: Sequence[Text], fields: Sequence[str], floats: Collection[str]
 ) -> tuple[Indices, dict[str, Array]] | None:
     """Find the texts by their quotes. None unless each list holds only arrays of that many plain strings."""
-    joined, width = b"".join(lists), 2 * len(fields)
-    data, bounds = np.frombuffer(joined, np.uint8), offsets(lengths(lists))
+    joined = b"".join(lists)
+    data = np.frombuffer(joined, np.uint8)
+    list_starts = offsets(lengths(lists))
     quotes = np.flatnonzero(data == _QUOTE)
-    first_array, spare = np.divmod(np.searchsorted(quotes, bounds), width)
-    if spare.any() or (data[bounds[:-1]] != _OPEN).any() or b"\\" in joined:
+    width = 2 * len(fields)  # quotes in one array
+    first_array, spare_quotes = np.divmod(np.searchsorted(quotes, list_starts), width)
+    if spare_quotes.any() or (data[list_starts[:-1]] != _OPEN).any() or b"\\" in joined:
         return None
     counts = np.diff(first_array)
+    array_count = int(first_array[-1])
     # Each list is valid JSON, so if its strings, commas and brackets fill it, it holds nothing else.
-    strings = int(quotes[1::2].sum() - quotes[::2].sum())
-    filled = strings + len(quotes) + 2 * int(first_array[-1]) + len(lists) + np.count_nonzero(counts == 0)
-    after_strings = (b"," * (len(fields) - 1) + b"]") * int(first_array[-1])
+    opening_quotes = quotes[::2]
+    closing_quotes = quotes[1::2]
+    string_bytes = int(closing_quotes.sum() - opening_quotes.sum()) + len(quotes)  # each with what follows
+    bracket_bytes = 2 * array_count + len(lists) + np.count_nonzero(counts == 0)
+    after_strings = (b"," * (len(fields) - 1) + b"]") * array_count
     if not (
-        filled == len(data)
-        and (data[bounds[:-1] + 1] == np.where(counts, _OPEN, _CLOSE)).all()
-        and data[1:][quotes[1::2]].tobytes() == after_strings
+        string_bytes + bracket_bytes == len(data)
+        and (data[list_starts[:-1] + 1] == np.where(counts, _OPEN, _CLOSE)).all()
+        and data[1:][closing_quotes].tobytes() == after_strings
         and (data[quotes[::width] - 1] == _OPEN).all()
     ):
         return None
@@ -68,7 +73,7 @@ def compact_arrays(
     cuts = np.concatenate((quotes, [len(data)]), dtype=np.int32)
     cuts[:-1:2] += 1
     buffers = [pa.py_buffer(cuts.data), pa.py_buffer(joined)]
-    found = _floats(buffers, int(first_array[-1]), fields, floats)
+    found = _floats(buffers, array_count, fields, floats)
     texts = pa.Array.from_buffers(pa.string(), len(quotes), [None, *buffers])
     for at, name in enumerate(fields):
         if name and name not in found:
@@ -80,8 +85,9 @@ def compact_arrays(
 def _floats(
     buffers: list[pa.Buffer], count: int, fields: Sequence[str], floats: Collection[str]
 ) -> dict[str, Array]:
-    """Parses those fields where they lie, with all else masked as null. None of them, if any is no number."""
-    width, places = 2 * len(fields), {name: 2 * at for at, name in enumerate(fields) if name in floats}
+    """Parse the `floats` in place, with all other text masked as null. Empty if any is not a number."""
+    width = 2 * len(fields)
+    places = {name: 2 * at for at, name in enumerate(fields) if name in floats}
     if not (places and count):
         return {}
     eight_rows = np.packbits([at in places.values() for at in range(width)] * 8, bitorder="little").tobytes()
@@ -134,7 +140,8 @@ def best_first(
     chosen = counts[sides]
     side = np.repeat(sides, chosen)
     at = np.arange(len(side)) + np.repeat(offsets(counts)[sides] - offsets(chosen)[:-1], chosen)
-    rank = np.where(side & 1, prices[at], -prices[at])
+    is_ask = side % 2 == 1
+    rank = np.where(is_ask, prices[at], -prices[at])
     if not ((rank[1:] < rank[:-1]) & (side[1:] == side[:-1])).any():
         return None
     order = np.arange(len(prices))

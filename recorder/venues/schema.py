@@ -63,7 +63,7 @@ class Table:
         return any(column.per_level for column in self.columns)
 
     def journal(self, exchange: str) -> str:
-        return exchange + PRIVATE * self.private
+        return exchange + PRIVATE if self.private else exchange
 
     def arrow(self, numbers: Numbers) -> pa.Schema:
         return _arrow_schema(self, numbers)
@@ -94,7 +94,11 @@ def flag(name: str, meaning: str, *, required: bool = False) -> Column:
     return Column(name, Type.FLAG, meaning, required=required)
 
 
-PRICE, BASE, QUOTE, FRACTION = "quote per base", "base", "quote", "fraction: 0.01 is 1%"
+# Units
+PRICE = "quote per base"
+BASE = "base"
+QUOTE = "quote"
+FRACTION = "fraction: 0.01 is 1%"
 SIZE = "base, or contracts where `instruments` gives a contract_size other than 1 or is_inverse"
 
 LEADING = (

@@ -27,7 +27,7 @@ Data: TypeAlias = levels.Text | list[Json]  # a frame's rows, as JSON or from `R
 Columns: TypeAlias = dict[str, Array]
 LEVEL_TEXTS = "level_texts"  # beside `levels`: each price and size as the venue wrote it
 WORTH_COLUMNS = 32  # frames; fewer are quicker to parse one by one
-_numbers = count()
+_route_kinds = count()
 
 
 class Key(NamedTuple):
@@ -51,7 +51,7 @@ class Route:
     kind: int = field(init=False)  # routes that differ only in their stream have the same
 
     def __post_init__(self) -> None:
-        self.kind = self.shape.kinds.setdefault(tuple(self.constants.items()), next(_numbers))
+        self.kind = self.shape.kinds.setdefault(tuple(self.constants.items()), next(_route_kinds))
 
 
 class Rows:
@@ -76,7 +76,10 @@ class Rows:
         self.keys = {name: Key(key) if isinstance(key, str) else key for name, key in keys.items()}
         self.columns = [c for c in table.columns[1:] if c.name not in IDENTITY and not c.per_level]
         assert set(keys) <= {column.name for column in table.columns}, set(keys)
-        self._order, self._need, self._unpack, self._derive = order, need.split(), unpack, derive
+        self._order = order
+        self._need = need.split()
+        self._unpack = unpack
+        self._derive = derive
         self._is_whole = is_whole
         paths = [path for key in self.keys.values() for path in key.path.split("|")]
         self._as_dicts = "." in paths
@@ -93,26 +96,34 @@ class Rows:
             if convert in (values.as_number, values.as_amount) and paths.count(path) == 1
         }
         self._paths = {*paths, *self.raw_keys}
-        names = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
-        self._fields = {name: f"f{at}" for at, name in enumerate((*names, *self.raw_keys))}
-        fields = [
-            (each, msgspec.Raw, msgspec.Raw(b"[]")) if name in self.raw_keys else (each, object, None)
-            for name, each in self._fields.items()
-        ]
-        rename = {each: name for name, each in self._fields.items()}
-        row: Json = msgspec.defstruct("Row", fields, rename=rename, array_like=positional, gc=False)
-        row = dict[str, object] if self._as_dicts else row
+        row_keys = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
+        # A venue's key need not be a Python name, so the parsed rows have numbered attributes.
+        self._fields = {key: f"f{at}" for at, key in enumerate((*row_keys, *self.raw_keys))}
+        row: Json = dict[str, object] if self._as_dicts else self._row_type(needs_sides=False)
         frame: Json = list[row] if positional else list[row] | row
         self._parse = msgspec.json.Decoder(frame, float_hook=str).decode
-        # Without both sides, a book is doubtful, and is judged by its text.
-        whole = [(each, kind) if kind is msgspec.Raw else (each, kind, None) for each, kind, _ in fields]
-        self._usual_row: Json = msgspec.defstruct("Row", whole, rename=rename, kw_only=True, gc=False)
         self._is_parsed_early = not (positional or self._as_dicts or self._is_flat)
+
+    def _row_type(self, *, needs_sides: bool) -> Json:
+        """With `needs_sides`, a book that lacks a side does not parse, and is left to `_refuse_sideless`."""
+        fields: list[tuple[str, type] | tuple[str, type, object]] = []
+        for key, attribute in self._fields.items():
+            if key not in self.raw_keys:
+                fields.append((attribute, object, None))
+            elif needs_sides:
+                fields.append((attribute, msgspec.Raw))
+            else:
+                fields.append((attribute, msgspec.Raw, msgspec.Raw(b"[]")))
+        rename = {attribute: key for key, attribute in self._fields.items()}
+        return msgspec.defstruct(
+            "Row", fields, rename=rename, array_like=self._is_positional, kw_only=True, gc=False
+        )
 
     @cache  # noqa: B019 (shapes live as long as the process)
     def frame_parser(self, envelope: type[msgspec.Struct]) -> Callable[[bytes], Json]:
         """Parses a frame and the rows in its `data` in one pass. It raises for any but the usual layout."""
-        data = list[self._usual_row] if self._is_parsed_early else msgspec.Raw  # type: ignore[name-defined]
+        row = self._row_type(needs_sides=True)
+        data = list[row] if self._is_parsed_early else msgspec.Raw  # type: ignore[valid-type]
         frame = msgspec.defstruct("Frame", [("data", data)], bases=(envelope,), kw_only=True, gc=False)
         return msgspec.json.Decoder(frame, float_hook=str).decode
 
@@ -120,7 +131,8 @@ class Rows:
         self, data: Sequence[Data], envelopes: Sequence[object], numbers: Numbers, level_texts: bool
     ) -> tuple[Indices, Columns]:
         """The frame of each row, and the columns found in the frames. Raises if any frame is bad."""
-        frames, rows = (self._is_flat and self._flat_rows(data, numbers)) or self._rows(data)
+        flat = self._flat_rows(data, numbers) if self._is_flat else None
+        frames, rows = flat or self._rows(data)
         columns = self._columns(rows, envelopes, frames, numbers)
         if self._order and len(frames) > 1 and (frames[1:] == frames[:-1]).any():
             order = _oldest_first(frames, columns, self._order)
@@ -130,22 +142,36 @@ class Rows:
     def unknown_keys(self, data: Json) -> set[str]:
         """Of parsed rows. A position in an array is its number, and a key inside a key is `outer.inner`."""
         found: set[str] = set()
+        if self._as_dicts:
+            return found  # a column keeps the whole row
         outer = {path.partition(".")[0] for path in self._paths if "." in path}
-        for row in () if self._as_dicts else data if isinstance(data, list) else [data]:
-            for key in row if isinstance(row, dict) else map(str, range(len(row))):
+        for row in _as_list(data):
+            for key in _keys_of(row):
                 inside = row[key] if key in outer and isinstance(row[key], dict) else None
                 found |= {key} if inside is None else {f"{key}.{inner}" for inner in inside}
         return found - self._paths
 
     def _flat_rows(self, data: Sequence[Data], numbers: Numbers) -> tuple[Indices, Columns] | None:
         """The values by key, if every row is laid out as the first."""
-        texts, found = cast(Sequence[levels.Text], data), None  # flat rows are never parsed early
-        if not self._is_positional:
+        texts = cast(Sequence[levels.Text], data)  # flat rows are never parsed early
+        if self._is_positional:
+            found = self._positional_rows(texts, numbers)
+        else:
             found = flat_rows(texts) if len(texts) >= WORTH_COLUMNS else None
-        elif width := bytes(memoryview(texts[0])[:1000]).partition(b"]")[0].count(b'"') // 2:
-            fields = [*self._fields, *[""] * width][:width]
-            found = levels.compact_arrays(texts, fields, self._floats if numbers == "float" else ())
-        return found and (np.repeat(np.arange(len(data)), found[0]), found[1])
+        if found is None:
+            return None
+        rows_per_frame, columns = found
+        return np.repeat(np.arange(len(data)), rows_per_frame), columns
+
+    def _positional_rows(
+        self, texts: Sequence[levels.Text], numbers: Numbers
+    ) -> tuple[Indices, Columns] | None:
+        first_row = bytes(memoryview(texts[0])[:1000]).partition(b"]")[0]
+        width = first_row.count(b'"') // 2
+        if not width:
+            return None
+        fields = [*self._fields, *[""] * width][:width]  # an empty name for each place that no column takes
+        return levels.compact_arrays(texts, fields, self._floats if numbers == "float" else ())
 
     def _rows(self, data: Sequence[Data]) -> tuple[Indices, list[Json]]:
         parsed = [item if isinstance(item, list) else self._parse(item) for item in data]
@@ -173,10 +199,12 @@ class Rows:
                 raise ValueError(f"{' or '.join(self._need)} is missing")
         if self._is_whole and isinstance(rows, list):
             columns[ABSENT] = self._absent(self._is_whole, rows, envelopes, frames)
-        return columns | self._derive(columns) if self._derive else columns
+        if self._derive:
+            columns |= self._derive(columns)
+        return columns
 
     def _absent(self, is_whole: Key, rows: list[Json], envelopes: Sequence[object], frames: Indices) -> Array:
-        """An empty string is not absent: it clears the value."""
+        """Per row, a bit for each carried column that it leaves out. An empty string is not left out."""
         whole = self._column(flag("", ""), is_whole, rows, envelopes, frames, "float")
         if whole.null_count:
             raise ValueError("the frame does not say whether it is whole")
@@ -222,6 +250,15 @@ class Rows:
         return [_inside(value, inner) for value in picked] if inner else list(picked)
 
 
+def _as_list(data: Json) -> list[Json]:
+    return data if isinstance(data, list) else [data]
+
+
+def _keys_of(row: Json) -> list[str]:
+    """Those of an object, or the places of an array."""
+    return list(row) if isinstance(row, dict) else [str(at) for at in range(len(row))]
+
+
 def _inside(value: Json, key: str) -> Json:
     if isinstance(value, list) and len(value) == 1:
         value = value[0]
@@ -231,9 +268,11 @@ def _inside(value: Json, key: str) -> Json:
 def _oldest_first(frames: Indices, columns: Columns, by: str) -> Indices:
     """Lists come newest first unless their times say otherwise, so equal times keep that reading."""
     times = columns["ts_event"].cast(pa.int64()).fill_null(0).to_numpy()
-    first, last = np.searchsorted(frames, frames), np.searchsorted(frames, frames, "right") - 1
+    first_row = np.searchsorted(frames, frames)
+    last_row = np.searchsorted(frames, frames, "right") - 1
     position = np.arange(len(frames))
-    keys = [np.where(times[first] < times[last], position, -position), times]
+    is_oldest_first = times[first_row] < times[last_row]
+    keys = [np.where(is_oldest_first, position, -position), times]
     if by == "id":
         ids = columns["trade_id"]
         usable = pc.match_substring_regex(ids.fill_null("").cast(pa.string()), r"^\d{1,19}$")
@@ -258,7 +297,8 @@ class Books(Rows):
         derive: Callable[[Columns], Columns] | None = None,
     ) -> None:
         self.raw_keys = sides
-        self._level_keys, self._level_fields = level_keys, level_fields
+        self._level_keys = level_keys
+        self._level_fields = level_fields
         super().__init__(table, keys, need=need, derive=derive)
 
     def decode(
@@ -268,9 +308,8 @@ class Books(Rows):
         if len(frames) != len(data) or (frames[1:] == frames[:-1]).any():
             raise ValueError("a book frame must hold exactly one book")
         columns = self._columns(rows, envelopes, frames, numbers)
-        sides = list(
-            chain.from_iterable(map(attrgetter(*map(self._fields.__getitem__, self.raw_keys)), rows))
-        )
+        sides_of = attrgetter(*(self._fields[key] for key in self.raw_keys))
+        sides = list(chain.from_iterable(map(sides_of, rows)))
         level_texts = level_texts and "checksum" in columns
         if self._level_keys:
             counts, texts = levels.object_levels(sides, self._level_keys)
@@ -295,7 +334,7 @@ class Books(Rows):
         if level_texts:
             lists[LEVEL_TEXTS] = {"price": texts["price"], "size": texts["size"]}
         for name, items in lists.items():
-            ordered = items if order is None else {key: each.take(order) for key, each in items.items()}
+            ordered = items if order is None else {key: array.take(order) for key, array in items.items()}
             columns[name] = nested(counts[::2] + counts[1::2], ordered)
         columns["bid_count"] = pa.array(counts[::2])
         return frames, columns
@@ -305,17 +344,19 @@ class Books(Rows):
         known = set(
             self._level_keys.values() if self._level_keys else map(str, range(len(self._level_fields)))
         )
-        for row in data if isinstance(data, list) else [data]:
-            for side in (row.get(key) for key in self.raw_keys):
-                for level in side[:1] if isinstance(side, list) else ():
-                    keys = set(level if isinstance(level, dict) else map(str, range(len(level))))
-                    found |= {f"level.{key}" for key in keys - known}
+        for row in _as_list(data):
+            for side in map(row.get, self.raw_keys):
+                if side and isinstance(side, list):
+                    found |= {f"level.{key}" for key in _keys_of(side[0]) if key not in known}
         return found
 
     def _refuse_sideless(self, counts: Indices, data: Sequence[Data]) -> None:
         """A frame that names neither side is more likely a new layout than an empty book."""
         for frame in np.flatnonzero(counts[::2] + counts[1::2] == 0).tolist():
-            text = b"" if isinstance(rows := data[frame], list) else bytes(rows)
+            rows = data[frame]
+            if isinstance(rows, list):
+                continue  # it was parsed early, which needs both sides
+            text = bytes(rows)
             if text.count(b"[") > 1 and not any(b'"%s"' % key.encode() in text for key in self.raw_keys):
                 raise ValueError(f"a book has neither {' nor '.join(self.raw_keys)}")
 

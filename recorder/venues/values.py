@@ -18,7 +18,8 @@ Values: TypeAlias = Sequence[Any]  # as the venue's JSON had them
 Convert: TypeAlias = Callable[[Values, Numbers], Array]
 
 # 1973 to 2255. A time outside is in another unit than we think.
-_EARLIEST, _LATEST = 10**17, 9 * 10**18
+_EARLIEST = 10**17
+_LATEST = 9 * 10**18
 _EXACT = decimal.Context(prec=38, traps=[decimal.InvalidOperation])
 
 
@@ -58,7 +59,7 @@ def from_column(convert: Convert, column: Array, numbers: Numbers) -> Array:
 
 
 def parse_numbers(texts: Array, numbers: Numbers) -> Array:
-    """Floats that are parsed already are only checked."""
+    """`texts` may hold floats that are parsed already, which are then only checked."""
     if numbers == "float":
         array = texts.cast(pa.float64())
         if not np.isfinite((array.drop_null() if array.null_count else array).to_numpy()).all():
@@ -91,8 +92,11 @@ def as_amount(values: Values, numbers: Numbers) -> Array:
 
 
 def require_unsigned(array: Array) -> Array:
-    is_plain = array.type == pa.float64() and not array.null_count
-    if (array.to_numpy().min(initial=0) if is_plain else pc.min(array).as_py() or 0) < 0:
+    if array.type == pa.float64() and not array.null_count:
+        least = array.to_numpy().min(initial=0)  # quicker than Arrow's
+    else:
+        least = pc.min(array).as_py() or 0
+    if least < 0:
         raise ValueError("a price or size is negative")
     return array
 
@@ -107,7 +111,7 @@ def as_percent(values: Values, numbers: Numbers) -> Array:
     try:
         return parse_numbers(pc.replace_substring_regex(texts, "$", "e-2", max_replacements=1), numbers)
     except pa.ArrowInvalid:
-        texts.cast(pa.float64())
+        texts.cast(pa.float64())  # raises unless they are numbers, with an exponent of their own
         return as_number(
             [text and f"{decimal.Decimal(text).scaleb(-2):f}" for text in texts.to_pylist()], numbers
         )
@@ -123,8 +127,11 @@ def as_integer(values: Values, numbers: Numbers = "float") -> Array:
 
 
 def _to_time(array: Array, unit: int, *, lenient: bool = False) -> Array:
-    least, most = pc.min(array).as_py(), pc.max(array).as_py()
-    low, high = _EARLIEST // unit, _LATEST // unit
+    """A 0 becomes null. So does an implausible time if `lenient`; otherwise that raises."""
+    least = pc.min(array).as_py()
+    most = pc.max(array).as_py()
+    low = _EARLIEST // unit
+    high = _LATEST // unit
     if least is not None and not low <= least <= most <= high:
         plausible = pc.and_(pc.greater_equal(array, pa.scalar(low)), pc.less_equal(array, pa.scalar(high)))
         if not lenient and not pc.all(pc.or_(plausible, pc.equal(array, pa.scalar(0)))).as_py():

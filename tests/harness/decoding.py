@@ -8,7 +8,7 @@ import pyarrow as pa
 from recorder.base.streams import Origin
 from recorder.roll.stitch.layout import published
 from recorder.venues import decoder_of, venue_of
-from recorder.venues.decoding import Frames, decode_frames
+from recorder.venues.decoding import UndecodedFrames, decode_frames
 
 
 def decode(exchange, payloads, market=None, numbers="float"):
@@ -16,7 +16,9 @@ def decode(exchange, payloads, market=None, numbers="float"):
     payloads = [each if isinstance(each, bytes) else json.dumps(each).encode() for each in payloads]
     count, decoder = len(payloads), decoder_of(exchange)
     origins = [Origin(market or venue_of(exchange).markets[0])] * count
-    frames = Frames(np.arange(count), np.zeros(count, np.int64), np.zeros(count, bool), origins, payloads)
+    frames = UndecodedFrames(
+        np.arange(count), np.zeros(count, np.int64), np.zeros(count, bool), origins, payloads
+    )
     decoded, tables = decode_frames(decoder, frames, numbers), {}
     for name, working in decoded.tables.items():
         rows = published(working, decoder.tables[name], exchange, decoded.streams).sort_by("ts_recv")

@@ -31,7 +31,7 @@ from recorder.base.storage.object_store import RemoteFolder
 from recorder.base.times import DAY, HOUR, MILLISECOND, SECOND, day_of, day_start
 from recorder.operate.importer.captures import import_captures
 from recorder.operate.importer.merge import copy_journals
-from recorder.operate.verify.audit import audit_archive
+from recorder.operate.verify.checks import verify_archive
 from recorder.read.select import Selection
 from recorder.roll.maintenance import maintain
 from recorder.roll.retention import apply_retention
@@ -285,7 +285,7 @@ class ArchiveMachine(RuleBasedStateMachine):
 
         self.step("upload", action, crash)
         assert self.trades(self.store) == {(symbol, trade) for symbol, trade, _ in self.sent}
-        assert not audit_archive(store, Selection(), lambda size: None).findings
+        assert not verify_archive(store, Selection(), lambda size: None).findings
         return None
 
     # What must hold after each step.
@@ -296,7 +296,7 @@ class ArchiveMachine(RuleBasedStateMachine):
         return set(found)
 
     def check(self):
-        assert not audit_archive(self.folder, Selection(), lambda size: None).findings
+        assert not verify_archive(self.folder, Selection(), lambda size: None).findings
         assert not any(outcome.rows for outcome in roll(self.data)), "the step left something to roll"
         sent, found = {(symbol, trade) for symbol, trade, _ in self.sent}, self.trades(self.data)
         assert found <= sent

@@ -1,4 +1,4 @@
-"""`verify`: the archive audits itself."""
+"""`verify`: whether the archive's files are sound."""
 
 import sys
 
@@ -22,34 +22,34 @@ def verify_command(data: str, exchange: list[str] | None, start: int | None, end
     """
     from recorder.base.errors import RecorderError
     from recorder.base.storage.locations import open_folder
-    from recorder.journal.segments import all_segments
-    from recorder.operate.verify.audit import audit_archive, journals_of
+    from recorder.journal.segments import Segment, all_segments
+    from recorder.operate.verify.checks import journals_of, verify_archive
     from recorder.read.select import Selection
 
-    folder, selection = open_folder(data), Selection.parse(exchange, None, start, end)
+    folder = open_folder(data)
+    selection = Selection.parse(exchange, None, start, end)
 
     def total() -> int:
-        journals = journals_of(folder, selection)
-        segments = (
-            s for name in journals for s in all_segments(folder, name, selection.start, selection.end)
-        )
+        segments: list[Segment] = []
+        for journal in journals_of(folder, selection):
+            segments += all_segments(folder, journal, selection.start, selection.end)
         return 2 * sum(folder.size(segment.path) for segment in segments if not segment.is_open)
 
     with progress_bar("verifying", total) as advance:
-        audit = audit_archive(folder, selection, advance)
-    for what, checked in audit.checked.items():
+        result = verify_archive(folder, selection, advance)
+    for what, checked in result.checked.items():
         if checked:
-            click.echo(f"{what}: {audit.passed[what]:,} of {checked:,} ok")
-    for note in audit.notes:
+            click.echo(f"{what}: {result.passed[what]:,} of {checked:,} ok")
+    for note in result.notes:
         click.echo(f"note: {note}")
-    for path, first, last, problem in dict.fromkeys(audit.findings):
+    for path, first, last, problem in dict.fromkeys(result.findings):
         click.echo(f"DAMAGED {path}, {show_time(first)} to {show_time(last)}: {printable(problem)}")
-    if audit.findings:
-        if any(not finding.path.startswith("journal/") for finding in audit.findings):
+    if result.findings:
+        if any(not finding.path.startswith("journal/") for finding in result.findings):
             click.echo(
                 f"Where the journal is sound, `recorder roll --rebuild --data {data}` repairs the rest."
             )
         sys.exit(1)
-    if not any(audit.checked.values()):
+    if not any(result.checked.values()):
         raise RecorderError(f"there is nothing to verify in {folder.location}")
     click.echo("no damage found")

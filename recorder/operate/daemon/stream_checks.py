@@ -21,7 +21,7 @@ from recorder.journal.reader import journal_records
 from recorder.journal.segments import exchange_of, is_private
 from recorder.operate.daemon.landed import Gap, Landed
 from recorder.venues import decoder_of
-from recorder.venues.decoding import Frames, decode_frames
+from recorder.venues.decoding import UndecodedFrames, decode_frames
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,9 @@ class StreamChecks:
     def check_samples(self, samples: Sequence[Sample]) -> None:
         count = len(samples)
         origins, payloads = [each.origin for each in samples], [each.payload for each in samples]
-        frames = Frames(np.arange(count), np.zeros(count, np.int64), np.zeros(count, bool), origins, payloads)
+        frames = UndecodedFrames(
+            np.arange(count), np.zeros(count, np.int64), np.zeros(count, bool), origins, payloads
+        )
         failures = {each.ts: each for each in decode_frames(self._decoder, frames, "float").failures}
         for at, (ts, origin, stream, payload) in enumerate(samples):
             if failure := failures.get(at):

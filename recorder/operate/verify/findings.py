@@ -1,4 +1,4 @@
-"""What an audit counts and finds."""
+"""What `verify` counts and finds."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ class Finding(NamedTuple):
 
 
 @dataclass
-class Audit:
+class Verification:
     findings: list[Finding] = field(default_factory=list)
     checked: Counter[str] = field(default_factory=Counter)
     passed: Counter[str] = field(default_factory=Counter)
@@ -24,5 +24,12 @@ class Audit:
         self.passed[what] += passed
 
     def judge(self, what: str, findings: list[Finding]) -> None:
+        """Count one thing as checked, and as passed if nothing was found in it."""
         self.count(what, not findings)
         self.findings += findings
+
+    def include(self, other: "Verification") -> None:
+        self.findings += other.findings
+        self.notes += other.notes
+        self.checked.update(other.checked)
+        self.passed.update(other.passed)

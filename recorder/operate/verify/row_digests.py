@@ -36,14 +36,15 @@ Words: TypeAlias = npt.NDArray[np.uint64]
 
 
 def _words(array: Array) -> Words:
-    """A 64-bit word that stands for each value. What it is for a null is of no account."""
+    """A 64-bit word that stands for each value. The word for a null is arbitrary."""
     count = len(array)
     if pa.types.is_dictionary(array.type) or pa.types.is_string(array.type):
         numbers, texts = codes(array)
         return np.fromiter(map(hash, texts), np.int64).view(np.uint64).take(numbers)
     if array.type == pa.bool_():
         return array.fill_null(False).to_numpy(zero_copy_only=False).astype(np.uint64)
-    width, data = array.type.byte_width // 8, array.buffers()[1]
+    width = array.type.byte_width // 8  # in words: 2 for a decimal
+    data = array.buffers()[1]
     assert data is not None
     words = np.frombuffer(memoryview(data), np.uint64, width * count, 8 * width * array.offset)
     if width == 2:
@@ -67,7 +68,7 @@ def _sum_of_columns(columns: Mapping[str, Array], count: int) -> Words:
             terms = _words(array) + _MIX
             terms *= np.uint64(hash(name) % 2**64 | 1)
             if array.null_count:
-                terms *= array.is_valid().to_numpy(zero_copy_only=False)
+                terms[array.is_null().to_numpy(zero_copy_only=False)] = 0
             sums += terms
     return sums
 
@@ -79,11 +80,12 @@ class Digests:
         self.sums: dict[str, Words] = defaultdict(lambda: np.zeros(_SECONDS, np.uint64))
 
     def add(self, name: str, table: pa.Table) -> None:
-        """Of published rows."""
-        ts, columns = integers(table, "ts_recv"), {each: column(table, each) for each in table.column_names}
+        """Add rows in their published layout."""
+        ts = integers(table, "ts_recv")
+        columns = {key: column(table, key) for key in table.column_names}
         if "gaps" in name:  # their stamps and wording depend on where the roll's batches happened to end
             del columns["ts_recv"], columns["detail"]
-            ts = ts * 0
+            ts = np.zeros_like(ts)
         starts = run_starts(ts)
         self._add(name, ts[starts], _sum_of_columns(columns, len(ts)), starts)
 
@@ -92,20 +94,21 @@ class Digests:
         if not table.has_levels:
             self.add(table.name, published(working, table, exchange, streams))
             return
-        if not (counts := row_counts(working)).all():
-            working, counts = working.filter(counts > 0), counts[counts > 0]
+        counts = row_counts(working)
+        if not counts.all():
+            working = working.filter(counts > 0)
+            counts = counts[counts > 0]
         columns = frame_columns(working, table, exchange, streams)
         bounds, levels = levels_of(working)
         levels["side"] = pa.DictionaryArray.from_arrays(
             to_arrow((~bid_flags(working, bounds)).view(np.int8)), pa.array(["bid", "ask"]), safe=False
         )
-        sums, of_levels = (
-            np.repeat(_sum_of_columns(columns, len(counts)), counts),
-            _sum_of_columns(levels, bounds[-1]),
-        )
-        sums[slice(None) if len(sums) == len(of_levels) else np.repeat(np.diff(bounds) > 0, counts)] += (
-            of_levels
-        )
+        sums = np.repeat(_sum_of_columns(columns, len(counts)), counts)
+        level_sums = _sum_of_columns(levels, bounds[-1])
+        if len(sums) == len(level_sums):
+            sums += level_sums
+        else:  # an empty snapshot has a row, and no level
+            sums[np.repeat(np.diff(bounds) > 0, counts)] += level_sums
         self._add(table.name, integers(working, "ts_recv"), sums, offsets(counts)[:-1])
 
     def _add(self, name: str, ts: Indices, sums: Words, starts: Indices) -> None:
@@ -120,17 +123,19 @@ def restitch(
     progress: Callable[[int], None],
     checksums: BookChecksums,
 ) -> Digests:
-    """`checksums` is shown the batches on the way, if they will do for it, which spares a second decoding."""
+    """The digests of the day, stitched again. `checksums` gets the batches too, which spares a decoding."""
 
     def lookup(series: Stream, first: int, last: int) -> set[str]:
         with suppress(RecorderError, FileNotFoundError):  # a damaged file is reported by its own check
             return published_trade_ids(folder, checkpoint, series, first, last, state.through)
         return set()
 
-    state, digests = load_state(folder, before, checkpoint.numbers), Digests()
+    state = load_state(folder, before, checkpoint.numbers)
+    digests = Digests()
     stitcher = Stitcher(checkpoint.journal, checkpoint.numbers, state, lookup)
     segments = {segment: checkpoint.segments[segment.name] for segment in checkpoint.segments_read()}
-    tables, has_texts = decoder_of(stitcher.exchange).tables, checksums.can_take(segments, checkpoint.through)
+    tables = decoder_of(stitcher.exchange).tables
+    has_texts = checksums.can_take(segments, checkpoint.through)
     decoding = Decoding(checkpoint.numbers, progress, level_texts=has_texts)
     after = day_start(checkpoint.day) - 1
     for batch in batches(
@@ -141,7 +146,7 @@ def restitch(
         if has_texts:
             checksums.take(batch, state.streams)
         batch.tables = {
-            name: table.select([each for each in table.column_names if each != LEVEL_TEXTS])
+            name: table.select([key for key in table.column_names if key != LEVEL_TEXTS])
             for name, table in batch.tables.items()
         }
         for name, working in stitcher.stitch(batch).items():
@@ -158,11 +163,18 @@ def differences(
     for table in sorted({*stored.sums, *derived.sums}):
         files = [file for file in checkpoint.files if file.table == table]
         differs = stored.sums[table] != derived.sums[table]
-        spans = [(midnight + a * SECOND, midnight + b * SECOND - 1) for a, b in runs(differs) if differs[a]]
+        spans = [
+            (midnight + start * SECOND, midnight + end * SECOND - 1)
+            for start, end in runs(differs)
+            if differs[start]
+        ]
+        if spans and "gaps" in table:  # they are summed without their times
+            spans = [(midnight, checkpoint.through)]
         by_path: dict[str, list[int]] = {}
-        for first, last in [(midnight, checkpoint.through)] if spans and "gaps" in table else spans:
+        for first, last in spans:
             paths = [checkpoint.file_path(f) for f in files if f.first <= last and f.last >= first]
-            for path in (paths or [checkpoint.partition(table)]) if damaged.isdisjoint(paths) else ():
-                by_path.setdefault(path, []).extend((first, last))
+            if damaged.isdisjoint(paths):
+                for path in paths or [checkpoint.partition(table)]:
+                    by_path.setdefault(path, []).extend((first, last))
         for path, times in by_path.items():
             yield Finding(path, min(times), max(times), "its rows differ from what the journal gives")

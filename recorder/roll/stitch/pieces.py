@@ -15,7 +15,7 @@ from recorder.journal.blocks import Block, Kind, read_blocks
 from recorder.journal.events import Event, decode_event
 from recorder.roll.stitch.shares import Share
 from recorder.venues import decoder_of
-from recorder.venues.decoding import Decoded, Frames, decode_frames
+from recorder.venues.decoding import Decoded, UndecodedFrames, decode_frames
 
 PIECE_BYTES = 8 * 2**20  # decoding is quickest on what fits the processor's cache
 BATCH_BYTES = 24 * 2**20  # stitching has a cost per stream and batch
@@ -86,7 +86,7 @@ def _decode(
     if share:
         events = [(at, share.own_event(event)) for at, event in events]
     origin_of = {each: origins.get(each, Origin()) for each in conns.tolist()}
-    frames = Frames(
+    frames = UndecodedFrames(
         ts=ts[received],
         conn=conn[received] + conn_base,
         is_reply=kind[received] == Kind.REPLY,

@@ -65,7 +65,7 @@ _SHAPES = {
 }
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _BGEFrame(msgspec.Struct, gc=False):
     type: str = ""
     product: str = ""
     interval: str | int | None = None
@@ -77,7 +77,7 @@ class _Envelope(msgspec.Struct, gc=False):
     ping: int | str | None = None
 
 
-_decode = msgspec.json.Decoder(_Envelope).decode
+_decode = msgspec.json.Decoder(_BGEFrame).decode
 _NULL = msgspec.Raw(b"null")
 
 
@@ -85,23 +85,16 @@ _NULL = msgspec.Raw(b"null")
 def _route(kind: str, product: str, interval: str | int | None, is_reply: bool) -> Route:
     if not product:
         raise Undecodable("the frame names no product")
-    stream, bar = stream_of(kind, product, interval), standard_interval(str(interval))
+    stream = stream_of(kind, product, interval)
+    bar = standard_interval(str(interval))
     if kind.lower() not in _SHAPES or (kind.lower() == "candles" and bar is None):
         raise Undecodable(f"unknown channel {stream.channel!r}", stream)
     return Route(stream, _SHAPES[kind.lower()], {"interval": bar, "is_history": is_reply})
 
 
-class BGE(Decoder):
+class BGEDecoder(Decoder):
     venue = VENUE
-    ignored_keys = frozenset(
-        (
-            "biz",
-            "status",
-            "seq_id",
-            "seqId",
-            "msg",
-        )
-    )
+    ignored_keys = frozenset(("biz", "status", "seq_id", "seqId", "msg"))
     tables = {table.name: table for table in schemas.TABLES}
 
     def route(self, payload: bytes, origin: Origin) -> Routed | None:
@@ -113,4 +106,4 @@ class BGE(Decoder):
         return None
 
 
-DECODER = BGE()
+DECODER = BGEDecoder()

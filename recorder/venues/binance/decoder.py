@@ -28,24 +28,27 @@ def _less_one(values: Values, numbers: Numbers) -> Array:
     return pc.subtract(as_integer(values), pa.scalar(1))
 
 
-def _trades(more: Keys, names: str = "T p q m") -> Rows:
-    time, price, size, maker = names.split()
-    keys: Keys = {"price": Key(price, as_amount), "size": Key(size, as_amount), "side": Key(maker, _taker)}
-    return Rows(schemas.TRADES, keys | more | {"ts_event": time}, need="trade_id")
+def _trades(more: Keys, time: str = "T", price: str = "p", size: str = "q", is_maker: str = "m") -> Rows:
+    keys: Keys = {
+        "ts_event": time,
+        "price": Key(price, as_amount),
+        "size": Key(size, as_amount),
+        "side": Key(is_maker, _taker),
+    }
+    return Rows(schemas.TRADES, keys | more, need="trade_id")
 
 
 def _candles(volumes: Keys) -> Rows:
     keys = {"ts_open": "t", "ts_close": "T", "open": "o", "high": "h", "low": "l", "close": "c"}
     keys |= {"is_closed": "x", "trade_count": "n", "first_trade_id": "f", "last_trade_id": "L"}
-    return Rows(
-        schemas.CANDLES, {name: f"k.{key}" for name, key in (keys | volumes).items()} | {"ts_event": "E"}
-    )
+    inside_k: Keys = {name: f"k.{key}" for name, key in (keys | volumes).items()}
+    return Rows(schemas.CANDLES, inside_k | {"ts_event": "E"})
 
 
 _AGGREGATES = _trades(
     {"trade_id": "a", "ts_sent": "E", "first_trade_id": "f", "last_trade_id": "l", "normal_size": "nq"},
 )
-_OLD_TRADES = _trades({"trade_id": "id"}, "time price qty isBuyerMaker")
+_FETCHED_TRADES = _trades({"trade_id": "id"}, time="time", price="price", size="qty", is_maker="isBuyerMaker")
 
 _TIMES: Keys = {"ts_event": "T|E", "ts_sent": "E"}
 _IS_SNAPSHOT = Key("^generated")
@@ -96,7 +99,7 @@ _LINEAR = {
     "trade": _trades({"trade_id": "t", "ts_sent": "E", "buyer_order_id": "b", "seller_order_id": "a"}),
     "aggTrade": _AGGREGATES,
     "depth": Books(schemas.BOOKS, _UPDATE | {"is_snapshot": _IS_SNAPSHOT}, ("b", "a"), need="prev_sequence"),
-    "top": Books(schemas.BOOKS, _UPDATE, ("b", "a")),
+    "best_levels": Books(schemas.BOOKS, _UPDATE, ("b", "a")),
     "ticker": Rows(schemas.TICKERS, _TICKER | _VOLUMES, need="last"),
     "bookTicker": Rows(schemas.TICKERS, _TIMES | _QUOTE | {"sequence": "u"}, need="bid ask"),
     "markPrice": Rows(schemas.TICKERS, _MARK, need="mark_price"),
@@ -115,7 +118,7 @@ _SHAPES = {
             ("b", "a"),
             need="prev_sequence",
         ),
-        "top": _SNAPSHOT,
+        "best_levels": _SNAPSHOT,
         "ticker": Rows(schemas.TICKERS, _TICKER | _VOLUMES | _QUOTE | {"previous_close": "x"}, need="last"),
     },
     INVERSE: _LINEAR
@@ -129,7 +132,7 @@ _SHAPES = {
 }
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _BinanceFrame(msgspec.Struct, gc=False):
     stream: str = ""
     generated: bool = False  # made by whoever recorded it, from a REST reply
     data: msgspec.Raw = msgspec.Raw()
@@ -140,24 +143,31 @@ class _Envelope(msgspec.Struct, gc=False):
     code: int | None = None
 
 
-_decode = msgspec.json.Decoder(_Envelope).decode
+_decode = msgspec.json.Decoder(_BinanceFrame).decode
 
 
 @lru_cache(maxsize=2**16)
 def _route(market: str, name: str, generated: bool) -> Route | None:
     stream = stream_of(market, name)
     kind, _, bar = stream.channel.partition("@")[0].partition("_")
-    table, interval = VENUE.table(stream.channel), standard_interval(bar)
+    table = VENUE.table(stream.channel)
+    interval = standard_interval(bar)
     if name.startswith("!serverShutdown") or (generated and table is None):
         return None
     if table is None or (table == "candles" and interval is None):
         raise Undecodable(f"unknown channel {stream.channel!r}", stream)
     shapes = _SHAPES.get(market, _LINEAR)
-    shape = _SNAPSHOT if generated and table == "books" else shapes.get(kind) or shapes["top"]
+    shape: Rows
+    if generated and table == "books":
+        shape = _SNAPSHOT
+    elif kind in shapes:
+        shape = shapes[kind]
+    else:  # depth5, depth10 or depth20
+        shape = shapes["best_levels"]
     return Route(stream, shape, {"interval": interval})
 
 
-class Binance(Decoder):
+class BinanceDecoder(Decoder):
     venue = VENUE
     # The event's type, the symbol, its pair, its market, and fields that the venue says to ignore.
     ignored_keys = frozenset(
@@ -180,8 +190,8 @@ class Binance(Decoder):
         is_aggregate = b'"isBuyerMaker"' not in payload
         if is_aggregate != VENUE.aggregates_trades(origin.channel):
             return None  # it was fetched to find a trade id by its time
-        shape = _AGGREGATES if is_aggregate else _OLD_TRADES
+        shape = _AGGREGATES if is_aggregate else _FETCHED_TRADES
         return Route(Stream(*origin), shape, {"is_history": True}), payload, None
 
 
-DECODER = Binance()
+DECODER = BinanceDecoder()

@@ -105,7 +105,7 @@ _SHAPES = {
 }
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _BingXFrame(msgspec.Struct, gc=False):
     dataType: str | None = None
     data: msgspec.Raw = msgspec.Raw()
     ts: int | str | None = None
@@ -114,7 +114,7 @@ class _Envelope(msgspec.Struct, gc=False):
     ping: str | int | None = None
 
 
-_decode = msgspec.json.Decoder(_Envelope).decode
+_decode = msgspec.json.Decoder(_BingXFrame).decode
 _NULL = msgspec.Raw(b"null")
 
 
@@ -129,18 +129,9 @@ def _route(market: str, topic: str) -> Route:
     return Route(stream, shape, {"interval": interval})
 
 
-class BingX(Decoder):
+class BingXDecoder(Decoder):
     venue = VENUE
-    ignored_keys = frozenset(
-        (
-            "e",
-            "s",
-            "symbol",
-            "success",
-            "K.s",
-            "K.i",
-        )
-    )
+    ignored_keys = frozenset(("e", "s", "symbol", "success", "K.s", "K.i"))
     tables = {table.name: table for table in schemas.TABLES}
 
     def route(self, payload: bytes, origin: Origin) -> Routed | None:
@@ -155,4 +146,4 @@ class BingX(Decoder):
         return None
 
 
-DECODER = BingX()
+DECODER = BingXDecoder()

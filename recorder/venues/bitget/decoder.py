@@ -23,7 +23,7 @@ def _trade(ts: str, price: str, size: str, side: str) -> dict[str, str | Key]:
     }
 
 
-_V1_TRADES = Rows(schemas.TRADES, _trade(*"0123"), positional=True, order="time", need="ts_event")
+_V1_TRADES = Rows(schemas.TRADES, _trade("0", "1", "2", "3"), positional=True, order="time", need="ts_event")
 _V2_TRADES = Rows(
     schemas.TRADES,
     _trade("ts", "price", "size", "side") | {"trade_id": "tradeId|execId"},
@@ -120,7 +120,7 @@ _BY_CHANNEL = {
 }
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _BitgetFrame(msgspec.Struct, gc=False):
     action: str = ""
     arg: msgspec.Raw = msgspec.Raw()
     data: msgspec.Raw = msgspec.Raw()
@@ -129,28 +129,30 @@ class _Envelope(msgspec.Struct, gc=False):
     op: str = ""
 
 
-class _Reply(msgspec.Struct, gc=False):
+class _TradesReply(msgspec.Struct, gc=False):
     code: int | str
     data: msgspec.Raw
     ts: int | None = msgspec.field(default=None, name="requestTime")
 
 
-_decode = msgspec.json.Decoder(_Envelope).decode
+_decode = msgspec.json.Decoder(_BitgetFrame).decode
 
 
 def _route(text: bytes, action: str) -> Route | None:
     arg = msgspec.json.decode(text, type=Arg)
-    stream, v3 = stream_of(arg), bool(arg.topic)
-    channel, table = stream.channel, VENUE.table(stream.channel)
+    stream = stream_of(arg)
+    is_v3 = bool(arg.topic)
+    channel = stream.channel
+    table = VENUE.table(channel)
     constants: dict[str, object] = {"is_history": action == "snapshot"}
     shape = _BY_CHANNEL.get(channel) or private_shape(stream.market, channel)
     if channel == "trade":
         shape = _V1_TRADES if arg.instType.lower() in ("sp", "mc") else _V2_TRADES
     elif table == "books":
-        shape = _V3_BOOKS if v3 else _V2_BOOKS
+        shape = _V3_BOOKS if is_v3 else _V2_BOOKS
     elif table == "candles":
-        constants["interval"] = standard_interval(arg.interval if v3 else channel.removeprefix("candle"))
-        shape = (_V3_CANDLES if v3 else _V2_CANDLES) if constants["interval"] else None
+        constants["interval"] = standard_interval(arg.interval if is_v3 else channel.removeprefix("candle"))
+        shape = (_V3_CANDLES if is_v3 else _V2_CANDLES) if constants["interval"] else None
     elif channel in JOURNALLED_ONLY:
         return None
     if shape is None:
@@ -160,18 +162,12 @@ def _route(text: bytes, action: str) -> Route | None:
     return Route(stream, shape, constants)
 
 
-class Bitget(Decoder):
+class BitgetDecoder(Decoder):
     venue = VENUE
-    ignored_keys = frozenset(
-        (
-            "instId",
-            "symbol",
-            "baseCoin",
-            "quoteCoin",
-        )
-    )
+    ignored_keys = frozenset(("instId", "symbol", "baseCoin", "quoteCoin"))
     tables = {table.name: table for table in schemas.TABLES}
-    head_end, envelope = Client.head_end, _Envelope
+    head_end = Client.head_end
+    envelope = _BitgetFrame
 
     def route_at(self, head: bytes) -> Route | None:
         frame = _decode(head + b"}}")
@@ -190,10 +186,10 @@ class Bitget(Decoder):
         return None if route is None else (route, frame.data, frame)
 
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:
-        reply = msgspec.json.decode(payload, type=_Reply, strict=False)
+        reply = msgspec.json.decode(payload, type=_TradesReply, strict=False)
         if int(reply.code) != 0 or reply.data == msgspec.Raw(b"null"):
             return None
         return Route(Stream(*origin), _V2_TRADES, {"is_history": True}), reply.data, reply
 
 
-DECODER = Bitget()
+DECODER = BitgetDecoder()

@@ -56,7 +56,7 @@ _CANDLES = Rows(
 )
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _BitoProFrame(msgspec.Struct, gc=False):
     event: str = ""
     pair: str = ""
     limit: int | None = None
@@ -65,7 +65,7 @@ class _Envelope(msgspec.Struct, gc=False):
     data: msgspec.Raw = msgspec.Raw()
 
 
-_decode = msgspec.json.Decoder(_Envelope, strict=False).decode
+_decode = msgspec.json.Decoder(_BitoProFrame, strict=False).decode
 _NULL = msgspec.Raw(b"null")
 
 
@@ -78,7 +78,7 @@ def _route(origin: Origin, event: str, pair: str, limit: int | None) -> Route:
     return Route(stream_of(origin, event, pair, limit), _SHAPES[event], {})
 
 
-class BitoPro(Decoder):
+class BitoProDecoder(Decoder):
     venue = VENUE
     ignored_keys = frozenset(("datetime",))
     tables = {table.name: table for table in schemas.TABLES}
@@ -102,4 +102,4 @@ class BitoPro(Decoder):
         return Route(Stream(*origin), _CANDLES, constants), reply.data, reply
 
 
-DECODER = BitoPro()
+DECODER = BitoProDecoder()

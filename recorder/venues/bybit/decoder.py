@@ -69,13 +69,11 @@ _RPI_BOOKS = Books(
 
 def _as_delivery_time(values: Values, numbers: Numbers) -> Array:
     """ISO 8601 on the socket, and ms elsewhere."""
-    return as_millis(
-        [
-            round(datetime.fromisoformat(each).timestamp() * 1000) if "T" in str(each) else each
-            for each in values
-        ],
-        numbers,
-    )
+    millis = [
+        round(datetime.fromisoformat(value).timestamp() * 1000) if "T" in str(value) else value
+        for value in values
+    ]
+    return as_millis(millis, numbers)
 
 
 _DAY: dict[str, str | Key] = {
@@ -124,11 +122,11 @@ _TICKER_KEYS: dict[str, dict[str, str | Key]] = {
         "single_open_interest": "singleOpenInterestValue",
     },
 }
+_IS_SNAPSHOT = Key("^type", one_of({"snapshot": True, "delta": False}))
 _TICKERS = {
-    market: Rows(schemas.TICKERS, keys, need="last")
-    if market == "spot"
-    else Rows(schemas.TICKERS, keys, is_whole=Key("^type", one_of({"snapshot": True, "delta": False})))
-    for market, keys in _TICKER_KEYS.items()
+    "spot": Rows(schemas.TICKERS, _TICKER_KEYS["spot"], need="last"),
+    "linear": Rows(schemas.TICKERS, _TICKER_KEYS["linear"], is_whole=_IS_SNAPSHOT),
+    "inverse": Rows(schemas.TICKERS, _TICKER_KEYS["inverse"], is_whole=_IS_SNAPSHOT),
 }
 
 _BAR = {name: name for name in ("open", "high", "low", "close")} | {
@@ -155,7 +153,7 @@ _LIQUIDATIONS = Rows(
 _BY_CHANNEL = {"publicTrade": _TRADES, "allLiquidation": _LIQUIDATIONS, "orderbook.rpi": _RPI_BOOKS}
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _BybitFrame(msgspec.Struct, gc=False):
     topic: str = ""
     type: str = ""
     data: msgspec.Raw = msgspec.Raw()
@@ -173,7 +171,7 @@ class _RpiBook(msgspec.Struct):
     a: list[tuple[str, Decimal, Decimal]] = []
 
 
-_decode = msgspec.json.Decoder(_Envelope).decode
+_decode = msgspec.json.Decoder(_BybitFrame).decode
 
 
 @lru_cache(maxsize=2**17)
@@ -196,15 +194,14 @@ def _with_totals(data: msgspec.Raw, stream: Stream) -> bytes:
     """A level comes as its ordinary size and its RPI size, and is gone only when both are 0."""
     try:
         book = msgspec.json.decode(data, type=_RpiBook)
-        book.b, book.a = (
-            [(price, size + rpi, rpi) for price, size, rpi in side] for side in (book.b, book.a)
-        )
+        book.b = [(price, size + rpi, rpi) for price, size, rpi in book.b]
+        book.a = [(price, size + rpi, rpi) for price, size, rpi in book.a]
     except (msgspec.ValidationError, ArithmeticError) as error:
         raise Undecodable(str(error), stream) from None
     return msgspec.json.encode(book)
 
 
-class Bybit(Decoder):
+class BybitDecoder(Decoder):
     venue = VENUE
     tables = {table.name: table for table in schemas.TABLES}
     ignored_keys = frozenset(
@@ -223,11 +220,9 @@ class Bybit(Decoder):
         route = _route(frame.topic, origin.market)
         if not frame.data:
             raise Undecodable("neither data nor a reply", route.stream)
-        return (
-            route,
-            _with_totals(frame.data, route.stream) if route.shape is _RPI_BOOKS else frame.data,
-            frame,
-        )
+        if route.shape is _RPI_BOOKS:
+            return route, _with_totals(frame.data, route.stream), frame
+        return route, frame.data, frame
 
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:
         reply = msgspec.json.decode(payload, type=Reply)
@@ -236,4 +231,4 @@ class Bybit(Decoder):
         return Route(Stream(*origin), _PAST_TRADES, {"is_history": True}), reply.result.rows, reply
 
 
-DECODER = Bybit()
+DECODER = BybitDecoder()

@@ -4,16 +4,24 @@ from functools import lru_cache
 
 import msgspec
 
+from recorder.arrays.types import Array
+from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.okx import schemas
 from recorder.venues.okx.protocol import VENUE, Arg, Reply, stream_of
 from recorder.venues.shapes import Books, Key, Route, Rows
-from recorder.venues.values import as_amount, as_side, one_of
+from recorder.venues.values import Values, as_amount, as_side, one_of
 
 _LONGEST_ARG = 512  # to be worth remembering
 _as_bit = one_of({"0": False, "1": True})
+
+
+def _as_rpi(sources: Values, numbers: Numbers) -> Array:
+    """A source that is new to us gives null, and is no reason to lose the trade."""
+    return _as_bit([source if source in ("0", "1") else None for source in sources], numbers)
+
 
 _TRADES = Rows(
     schemas.TRADES,
@@ -25,10 +33,7 @@ _TRADES = Rows(
         "side": Key("side", as_side),
         "fill_count": "count",
         "sequence": "seqId",
-        # A source that is new to us is no reason to lose the trade.
-        "is_rpi": Key(
-            "source", lambda sources, n: _as_bit([s if s in ("0", "1") else None for s in sources], n)
-        ),
+        "is_rpi": Key("source", _as_rpi),
     },
     order="id",
     need="ts_event",
@@ -54,6 +59,7 @@ def _tickers(need: str, **keys: str) -> Rows:
 
 
 def _candles(*volumes: str) -> Rows:
+    """A column that is named twice takes the first of its two places that has a value."""
     names = ("ts_open", "open", "high", "low", "close", *volumes)
     keys: dict[str, str | Key] = {}
     for at, name in enumerate(names):
@@ -121,7 +127,7 @@ _LIQUIDATIONS = Rows(
 )
 
 
-class _Envelope(msgspec.Struct, gc=False):
+class _OkxFrame(msgspec.Struct, gc=False):
     arg: msgspec.Raw = msgspec.Raw()
     action: str = ""
     data: msgspec.Raw = msgspec.Raw()
@@ -133,14 +139,13 @@ class _Liquidated(msgspec.Struct):
     details: list[dict[str, msgspec.Raw]]
 
 
-_decode = msgspec.json.Decoder(_Envelope).decode
+_decode = msgspec.json.Decoder(_OkxFrame).decode
 
 
-@lru_cache(maxsize=2**17)
 def _route(text: bytes) -> Route:
-    """Keyed by the arg's text, which is quicker than parsing it for every frame."""
     arg = msgspec.json.decode(text, type=Arg)
-    stream, table = stream_of(arg), VENUE.table(arg.channel)
+    stream = stream_of(arg)
+    table = VENUE.table(arg.channel)
     if stream.market not in VENUE.markets:
         raise Undecodable(f"the market {stream.market!r} is not supported")
     interval = standard_interval(arg.channel.removeprefix("candle"))
@@ -156,6 +161,10 @@ def _route(text: bytes) -> Route:
     return Route(stream, shape, {"interval": interval})
 
 
+# Looking the arg's text up is quicker than parsing it for every frame.
+_cached_route = lru_cache(maxsize=2**17)(_route)
+
+
 def _orders(data: msgspec.Raw, stream: Stream) -> bytes:
     """A row per order, each with its instrument."""
     try:
@@ -165,7 +174,7 @@ def _orders(data: msgspec.Raw, stream: Stream) -> bytes:
     return msgspec.json.encode([{**order, "instId": row.instId} for row in rows for order in row.details])
 
 
-class Okx(Decoder):
+class OkxDecoder(Decoder):
     venue = VENUE
     tables = {table.name: table for table in schemas.TABLES}
     ignored_keys = frozenset(
@@ -184,10 +193,12 @@ class Okx(Decoder):
         if not frame.arg:
             raise Undecodable("neither data nor an event")
         text = bytes(frame.arg)
-        route = (_route if len(text) < _LONGEST_ARG else _route.__wrapped__)(text)
+        route = _cached_route(text) if len(text) < _LONGEST_ARG else _route(text)
         if not frame.data:
             raise Undecodable("neither data nor an event", route.stream)
-        return route, _orders(frame.data, route.stream) if route.shape is _LIQUIDATIONS else frame.data, frame
+        if route.shape is _LIQUIDATIONS:
+            return route, _orders(frame.data, route.stream), frame
+        return route, frame.data, frame
 
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:
         reply = msgspec.json.decode(payload, type=Reply)
@@ -196,4 +207,4 @@ class Okx(Decoder):
         return Route(Stream(*origin), _TRADES, {"is_history": True}), reply.data, reply
 
 
-DECODER = Okx()
+DECODER = OkxDecoder()
