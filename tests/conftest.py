@@ -2,6 +2,7 @@ import gc
 import os
 import runpy
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,15 @@ def pytest_collection_modifyitems(items):
     rank = {name: at - len(SLOWEST_FIRST) for at, name in enumerate(SLOWEST_FIRST)}
     items.sort(key=lambda item: rank.get(item.path.parent.name, 0))
     gc.freeze()  # what is imported by now need not be searched for cycles again and again
+
+
+def pytest_terminal_summary(terminalreporter):
+    """One line for all skipped tests, with how many each reason cost."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = Counter(report.longrepr[-1].removeprefix("Skipped: ") for report in skipped)
+    if reasons:
+        causes = "; ".join(f"{reason} ({count})" for reason, count in reasons.most_common())
+        terminalreporter.write_line(f"skipped {len(skipped)}: {causes}")
 
 
 @pytest.fixture(autouse=True)

@@ -1,27 +1,21 @@
-"""Has glibc reuse freed memory. Handing it back and faulting it in again can take a third of a roll."""
+"""Has glibc keep freed memory for reuse, in a process that was told to hand it back at once."""
 
 import ctypes
 import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 
-import numpy as np
-
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # parameters of mallopt(3)
+# Parameters of mallopt(3)
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+_DEFAULT_MMAP_THRESHOLD = 2**17
 _LARGE = 30 * 2**20
-
-
-@cache
-def reuse_freed_memory() -> None:
-    """By default glibc raises its thresholds to the largest block that it has freed."""
-    np.empty(_LARGE, np.uint8)
 
 
 @contextmanager
 def trimming_paused() -> Iterator[None]:
-    """For a process that was started with a fixed threshold, as Dask's workers are."""
+    """Dask starts its workers with a low, fixed threshold, and faulting memory in again slows a roll."""
     fixed = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     if not fixed.isdecimal() or platform.libc_ver()[0] != "glibc":
         yield
@@ -33,5 +27,5 @@ def trimming_paused() -> Iterator[None]:
         yield
     finally:
         libc.mallopt(_TRIM_THRESHOLD, int(fixed))
-        libc.mallopt(_MMAP_THRESHOLD, int(os.environ.get("MALLOC_MMAP_THRESHOLD_", 2**17)))
+        libc.mallopt(_MMAP_THRESHOLD, int(os.environ.get("MALLOC_MMAP_THRESHOLD_", _DEFAULT_MMAP_THRESHOLD)))
         libc.malloc_trim(0)

@@ -1,4 +1,4 @@
-"""Spares work that makes many objects and no cycles the collections that would free nothing."""
+"""Pauses the garbage collector during work that makes many objects and no cycles."""
 
 import gc
 from collections.abc import Iterator

@@ -11,6 +11,8 @@ from pathlib import Path
 
 # What a full disk, a spent quota and a file size limit raise.
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_RENAME_EXCHANGE = 2  # on macOS, RENAME_SWAP has the same value
+_AT_FDCWD = -100
 
 
 def sync(path: Path) -> None:
@@ -54,11 +56,11 @@ def write_file(path: Path, content: bytes, *, private: bool = False, durable: bo
 def exchange_folders(first: Path, second: Path) -> None:
     """Swap two folders in one step, or in three where the file system cannot (NFS)."""
     libc = ctypes.CDLL(None, use_errno=True)
-    a, b, swap, here = os.fsencode(first), os.fsencode(second), 2, -100
+    paths = os.fsencode(first), os.fsencode(second)
     if sys.platform == "darwin":
-        failed = libc.renamex_np(a, b, swap)
+        failed = libc.renamex_np(*paths, _RENAME_EXCHANGE)
     elif hasattr(libc, "renameat2"):
-        failed = libc.renameat2(here, a, here, b, swap)
+        failed = libc.renameat2(_AT_FDCWD, paths[0], _AT_FDCWD, paths[1], _RENAME_EXCHANGE)
     else:
         failed = True
     if failed:

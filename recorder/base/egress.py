@@ -23,8 +23,10 @@ class Proxy:
         """No message quotes `text`, which may hold a password."""
         try:
             parts = urlsplit(text.strip())
-            scheme, port = parts.scheme.lower().removesuffix("h"), parts.port
-            valid = scheme in _DEFAULT_PORTS and parts.hostname and not parts.path.strip("/") + parts.query
+            scheme = parts.scheme.lower().removesuffix("h")  # socks5h is socks5
+            port = parts.port
+            has_path = parts.path.strip("/") or parts.query
+            valid = scheme in _DEFAULT_PORTS and parts.hostname and not has_path
         except ValueError:
             valid = False
         if not valid or "#" in text:
@@ -36,12 +38,13 @@ class Proxy:
         return cls(scheme, str(parts.hostname), port or _DEFAULT_PORTS[scheme], *login)
 
     def __str__(self) -> str:
-        return f"{self.scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}"
 
 
 @dataclass(frozen=True)
 class Egress:
-    """A venue sees each as an address of its own, with caps of its own."""
+    """To a venue, each way out is another address, with its own caps."""
 
     proxy: Proxy | None = None
     local_address: str | None = None
@@ -50,7 +53,7 @@ class Egress:
         return f"through {self.proxy}" if self.proxy else f"from {self.local_address or 'this host'}"
 
     def unused_proxy_hint(self) -> str:
-        """To follow the cause of a failed connection."""
+        """A hint to append to the cause of a failed connection, or an empty string."""
         variable = None if self.proxy else proxy_variable()
         return f'; {variable} is set, and is not used unless proxy = "env"' if variable else ""
 

@@ -19,7 +19,7 @@ class BookUnknown(RecorderError, LookupError):
 def unknown(what: str, word: str, valid: Iterable[str]) -> UsageError:
     """The error for a word that is not one of `valid`, naming the nearest that is."""
     words = list(dict.fromkeys(valid))
-    by_folded = {each.lower(): each for each in reversed(words)}
+    by_folded = {known.lower(): known for known in reversed(words)}
     message = f"unknown {what} {word!r}"
     for nearest in difflib.get_close_matches(word.lower(), by_folded, n=1, cutoff=0.4):
         message += f"; did you mean {by_folded[nearest]!r}?"
@@ -33,9 +33,9 @@ def choose(what: str, word: str, valid: Iterable[str]) -> str:
     words = list(valid)
     if word.strip() in words:
         return word.strip()
-    for each in words:
-        if _fold(each) == _fold(word):
-            return each
+    for known in words:
+        if _fold(known) == _fold(word):
+            return known
     raise unknown(what, word.strip(), words)
 
 

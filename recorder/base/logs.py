@@ -5,7 +5,8 @@ import os
 import sys
 import time
 
-_BURST, _PERIOD = 10, 300  # lines of one kind, in this many seconds
+_BURST = 10  # lines of one kind
+_PERIOD = 300  # in this many seconds
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
 
 
@@ -18,15 +19,16 @@ class FloodFilter(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         # A message that starts with its subject, such as a feed, is counted apart for each.
-        subject = (
-            record.args[0] if isinstance(record.args, tuple) and str(record.msg).startswith("%s: ") else ""
-        )
+        subject: object = ""
+        if isinstance(record.args, tuple) and str(record.msg).startswith("%s: "):
+            subject = record.args[0]
         kind = record.pathname, record.lineno, subject
         began, count = self._kinds.get(kind, (record.created, 0))
         note = " (more like this are being left out)" if count == _BURST - 1 else ""
         if not 0 <= record.created - began <= _PERIOD:
             note = f" ({count - _BURST} like this were left out)" if count > _BURST else ""
-            began, count = record.created, 0
+            began = record.created
+            count = 0
         self._kinds[kind] = began, count + 1
         record.msg = f"{record.msg}{note}"
         return count < _BURST
@@ -40,7 +42,9 @@ class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         # Messages quote the venue, which must not be able to forge a line or move the cursor.
         text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in record.getMessage())
-        lines = [text, *(self.formatException(record.exc_info).splitlines() if record.exc_info else ())]
+        lines = [text]
+        if record.exc_info:
+            lines += self.formatException(record.exc_info).splitlines()
         if self._journald:
             return "\n".join(f"<{_PRIORITIES.get(record.levelno, 2)}>{line}" for line in lines)
         stamp = time.strftime("%Y-%m-%d %H:%M:%SZ", time.gmtime(record.created))

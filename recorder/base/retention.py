@@ -39,8 +39,9 @@ def parse_age(value: object) -> int:
         int(Decimal(count) * _CALENDAR["y" if unit[0] in "yY" else "mo"])
         for count, unit in _CALENDAR_PART.findall(text)
     )
+    rest = _CALENDAR_PART.sub("", text).strip()
     try:
-        age += parse_duration(rest) if (rest := _CALENDAR_PART.sub("", text).strip()) else 0
+        age += parse_duration(rest) if rest else 0
     except UsageError:
         age = 0
     if age <= 0 or not text[-1].isalpha():

@@ -11,13 +11,13 @@ Numbers: TypeAlias = Literal["float", "decimal"]
 SETTINGS = "settings.json"
 
 
-class Settings(msgspec.Struct):
+class ArchiveSettings(msgspec.Struct):
     numbers: Numbers
 
 
-def read_settings(folder: Folder) -> Settings | None:
+def read_settings(folder: Folder) -> ArchiveSettings | None:
     try:
-        return msgspec.json.decode(folder.read(SETTINGS), type=Settings)
+        return msgspec.json.decode(folder.read(SETTINGS), type=ArchiveSettings)
     except FileNotFoundError:
         return None
     except msgspec.MsgspecError as error:

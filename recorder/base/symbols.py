@@ -20,6 +20,8 @@ def parse_perpetual(text: str) -> Perpetual | None:
     match = _PERPETUAL.fullmatch(text.strip().upper())
     if match is None:
         return None
-    pair, settlement = match["pair"], match["settlement"]
+    pair = match["pair"]
+    settlement = match["settlement"]
     quote = found[0] if (found := _STABLE_QUOTE.search(pair)) else ""
-    return Perpetual(pair, quote, pair.startswith(settlement) if settlement else quote == "USD")
+    is_inverse = pair.startswith(settlement) if settlement else quote == "USD"
+    return Perpetual(pair, quote, is_inverse)

@@ -9,6 +9,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# Without a mark: which of the first bytes are zero.
+_BY_ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0": "utf-16-le", "0x": "utf-16-be"}
 
 
 def sniff_encoding(head: bytes) -> str:
@@ -17,6 +19,4 @@ def sniff_encoding(head: bytes) -> str:
         if head.startswith(mark):
             return encoding
     zeros = "".join("0" if byte == 0 else "x" for byte in head[:4])
-    return {"x000": "utf-32-le", "000x": "utf-32-be"}.get(zeros) or (
-        {"x0": "utf-16-le", "0x": "utf-16-be"}.get(zeros[:2], "utf-8")
-    )
+    return _BY_ZEROS.get(zeros) or _BY_ZEROS.get(zeros[:2], "utf-8")

@@ -23,7 +23,8 @@ TimeLike: TypeAlias = Union[str, int, float, datetime, date, "np.datetime64"]
 DurationLike: TypeAlias = Union[str, float, timedelta, "np.timedelta64"]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MONTH, _YEAR = "mo mon month months", "y yr yrs year years"
+_MONTH = "mo mon month months"
+_YEAR = "y yr yrs year years"
 _UNITS = {
     spelling: length
     for length, spellings in {
@@ -52,8 +53,10 @@ _CALENDAR = re.compile(
     r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?"
     r"\s*\[?([a-z_]+(?:/[\w+-]+)+)?\]?"
 )
+_RELATIVE = re.compile(r"(?i)(now|today|yesterday|(?=-))\s*(?:([+-])(.*[^\W\d_]))?")
 _COMPACT = re.compile(r"(20\d\d)([01]\d)([0-3]\d)(?:[t ](\d\d)(\d\d)?(\d\d)?)?(?![\d:])")
-_DAY, _NAME = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})\.?"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_NAME = r"(?P<month>[a-z]{3,9})\.?"
 _WITH_NAME = [
     re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?{start},?[ -]+(?P<year>\d{{4}})\b")
     for start in (rf"{_DAY}[ -]+{_NAME}", rf"{_NAME}[ -]+{_DAY}", _NAME)
@@ -100,11 +103,8 @@ def parse_time(value: TimeLike) -> int:
     if isinstance(value, date):
         return (value - _EPOCH.date()).days * DAY
     typed = (str(int(value)) if isinstance(value, numbers.Integral) else str(value)).strip()
-    if relative := re.fullmatch(r"(?i)(now|today|yesterday|(?=-))\s*(?:([+-])(.*[^\W\d_]))?", typed):
-        now = time.time_ns()
-        base = {"today": now - now % DAY, "yesterday": now - now % DAY - DAY}.get(relative[1].lower(), now)
-        shift = parse_interval(relative[3]) if relative[2] else 0
-        return max(0, min(base - shift if relative[2] == "-" else base + shift, FOREVER))
+    if relative := _RELATIVE.fullmatch(typed):
+        return _from_now(*relative.groups())
     text = _with_iso_date(typed.lower())
     if _NUMBER.fullmatch(text):
         return _from_epoch(text)
@@ -122,11 +122,24 @@ def parse_time(value: TimeLike) -> int:
     raise UsageError(f"{value!r} is not a time; {_EXAMPLES}")
 
 
+def _from_now(word: str, sign: str | None, length: str) -> int:
+    """`now`, `-1h` or `yesterday+9h`."""
+    now = time.time_ns()
+    midnight = now - now % DAY
+    ts = {"today": midnight, "yesterday": midnight - DAY}.get(word.lower(), now)
+    if sign == "-":
+        ts -= parse_interval(length)
+    elif sign == "+":
+        ts += parse_interval(length)
+    return max(0, min(ts, FOREVER))
+
+
 def _with_iso_date(text: str) -> str:
     """Respells `20261220T1200`, `2026-12` and `20 Dec 2026`, and leaves anything else."""
     if match := _COMPACT.match(text):
         clock = ":".join(filter(None, match.groups()[3:]))
-        return "-".join(match.groups()[:3]) + f" {clock}" * bool(clock) + text[match.end() :]
+        day = "-".join(match.groups()[:3])
+        return f"{day} {clock}".rstrip() + text[match.end() :]
     if re.fullmatch(r"\d{4}[-/]\d\d?", text):
         return f"{text}-01"
     for match in filter(None, (pattern.match(text) for pattern in _WITH_NAME)):
@@ -155,7 +168,7 @@ def _from_calendar(match: re.Match[str], value: object) -> int:
     if half_day:
         if not 1 <= hour <= 12:
             raise UsageError(f"{value!r} is not a time: with am or pm, the hour is from 1 to 12")
-        hour = hour % 12 + 12 * (half_day == "p")
+        hour = hour % 12 + (12 if half_day == "p" else 0)
     try:
         moment = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
     except ValueError as error:

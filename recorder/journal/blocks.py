@@ -42,7 +42,8 @@ class Joined:
     __slots__ = ("_count", "text")
 
     def __init__(self, payloads: list[bytes]) -> None:
-        self.text, self._count = b"\n".join(payloads), len(payloads)
+        self.text = b"\n".join(payloads)
+        self._count = len(payloads)
 
     def __len__(self) -> int:
         return self._count
@@ -51,7 +52,7 @@ class Joined:
         return iter(self.text.split(b"\n"))
 
 
-Likeness: TypeAlias = Callable[[bytes], bytes]  # payloads are the more alike, the nearer these sort
+Likeness: TypeAlias = Callable[[bytes], bytes]  # a key by which alike payloads sort together
 Payloads: TypeAlias = list[bytes] | Joined
 DraftRun: TypeAlias = tuple[int, int, int, Payloads]
 
@@ -64,7 +65,7 @@ class Record(NamedTuple):
     origin: Origin
 
 
-class _Version(msgspec.Struct):
+class _BlockVersion(msgspec.Struct):
     format: int
 
 
@@ -94,7 +95,9 @@ class Block:
         return index.after + sum(index.delay) + (index.count[-1] - 1) * index.spacing
 
     def runs(self) -> Iterator[Run]:
-        index, ts, at = self.index, self.index.after, 0
+        index = self.index
+        ts = index.after
+        at = 0
         for delay, conn, kind, count in zip(index.delay, index.conn, index.kind, index.count, strict=True):
             ts += delay
             yield ts, conn, kind, self.payloads[at : at + count]
@@ -130,14 +133,16 @@ def encode_block(
 ) -> bytes:
     """The inflated form of a block. With `likeness`, alike payloads lie together, which packs better."""
     times, conns, kinds, batches = zip(*runs, strict=True)
-    lines, plain = list[bytes](), list[bytes]()
+    lines: list[bytes] = []
+    plain: list[bytes] = []  # the payloads that may hold a line break
     for batch in batches:
         if isinstance(batch, Joined):
             lines.append(batch.text)
         else:
             lines += batch
             plain += batch
-    has_line_break, groups = b"\n" in b"".join(plain), None
+    has_line_break = b"\n" in b"".join(plain)
+    groups = None
     if has_line_break or likeness:
         lines = list(chain.from_iterable(batches))
     if likeness:
@@ -167,7 +172,7 @@ def _line_order(groups: list[int]) -> list[int]:
 def _decode_block(content: bytes, start: int, end: int) -> Block:
     lines = io.BytesIO(content)  # it finds line breaks several times quicker than `split`
     head = lines.readline()
-    version = msgspec.json.decode(head, type=_Version).format
+    version = msgspec.json.decode(head, type=_BlockVersion).format
     if version > FORMAT:
         raise RecorderError(f"the journal has format {version}, and this version reads {FORMAT}: upgrade")
     index = msgspec.json.decode(head, type=Index)
@@ -184,8 +189,13 @@ def _decode_block(content: bytes, start: int, end: int) -> Block:
     return Block(index, payloads, start, end)
 
 
-def _measure(data: bytes, start: int) -> tuple[int, int] | None:
-    """Where the zstd frame at `start` ends and its inflated size, from its headers (RFC 8878)."""
+class _Span(NamedTuple):
+    end: int  # the offset after the zstd frame
+    inflated_size: int
+
+
+def _measure(data: bytes, start: int) -> _Span | None:
+    """The zstd frame at `start`, from its headers (RFC 8878). None if there is no whole one."""
     head = data[start : start + 18]
     try:
         frame = zstandard.get_frame_parameters(head)
@@ -196,22 +206,24 @@ def _measure(data: bytes, start: int) -> tuple[int, int] | None:
         return None
     while at + 3 <= len(data):
         header = int.from_bytes(data[at : at + 3], "little")
-        is_last, is_one_byte_repeated = header & 1, (header >> 1) & 3 == 1
+        is_last = header & 1
+        is_one_byte_repeated = (header >> 1) & 3 == 1
         at += 3 + (1 if is_one_byte_repeated else header >> 3)
         if is_last:
-            return (at + 4, frame.content_size) if at + 4 <= len(data) else None
+            return _Span(at + 4, frame.content_size) if at + 4 <= len(data) else None
     return None
 
 
 def read_blocks(data: bytes) -> Iterator[Block]:
     """Every intact block. After damage, the search goes on from the next byte."""
-    inflater, view = zstandard.ZstdDecompressor(), memoryview(data)
+    inflater = zstandard.ZstdDecompressor()
+    view = memoryview(data)
     at = data.find(MAGIC)
     while at >= 0:
         resume = at + 1
         if measured := _measure(data, at):
             try:
-                block = _decode_block(inflater.decompress(view[at : measured[0]]), at, measured[0])
+                block = _decode_block(inflater.decompress(view[at : measured.end]), at, measured.end)
             except (zstandard.ZstdError, ValueError):
                 pass
             else:
@@ -226,25 +238,29 @@ def split_blocks(data: bytes, inflated_size: int) -> Iterator[bytes]:
     at = data.find(MAGIC)
     while at >= 0:
         measured = _measure(data, at)
-        if not measured or not data.startswith(MAGIC, measured[0]):
+        if not measured or not data.startswith(MAGIC, measured.end):
             at = data.find(MAGIC, at + 1)
             continue
-        at, total = measured[0], total + measured[1]
+        at = measured.end
+        total += measured.inflated_size
         if total >= inflated_size:
             yield data[start:at]
-            start, total = at, 0
+            start = at
+            total = 0
     yield data[start:]
 
 
 def split_file(file: BinaryIO, inflated_size: int) -> Iterator[bytes]:
-    """The pieces of `split_blocks`, reading no further ahead than they need. Damage has the rest read."""
+    """The pieces of `split_blocks`, read as they are needed. After damage, all the rest is read at once."""
     data = b""
     while more := file.read(max(_READ_BYTES, len(data))):
         data += more
         at = total = 0
-        while (measured := _measure(data, at)) and data.startswith(MAGIC, measured[0]):
-            at, total = measured[0], total + measured[1]
+        while (measured := _measure(data, at)) and data.startswith(MAGIC, measured.end):
+            at = measured.end
+            total += measured.inflated_size
             if total >= inflated_size:
                 yield data[:at]
-                data, at, total = data[at:], 0, 0
+                data = data[at:]
+                at = total = 0
     yield from split_blocks(data, inflated_size)

@@ -12,7 +12,8 @@ from recorder.journal.segments import new_source
 BLOCK_BYTES = 2**20
 SEGMENT_BYTES = 128 * 2**20
 # What holding a record costs beyond its payload, so that tiny frames cannot outgrow the buffer.
-RECORD_COST, RUN_COST = 40, 200
+RECORD_COST = 40
+RUN_COST = 200
 
 
 @dataclass(slots=True)
@@ -42,7 +43,9 @@ class Composer:
         self.last = 0  # time of the newest record
         self.size = 0  # of what has not been emitted
         self.shedding = False
-        self._every, self._spacing, self._emit = every, spacing, emit
+        self._every = every
+        self._spacing = spacing
+        self._emit = emit
         self._connections = OpenConnections()
         self._origins: dict[int, Origin] = {}
         self._closed: list[int] = []
@@ -56,7 +59,7 @@ class Composer:
         spacing = self._spacing
         span = (len(payloads) - 1) * spacing
         ts = max(now, self.last + spacing)
-        if ts + span >= self._cut_at - 2:
+        if ts + span >= self._cut_at - 2:  # the last ns of a segment is kept for its `Sealed`
             self.advance(ts + span + 2, ts)
             ts = max(ts, self.last + 1)
         self._runs.append((ts, conn, kind, payloads))
@@ -85,7 +88,7 @@ class Composer:
         self._cut_at = min(self._cut_at, (self.last + 3) // every * every + every)
 
     def advance(self, now: int, start: int | None = None) -> None:
-        """Cut the segment if its time is up."""
+        """Cut the segment if its time is up. A new source begins just before `start`."""
         start = now if start is None else start
         if self._cut_at and now - self._cut_at > 2 * DAY:
             # Segments tile time, and a leap of the clock should not be tiled with empty days.
@@ -118,7 +121,8 @@ class Composer:
         midnight = ts - ts % DAY + DAY
         now = max(now, ts + 2)
         self._cut_at = min(now - now % self._every + self._every, midnight)
-        self._after, self._segment_size = ts - 1, 0
+        self._after = ts - 1
+        self._segment_size = 0
         self._place(ts, Header(FORMAT, self.source, self._connections.connections(), self.shedding))
         self._draft(begins=True)
 
@@ -134,11 +138,21 @@ class Composer:
 
     def _draft(self, *, begins: bool = False, seals: bool = False, ends: bool = False) -> None:
         draft = Draft(
-            self.source, self._runs, self._after, self.last, self._spacing, dict(self._origins), self.size,
-            begins, seals, ends,
-        )  # fmt: skip
+            source=self.source,
+            runs=self._runs,
+            after=self._after,
+            last=self.last,
+            spacing=self._spacing,
+            origins=dict(self._origins),
+            size=self.size,
+            begins=begins,
+            seals=seals,
+            ends=ends,
+        )
         self._segment_size += self.size
-        self._runs, self._after, self.size = [], self.last, 0
+        self._runs = []
+        self._after = self.last
+        self.size = 0
         while self._closed:
             self._origins.pop(self._closed.pop(), None)
         self._emit(draft)

@@ -14,7 +14,8 @@ class SegmentFiles:
     """The files of one journal's current source."""
 
     def __init__(self, root: Path, journal: str) -> None:
-        self._root, self._journal = root, journal
+        self._root = root
+        self._journal = journal
         self._private = is_private(journal)
         self._segment: Segment | None = None
         self._descriptor = -1
@@ -38,7 +39,9 @@ class SegmentFiles:
                 os.close(descriptor)
                 temporary.unlink(missing_ok=True)
                 raise
-            self._segment, self._descriptor, self._size = segment, descriptor, len(block)
+            self._segment = segment
+            self._descriptor = descriptor
+            self._size = len(block)
         durable.sync(path.parent)
         self.rename_finished()
 
@@ -72,7 +75,8 @@ class SegmentFiles:
     def _revive(self) -> None:
         """Someone deleted the open segment: writing on would store nothing, so put it back."""
         assert self._segment is not None
-        segment, old = self._segment, self._descriptor
+        segment = self._segment
+        old = self._descriptor
         content = os.pread(old, self._size, 0)
         self._segment = None
         try:
@@ -87,5 +91,6 @@ def _write_at(descriptor: int, data: bytes, offset: int) -> None:
     view = memoryview(data)
     while view:
         written = os.pwrite(descriptor, view, offset)
-        view, offset = view[written:], offset + written
+        view = view[written:]
+        offset += written
     os.fsync(descriptor)

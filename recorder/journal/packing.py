@@ -20,9 +20,10 @@ from recorder.journal.blocks import (
 )
 from recorder.journal.segments import Segment, is_private
 
-SMALL_BLOCK, LARGE_BLOCK = 2 * 2**20, 8 * 2**20  # inflated bytes, in a small segment and in a large one
+SMALL_BLOCK = 2 * 2**20  # inflated bytes
+LARGE_BLOCK = 8 * 2**20  # in a segment that fills more than three of them
 _ALLOWANCE = 1.1  # by which a large segment may exceed its size at the tight setting
-_TIGHT_COST = 2  # in CPU, beside regrouping at the fast setting
+_TIGHT_COST = 2  # the CPU of packing a block tightly, as a multiple of regrouping it at the fast setting
 
 
 class _NotForPacking(Exception):
@@ -53,11 +54,13 @@ def pack(root: Path, segment: Segment, likeness: Likeness) -> int:
 
 
 def _sound_blocks(data: bytes, segment: Segment) -> Iterator[Block]:
-    reached, end = segment.first - 1, 0
+    reached = segment.first - 1
+    end = 0
     for block in read_blocks(data):
         if block.index.after != reached or block.index.groups is not None:
             raise _NotForPacking
-        reached, end = block.last, block.end
+        reached = block.last
+        end = block.end
         yield block
     if reached != segment.last or end != len(data):
         raise _NotForPacking
@@ -66,7 +69,8 @@ def _sound_blocks(data: bytes, segment: Segment) -> Iterator[Block]:
 def _regrouped(blocks: Iterable[Block], size: int, likeness: Likeness) -> Iterator[_Merged]:
     runs: list[Run] = []
     origins: dict[int, Origin] = {}
-    first, filled = None, 0
+    first = None  # the index of the first block in `runs`
+    filled = 0
     for block, following in pairwise(chain(blocks, [None])):
         assert block
         first = first or block.index
@@ -75,7 +79,10 @@ def _regrouped(blocks: Iterable[Block], size: int, likeness: Likeness) -> Iterat
         filled += sum(map(len, block.payloads))
         if following is None or filled >= size:
             yield _Merged(runs, encode_block(runs, first.after, first.spacing, origins, likeness), block.end)
-            runs, origins, first, filled = [], {}, None, 0
+            runs = []
+            origins = {}
+            first = None
+            filled = 0
 
 
 def _compressed(blocks: Iterator[_Merged], old: bytes, allowance: float) -> Iterator[bytes]:
@@ -83,25 +90,34 @@ def _compressed(blocks: Iterator[_Merged], old: bytes, allowance: float) -> Iter
 
     The rest is then left as it is or only regrouped, whichever gets there with less work.
     """
-    tight, fast = tight_compressor(), fast_compressor()
-    tight_size, fast_ratio, done = 0, 1.0, 0
+    tight = tight_compressor()
+    fast = fast_compressor()
+    done = 0  # bytes of `old`
+    tight_size = 0  # what those have become
+    fast_ratio = 1.0  # by which regrouping alone shrinks a block, from a sample
     for number, block in enumerate(blocks):
-        yield (packed := _checked(tight.compress(block.content), block))
+        packed = _checked(tight.compress(block.content), block)
+        yield packed
         if not allowance:
             continue
         if number % 4 == 0:
             fast_ratio = len(fast.compress(block.content)) / (block.end - done)
-        tight_size, rest, done = tight_size + len(packed), len(old) - block.end, block.end
-        room = allowance * tight_size / done * len(old) - tight_size
+        done = block.end
+        tight_size += len(packed)
+        tight_ratio = tight_size / done
+        rest = len(old) - done
+        room = allowance * tight_ratio * len(old) - tight_size  # what the rest may take
         if rest <= room:
             yield old[done:]
             return
-        saved_tightly = rest * (1 - tight_size / done)
-        if rest * fast_ratio <= room and (rest - room) * _TIGHT_COST > saved_tightly:
-            yield from (_checked(fast.compress(each.content), each) for each in blocks)
+        share_to_pack_tightly = (rest - room) / max(rest * (1 - tight_ratio), 1)
+        if rest * fast_ratio <= room and share_to_pack_tightly * _TIGHT_COST > 1:
+            for later in blocks:
+                yield _checked(fast.compress(later.content), later)
+            return
 
 
 def _checked(packed: bytes, block: _Merged) -> bytes:
-    if [list(each.runs()) for each in read_blocks(packed)] != [block.runs]:
+    if [list(read.runs()) for read in read_blocks(packed)] != [block.runs]:
         raise AssertionError("packing would change a segment")
     return packed

@@ -17,6 +17,10 @@ class Damage(NamedTuple):
     end: int
 
 
+def _time_of(record: Record | Damage) -> int:
+    return record.ts if isinstance(record, Record) else record.start
+
+
 def segment_pieces(folder: Folder, segment: Segment, inflated_size: int) -> Iterator[bytes]:
     """As `split_blocks` cuts it. A sealed segment on a disk is never in memory as a whole."""
     if segment.is_open or not isinstance(folder, LocalFolder):
@@ -51,7 +55,7 @@ def merged_records(
 
     def push(segment: Segment, records: Iterator[Record | Damage]) -> None:
         if (record := next(records, None)) is not None:
-            heapq.heappush(heap, (record[0], segment, record, records))
+            heapq.heappush(heap, (_time_of(record), segment, record, records))
 
     while heap or upcoming:
         if upcoming and (not heap or upcoming.first <= heap[0][0]):
@@ -68,6 +72,6 @@ def journal_records(
 ) -> Iterator[tuple[Segment, Record | Damage]]:
     """Everything in [start, end), with the segment that holds it."""
     for segment, record in merged_records(folder, all_segments(folder, journal, start, end), start - 1):
-        if record[0] >= end:
+        if _time_of(record) >= end:
             return
         yield segment, record

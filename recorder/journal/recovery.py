@@ -23,7 +23,9 @@ def intact_end(data: bytes) -> tuple[int, int] | None:
 
 def recover(folder: LocalFolder, journal: str, days: list[str] | None = None) -> None:
     """Needs no free space, so it also works on a full disk."""
-    for day in list_days(folder, journal) if days is None else days:
+    if days is None:
+        days = list_days(folder, journal)
+    for day in days:
         for segment in list_segments(folder, journal, day):
             if segment.is_open:
                 _seal(folder, segment)

@@ -36,7 +36,8 @@ class Segment(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.first:019d}-{'open' if self.is_open else f'{self.last:019d}'}.{self.source}.zst"
+        last = "open" if self.is_open else f"{self.last:019d}"
+        return f"{self.first:019d}-{last}.{self.source}.zst"
 
     @property
     def path(self) -> str:
@@ -97,9 +98,10 @@ def successions(folder: Folder, segments: Sequence[Segment]) -> dict[Segment, bo
     """Whether each of one day's segments is followed by another of its source."""
     starts = {(segment.source, segment.first) for segment in segments}
     at_midnight = [segment for segment in segments if (segment.last + 1) % DAY == 0]
-    for segment in at_midnight[:1]:
+    if at_midnight:
+        segment = at_midnight[0]
         tomorrow = list_segments(folder, segment.journal, day_of(segment.last + 1))
-        starts |= {(each.source, each.first) for each in tomorrow}
+        starts |= {(later.source, later.first) for later in tomorrow}
     return {segment: (segment.source, segment.last + 1) in starts for segment in segments}
 
 

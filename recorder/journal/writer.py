@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 FLUSH_EVERY = 0.5  # seconds between calls of `Journal.tick`; with the write, a crash costs under 1 s
 BUFFER_BYTES = 64 * 2**20
-# So many frames are joined at once, while they are in the cache. The writer then holds the GIL far less.
+# A run of this many frames is joined while it is in the cache, so that the writer holds the GIL far less.
 _WORTH_JOINING = 16
 
 
@@ -61,7 +61,7 @@ class Journal:
         self.error: OSError | None = None
         self._limit = buffer_bytes
         self._room = buffer_bytes
-        self._shed = [0, 0]  # frames and bytes in this overflow
+        self._overflow_frames = self._overflow_bytes = 0  # dropped in the current overflow
         self._queued = self._stored = 0  # each has one writing thread, so neither needs a lock
         self._busy_since: float | None = None
         self._give_up_at = float("inf")
@@ -84,12 +84,14 @@ class Journal:
         return self.shedding or self.buffered > self._limit // 2
 
     def configure(self, every: int, buffer_bytes: int) -> None:
-        self._limit, self._room = buffer_bytes, 0
+        self._limit = buffer_bytes
+        self._room = 0  # worked out anew at the next frame
         self._composer.cut_every(every)
 
     def add(self, now: int, conn: int, kind: int, payloads: list[bytes]) -> int:
         """Returns the time of the last record."""
-        size = len(together := b"".join(payloads))
+        together = b"".join(payloads)
+        size = len(together)
         kept: Payloads = payloads
         if len(payloads) >= _WORTH_JOINING and b"\n" not in together:
             kept = Joined(payloads)
@@ -101,8 +103,8 @@ class Journal:
                 composer.note(now, Shedding())
                 composer.shedding = True
         if composer.shedding:
-            self._shed[0] += len(payloads)
-            self._shed[1] += size
+            self._overflow_frames += len(payloads)
+            self._overflow_bytes += size
             self.frames_shed += len(payloads)
         else:
             composer.add(now, conn, kind, kept, size)
@@ -131,12 +133,13 @@ class Journal:
 
         Waiting for room on a full disk is not being stuck: a restart would only lose the buffer.
         """
-        since, error = self._busy_since, self.error
-        return not self._thread.is_alive() or (
-            since is not None
-            and time.monotonic() - since > patience
-            and not (error and error.errno in NO_ROOM)
-        )
+        since = self._busy_since
+        error = self.error
+        if not self._thread.is_alive():
+            return True
+        if since is None or (error and error.errno in NO_ROOM):
+            return False
+        return time.monotonic() - since > patience
 
     def close(self, patience: float = 20) -> bool:
         """Write everything and seal the segment. False if the disk did not take it in time."""
@@ -149,10 +152,10 @@ class Journal:
         return self.buffered == 0 and self.error is None
 
     def _resume(self) -> None:
-        log.warning("%s: recording again; %d frames were dropped", self.name, self._shed[0])
-        self._composer.note(self.clock.now(), Resumed(*self._shed))
+        log.warning("%s: recording again; %d frames were dropped", self.name, self._overflow_frames)
+        self._composer.note(self.clock.now(), Resumed(self._overflow_frames, self._overflow_bytes))
         self._composer.shedding = False
-        self._shed = [0, 0]
+        self._overflow_frames = self._overflow_bytes = 0
         self._room = 0
         self.overflows += 1
 
@@ -170,7 +173,8 @@ class Journal:
                 return
             if draft.ends and not self._persist(self._files.rename_finished):
                 return
-            self.segments_sealed += draft.ends or (draft.begins and self.bytes_written > 0)
+            if draft.ends or (draft.begins and self.bytes_written):  # which renamed the segment before
+                self.segments_sealed += 1
             self.bytes_written += len(block)
             self._stored += draft.size
             self.stored_through = draft.last

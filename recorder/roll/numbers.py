@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 import msgspec
 
 from recorder.base.errors import UsageError
-from recorder.base.settings import SETTINGS, Numbers, Settings, read_settings, require_numbers
+from recorder.base.settings import SETTINGS, ArchiveSettings, Numbers, read_settings, require_numbers
 from recorder.base.storage.folder import Folder
 from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints
 from recorder.catalog.days import read_day
@@ -24,7 +24,7 @@ def settle_numbers(folder: Folder, wanted: Numbers | None, *, rebuild: bool = Fa
             for journal in folder.names("checkpoints"):
                 rolls.enter_context(rolls_held(folder, journal))  # or retention could delete it meanwhile
                 _require_whole_journal(folder, journal, wanted)
-        settings = Settings(wanted or "float")
+        settings = ArchiveSettings(wanted or "float")
         folder.write(SETTINGS, msgspec.json.encode(settings))
         return settings.numbers
 

@@ -19,8 +19,10 @@ def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
 
 
-def test_the_python_examples_run_on_the_demo_data(tmp_path):
-    recorder("demo", "--data", "demo-data", "--duration", "5s", cwd=tmp_path)
+def test_the_tutorial_and_the_python_examples_run(tmp_path):
+    commands = "".join(blocks(ROOT / "docs" / "tutorial.md", "sh")).splitlines()
+    _, listing, gaps, *_ = (recorder(*shlex.split(line)[1:], cwd=tmp_path).stdout for line in commands)
+    assert all(exchange in listing for exchange in EXCHANGES) and '"disconnect"' in gaps
     shutil.copytree(tmp_path / "demo-data", tmp_path / "decimal-data")
     recorder("roll", "--data", "decimal-data", "--rebuild", "--numbers", "decimal", cwd=tmp_path)
     (tmp_path / "data").symlink_to("demo-data")  # stands in for a real recording
@@ -31,6 +33,7 @@ def test_the_python_examples_run_on_the_demo_data(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert re.search(r"profit: -?\d", done.stdout) and re.search(r"turnover: [1-9]", done.stdout)
+    assert re.search(r"result: -?\d.* USDT", done.stdout)
     assert set(re.findall(r"(?m)^(\w+) .* profit: ", done.stdout)) == set(EXCHANGES)
     assert (tmp_path / "markouts.png").stat().st_size > 10_000
 

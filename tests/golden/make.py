@@ -56,7 +56,7 @@ def make(folder):
     script = Script(data, start=time.time_ns())
     script.send(frames.bitget_trades(10**6, 10**6 + 1, symbol="XRPUSDT"), b"\xff not a frame")
     script.crash()
-    for name in READINGS:
+    for name in READINGS.keys() - {"lists"}:
         (folder / f"{name}.jsonl.gz").write_bytes(gzip.compress(read(data, name).encode(), mtime=0))
     shutil.rmtree(data / "run")
 

@@ -6,6 +6,7 @@ READINGS = {
     "events": [],
     "frames": ["--raw"],
     "private": ["--table", "orders,fills,positions,private_gaps"],
+    "lists": ["--table", "liquidations,instruments"],
 }
 
 

@@ -17,7 +17,8 @@ from tests.golden.reading import READINGS, read
 from tests.harness.commands import recorder
 from tests.harness.journals import roll, table
 
-GOLDEN = sorted(Path(__file__).parent.glob("format-*"))
+FORMATS = sorted(Path(__file__).parent.glob("format-*"))
+GOLDEN = [*FORMATS, *sorted(Path(__file__).parent.glob("release-*"))]
 
 
 @pytest.fixture(params=GOLDEN, ids=lambda folder: folder.name)
@@ -39,21 +40,23 @@ def check(golden, name):
 
 
 def test_the_newest_format_has_a_golden_archive():
-    assert GOLDEN[-1].name == f"format-{max(FORMAT, CHECKPOINT_FORMAT, int(PARQUET_FORMAT))}"
+    assert FORMATS[-1].name == f"format-{max(FORMAT, CHECKPOINT_FORMAT, int(PARQUET_FORMAT))}"
 
 
 def exchanges_of(golden):
     return sorted({event["exchange"] for event in stored(golden, "events")})
 
 
-def test_it_reads_as_it_did(golden):
+def test_it_reads_as_it_did_and_verifies(golden):
     for name in READINGS:
-        check(golden, name)
+        if (golden / f"{name}.jsonl.gz").exists():
+            check(golden, name)
+    assert "no damage found" in recorder("verify", "--data", golden / "data").stdout
 
 
 @pytest.mark.parametrize("rebuild", [False, True])
 def test_rolling_on_from_its_checkpoints_or_afresh_gives_the_same_rows(golden, rebuild):
-    data, old = golden / "data", set(golden.glob("data/parquet/*/*/*/*.parquet"))
+    data, old = golden / "data", set(golden.glob("data/parquet/*/*/date=2*/*.parquet"))
     roll(data, rebuild=rebuild)
     assert all(path.exists() != rebuild for path in old)
     for exchange in exchanges_of(golden):
@@ -62,6 +65,11 @@ def test_rolling_on_from_its_checkpoints_or_afresh_gives_the_same_rows(golden, r
         assert list(table(data, exchange, "trades").price) == [trade["price"] for trade in trades] != []
     check(golden, "events")
     assert "no damage found" in recorder("verify", "--data", data).stdout
+
+
+def test_the_release_has_its_newer_tables_on_its_newer_venues():
+    rows = stored(GOLDEN[-1], "lists")
+    assert len({(row["exchange"], row["type"]) for row in rows}) == 6
 
 
 def test_its_parquet_opens_once_the_journal_is_gone(golden):

@@ -34,13 +34,16 @@ def add_trade(journal, number):
     journal.add(journal.clock.now(), 1, Kind.TEXT, [json.dumps(frames.bitget_trades(number)).encode()])
 
 
+def wait_until(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline, "the writer made no progress"
+        time.sleep(0.01)
+
+
 def wait_until_written(journal):
     journal.tick()
-    for _ in range(3000):
-        if not journal.buffered:
-            return
-        time.sleep(0.01)
-    raise AssertionError("the writer made no progress")
+    wait_until(lambda: not journal.buffered)
 
 
 def test_a_stalled_disk_sheds_into_a_counted_gap_and_recording_resumes(tmp_path, monkeypatch):
@@ -50,8 +53,8 @@ def test_a_stalled_disk_sheds_into_a_counted_gap_and_recording_resumes(tmp_path,
     for number in range(1, 501):
         add_trade(journal, number)
         assert journal.buffered < 22_000
-    time.sleep(0.05)
-    assert journal.shedding and journal.is_stuck(0)
+    wait_until(lambda: journal.is_stuck(0))
+    assert journal.shedding
     disk.set()
     wait_until_written(journal)
     journal.tick()

@@ -124,7 +124,8 @@ class LocalFolder(Folder):
     def replace_files(
         self, path: str, old: Collection[str], new: Mapping[str, str], staging: str, *, private: bool = False
     ) -> None:
-        folder, added = self.root / path, {name: self.root / staged for name, staged in new.items()}
+        folder = self.root / path
+        added = {name: self.root / staged for name, staged in new.items()}
         durable.make_folder(folder.parent, private=private)
         if not old and folder.exists():
             for name, staged in added.items():
@@ -135,7 +136,8 @@ class LocalFolder(Folder):
         fresh = self.root / staging / folder.parent.name
         shutil.rmtree(fresh, ignore_errors=True)
         fresh.mkdir(mode=0o700 if private else 0o777)
-        for name, file in (added | {n: folder / n for n in self.names(path) if n not in old}).items():
+        kept = {name: folder / name for name in self.names(path) if name not in old}
+        for name, file in (added | kept).items():
             _link(file, fresh / name)
         durable.sync(fresh)
         if not folder.exists():
@@ -177,6 +179,7 @@ def split_store_url(url: str) -> tuple[str, str, dict[str, str]]:
         raise UsageError("a store's URL must not hold keys; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
     if not re.match(r"(?i)s3://[\w.-]+($|[/?])|file:///", url):
         raise UsageError(f"{url!r} is not a store; write it like s3://bucket/prefix or file:///mnt/ticks")
-    parts, valid = urlsplit(url), ("endpoint_override", "region", "scheme")
+    parts = urlsplit(url)
+    valid = ("endpoint_override", "region", "scheme")
     options = {choose("store option", key, valid): value for key, value in parse_qsl(parts.query)}
     return parts.scheme, (parts.netloc + unquote(parts.path)).rstrip("/"), options

@@ -21,6 +21,7 @@ def open_folder(location: str | os.PathLike[str]) -> Folder:
         names = set(folder.names(""))
     except OSError as error:
         raise RecorderError(str(error)) from None
-    if not {"journal", "parquet", "run"} & names and (names or is_url(location)):
+    is_new = not names and not is_url(location)
+    if not is_new and names.isdisjoint(("journal", "parquet", "run")):
         raise UsageError(f"{folder.location} is not a data directory: it has no journal or parquet folder")
     return folder

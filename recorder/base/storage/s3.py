@@ -14,14 +14,17 @@ from pyarrow import fs
 if TYPE_CHECKING:
     from botocore.client import BaseClient
 
-_CONNECT_SECONDS, _REQUEST_SECONDS, _ATTEMPTS = 5, 30, 2
+_CONNECT_SECONDS = 5
+_REQUEST_SECONDS = 30
+_ATTEMPTS = 2
 
 
 class Bucket:
     """Credentials come from the AWS SDKs' usual chain: the environment, a profile, or the host's role."""
 
     def __init__(self, name: str, options: Mapping[str, str]) -> None:
-        self._name, self._given_region = name, options.get("region")
+        self._name = name
+        self._given_region = options.get("region")
         endpoint = (
             options.get("endpoint_override")
             or os.environ.get("AWS_ENDPOINT_URL_S3")

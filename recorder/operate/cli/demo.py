@@ -37,7 +37,8 @@ def demo_command(data: str | None, duration: int) -> None:
     start_logging(logging.WARNING)
     trio.run(_record, folder.root, duration / 1e9)
 
-    tables, rows = ("trades", "books", "tickers", "candles", "gaps"), []
+    tables = ("trades", "books", "tickers", "candles", "gaps")
+    rows = []
     for journal in folder.names("checkpoints"):
         paths = [path for paths in list_checkpoints(folder, journal).values() for path in paths]
         files = [file for path in paths for file in read_checkpoint(folder, path).files]
@@ -49,7 +50,7 @@ def demo_command(data: str | None, duration: int) -> None:
     where = shlex.quote(folder.location)
     click.echo(f'\nLoad it:    import pandas as pd; pd.read_parquet("{folder.root}/parquet/{first}/trades")')
     click.echo(f"Replay it:  recorder replay --data {where} --symbol BTC/USDT | head")
-    click.echo(f"Audit it:   recorder verify --data {where}")
+    click.echo(f"Verify it:  recorder verify --data {where}")
 
 
 async def _record(root: Path, seconds: float) -> None:
@@ -64,8 +65,11 @@ async def _record(root: Path, seconds: float) -> None:
     from recorder.venues.protocol import Endpoint, Venue
     from recorder.venues.simulator import open_simulator
 
-    def has_candles(venue: Venue) -> bool:
-        return bool(venue.candle_channels(Endpoint(venue.markets[0], venue.apis[0])))
+    def channels_of(venue: Venue) -> list[str]:
+        channels = ["trades", "books", "tickers"]
+        if venue.candle_channels(Endpoint(venue.markets[0], venue.apis[0])):
+            channels.append("candles:1m")
+        return channels
 
     async with open_simulator(seed=secrets.randbits(32), rate=10, keep_trades=False) as simulator:
         feeds = [
@@ -74,8 +78,7 @@ async def _record(root: Path, seconds: float) -> None:
                 "url": venue.url(),
                 "rest_url": venue.rest_url,
                 "symbols": ["BTC/USDT", "ETH/USDT"],
-                "channels": ["trades", "books", "tickers"]
-                + ["candles:1m"] * has_candles(venue_of(venue.name)),
+                "channels": channels_of(venue_of(venue.name)),
             }
             for venue in simulator
         ]

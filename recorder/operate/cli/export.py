@@ -38,9 +38,12 @@ def export_command(
     from recorder.read.scan.unmatched import no_match, unmatched_words
     from recorder.read.select import Selection
 
-    selection, index = Selection.parse(**filters), ArchiveIndex(open_folder(data))
+    selection = Selection.parse(**filters)
+    index = ArchiveIndex(open_folder(data))
     export = Export(index, selection, layout, out)
-    tables, steps, counts = export.tables(words), export.steps(words), []
+    tables = export.tables(words)
+    steps = export.steps(words)
+    counts = []
     with progress_bar("exporting", lambda: len(steps) if len(steps) > 1 else None) as advance:
         for step in steps:
             counts.append(step())
@@ -53,4 +56,4 @@ def export_command(
     if out not in (None, "-"):
         parts = sum(map(bool, counts))
         several = f", for {parts:,} instruments" if layout == "nautilus" else f", in {parts:,} files"
-        click.echo(f"wrote {sum(counts):,} rows to {out}" + several * (parts > 1), err=True)
+        click.echo(f"wrote {sum(counts):,} rows to {out}" + (several if parts > 1 else ""), err=True)

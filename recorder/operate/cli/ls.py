@@ -24,7 +24,8 @@ def ls_command(data: str, as_json: bool, **filters: Unpack[Filters]) -> None:
     from recorder.read.scan.unmatched import no_match, unmatched_words
     from recorder.read.select import Selection, stream_tables
 
-    selection, index = Selection.parse(**filters), ArchiveIndex(open_folder(data))
+    selection = Selection.parse(**filters)
+    index = ArchiveIndex(open_folder(data))
     listing = list_archive(index, selection)
     warn((unmatched_words if listing.streams else no_match)(index, stream_tables(), selection))
     if as_json:

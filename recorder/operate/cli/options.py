@@ -16,7 +16,8 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]
     """A value read by one of our parsers, whose message click then shows."""
 
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
-        self.name, self._parse = name, parse
+        self.name = name
+        self._parse = parse
 
     def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> object:
         try:

@@ -1,8 +1,11 @@
 """Tables on stdout, and progress bars on stderr when that is a terminal."""
 
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+
+_GUTTER = "   "
 
 
 def printable(text: str) -> str:
@@ -18,24 +21,50 @@ def warn(*messages: str) -> None:
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Integers are right-aligned. Nothing is cut off or wrapped when the output is piped."""
+    rows = list(rows)
+    is_number = [bool(rows) and isinstance(rows[0][at], int) for at in range(len(headings))]
+    cells = [[f"{cell:,}" if isinstance(cell, int) else printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(headings, *cells, strict=True)]
+    total_width = sum(widths) + len(_GUTTER) * (len(widths) - 1)
+    if sys.stdout.isatty() and total_width > shutil.get_terminal_size().columns:
+        _print_folded(headings, cells, is_number)
+        return
+
+    def line(texts: Sequence[str]) -> str:
+        padded = []
+        for text, width, is_right in zip(texts, widths, is_number, strict=True):
+            padding = " " * (width - _width(text))
+            padded.append(padding + text if is_right else text + padding)
+        return _GUTTER.join(padded).rstrip()
+
+    rule = "\u2500" if (sys.stdout.encoding or "").lower().startswith("utf") else "-"
+    print("\n".join([line(headings), rule * total_width, *map(line, cells)]))
+
+
+def _width(text: str) -> int:
+    """On a terminal, where a Chinese character takes two cells."""
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
+
+
+def _print_folded(headings: Sequence[str], cells: list[list[str]], is_number: list[bool]) -> None:
+    """For a terminal that is too narrow. It takes milliseconds a row."""
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table
     from rich.text import Text
 
-    rows = list(rows)
     columns = [
-        Column(name, justify="right" if rows and isinstance(rows[0][at], int) else "left", overflow="fold")
-        for at, name in enumerate(headings)
+        Column(name, justify="right" if is_right else "left", overflow="fold")
+        for name, is_right in zip(headings, is_number, strict=True)
     ]
     table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for row in rows:
-        cells = (f"{cell:,}" if isinstance(cell, int) else str(cell) for cell in row)
-        table.add_row(*(Text(printable(cell)) for cell in cells))
-    console = Console(width=None if sys.stdout.isatty() else 1000)
-    with console.capture() as captured:
-        console.print(table)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    for row in cells:
+        table.add_row(*map(Text, row))
+    Console().print(table)
 
 
 @contextmanager

@@ -49,9 +49,14 @@ def replay_command(
     from recorder.read.scan.unmatched import mixed_sides, no_match, unmatched_words
     from recorder.read.select import Selection, choose_tables
 
-    if (serve and follow) or (shared_clock and not serve):
-        raise UsageError("--serve cannot --follow" if follow else "--shared-clock goes with --serve")
-    selection, tables, pace = Selection.parse(**filters), choose_tables(table), parse_speed(speed)
+    if serve and follow:
+        raise UsageError("--serve cannot --follow")
+    if shared_clock and not serve:
+        raise UsageError("--shared-clock goes with --serve")
+    selection = Selection.parse(**filters)
+    tables = choose_tables(table)
+    named_tables = tables if table else None
+    pace = parse_speed(speed)
     index = ArchiveIndex(open_folder(data))
     start_logging()
     if not raw:
@@ -61,15 +66,16 @@ def replay_command(
     if serve:
         from recorder.operate.serve.server import serve_archive
 
-        serve_archive(serve, index, table and tables, selection, pace, shared_clock=shared_clock)
+        serve_archive(serve, index, named_tables, selection, pace, shared_clock=shared_clock)
         return
 
     batches: Iterable[Sequence[Event | RawFrame]]
     if raw:
-        batches = raw_frames(index.folder, selection, table and tables, follow=follow)
+        batches = raw_frames(index.folder, selection, named_tables, follow=follow)
     else:
         batches = chain.from_iterable(map(events_of, replay_slices(index, tables, selection, follow=follow)))
-    encode, printed = msgspec.json.Encoder(decimal_format="number").encode_lines, False
+    encode = msgspec.json.Encoder(decimal_format="number").encode_lines
+    printed = False
     for batch in paced(batches, pace):
         sys.stdout.buffer.write(encode(batch))
         sys.stdout.buffer.flush()

@@ -22,7 +22,8 @@ def report_command(data: str, out: Path, charts: int, **filters: Unpack[Filters]
     from recorder.read.scan.archive_index import ArchiveIndex
     from recorder.read.select import Selection
 
-    selection, index = Selection.parse(**filters), ArchiveIndex(open_folder(data))
+    selection = Selection.parse(**filters)
+    index = ArchiveIndex(open_folder(data))
     with progress_bar("reporting", lambda: 1) as advance:
         page, warnings = report_page(index, selection, charts, advance)
     warn(*warnings)

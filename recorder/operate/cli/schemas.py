@@ -25,10 +25,11 @@ def schemas_command(exchange: str | None, table: str | None, as_json: bool, out:
         for name in names:
             (out / name).mkdir(parents=True, exist_ok=True)
             (out / f"{name}.md").write_text(describe_tables(name, table), "utf-8")
-            for each, document in table_documents(name, table).items():
-                (out / name / f"{each}.json").write_text(_as_text(document), "utf-8")
+            for table_name, document in table_documents(name, table).items():
+                (out / name / f"{table_name}.json").write_text(_as_text(document), "utf-8")
     elif as_json:
-        click.echo(json.dumps([each for name in names for each in table_documents(name, table).values()]))
+        documents = [document for name in names for document in table_documents(name, table).values()]
+        click.echo(json.dumps(documents))
     else:
         click.echo("\n".join(describe_tables(name, table) for name in names))
 

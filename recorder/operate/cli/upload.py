@@ -16,7 +16,8 @@ def upload_command(store: str, data: str) -> None:
     from recorder.catalog.checkpoint import LATE_WRITER, STORE_WRITER
     from recorder.roll.upload import pending_uploads
 
-    folder, remote = local_folder(data), RemoteFolder(store)
+    folder = local_folder(data)
+    remote = RemoteFolder(store)
     open_folder(data)
     uploads = pending_uploads(folder, remote, everything=True)
     with progress_bar("uploading", lambda: len(uploads)) as advance:

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from decimal import Context, Decimal
 from itertools import groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -28,6 +29,7 @@ from recorder.read.scan.columns import frame_bounds
 from recorder.read.select import Selection
 from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.instruments import INSTRUMENTS
+from recorder.venues.protocol import Venue
 
 log = logging.getLogger(__name__)
 
@@ -56,75 +58,88 @@ class Frame(NamedTuple):
 def played_frames(
     index: ArchiveIndex, keys: Collection[tuple[str, Stream]], start: int, end: int
 ) -> Iterator[Frame]:
-    exchanges = {exchange for exchange, _ in keys}
-    return heapq.merge(
-        *(_frames(index, e, {s for each, s in keys if each == e}, start, end) for e in exchanges)
-    )
+    by_exchange: dict[str, set[Stream]] = {}
+    for exchange, stream in keys:
+        by_exchange.setdefault(exchange, set()).add(stream)
+    return heapq.merge(*(_frames(index, name, streams, start, end) for name, streams in by_exchange.items()))
+
+
+class _Landed(NamedTuple):
+    """A frame, as its rows show it."""
+
+    ts: int
+    stream: Stream  # the one that is subscribed to, where a frame has rows of several symbols
+    is_snapshot: bool
+    sequence: int | None
 
 
 def _landed(
     index: ArchiveIndex, exchange: str, streams: set[Stream], start: int, end: int
-) -> Iterator[tuple[int, Stream, bool, int | None]]:
-    """A frame that has rows of several symbols comes once, under the stream that is subscribed to."""
-    venue, selection = venue_of(exchange), Selection.of(exchange, streams).during(start, end)
+) -> Iterator[_Landed]:
+    venue = venue_of(exchange)
+    selection = Selection.of(exchange, streams).during(start, end)
     if any(stream.channel in venue.market_wide for stream in streams):
         selection = replace(selection, symbols=None)
     for piece in slices(index, SERVED_TABLES, selection, _COLUMNS):
-        found = []
-        for table in piece.tables.values():
-            heads = table.take(frame_bounds(table)[:-1])
-            heads = heads.filter(integers(heads, "is_keyframe") + integers(heads, "in_gap") == 0)
-            names = (heads[name].cast(pa.string()).to_pylist() for name in Stream._fields)
-            found.append(
-                zip(
-                    integers(heads, "ts_recv").tolist(),
-                    map(venue.carrier, map(Stream, *names)),
-                    (integers(heads, "is_snapshot") != 0).tolist(),
-                    heads["sequence"].to_pylist()
-                    if "sequence" in heads.column_names
-                    else [None] * len(heads),
-                    strict=True,
-                )
-            )
-        merged = heapq.merge(*found, key=lambda each: each[0])
-        yield from (each for each, _ in groupby(merged) if each[1] in streams)
+        by_table = [_landed_in(table, venue) for table in piece.tables.values()]
+        for frame, _ in groupby(heapq.merge(*by_table, key=attrgetter("ts"))):
+            if frame.stream in streams:
+                yield frame
+
+
+def _landed_in(table: pa.Table, venue: Venue) -> Iterator[_Landed]:
+    """The frames that the venue sent, outside gaps."""
+    heads = table.take(frame_bounds(table)[:-1])
+    heads = heads.filter((integers(heads, "is_keyframe") == 0) & (integers(heads, "in_gap") == 0))
+    names = (heads[name].cast(pa.string()).to_pylist() for name in Stream._fields)
+    sequences = heads["sequence"].to_pylist() if "sequence" in heads.column_names else [None] * len(heads)
+    return map(
+        _Landed,
+        integers(heads, "ts_recv").tolist(),
+        map(venue.carrier, map(Stream, *names)),
+        (integers(heads, "is_snapshot") != 0).tolist(),
+        sequences,
+    )
 
 
 def _frames(
     index: ArchiveIndex, exchange: str, streams: set[Stream], start: int, end: int
 ) -> Iterator[Frame]:
-    records = (
-        record for _, record in received(index.folder, exchange, max(0, start - _RESTAMPED_WITHIN), end)
-    )
-    recent: deque[Record] = deque()
-    venue = venue_of(exchange)
-    carrying = {name for name, table in decoder_of(exchange).tables.items() if table.carried}
-    upcoming, warned = next(records, None), False
-    for ts, stream, is_snapshot, sequence in _landed(index, exchange, streams, start, end):
-        while upcoming and upcoming.ts <= ts:
+    journalled = received(index.folder, exchange, max(0, start - _RESTAMPED_WITHIN), end)
+    records = (record for _, record in journalled)
+    upcoming = next(records, None)
+    recent: deque[Record] = deque()  # newest first
+    has_warned = False
+    for landed in _landed(index, exchange, streams, start, end):
+        while upcoming and upcoming.ts <= landed.ts:
             recent.appendleft(upcoming)
             upcoming = next(records, None)
-            while recent and recent[-1].ts < ts - _RESTAMPED_WITHIN:
+            while recent and recent[-1].ts < landed.ts - _RESTAMPED_WITHIN:
                 recent.pop()
-        is_incremental = venue.is_incremental(stream.channel)
-        for record in recent:
-            if record.ts < ts and not is_incremental:
-                break  # a REST reply made these rows
-            data = envelope(exchange, record)
-            if (
-                data
-                and data.stream == stream
-                and (not is_incremental or (data.is_snapshot, data.sequence) == (is_snapshot, sequence))
-            ):
-                is_partial = not data.is_snapshot and venue.table(stream.channel) in carrying
-                yield Frame(
-                    ts, exchange, stream, is_incremental and not is_snapshot, record.payload, is_partial
-                )
-                break
-        else:
-            if is_incremental and not warned:
-                log.warning("the %s journal lacks the frames around %s", exchange, show_time(ts))
-                warned = True
+        if frame := _find_frame(exchange, landed, recent):
+            yield frame
+        elif not has_warned and venue_of(exchange).is_incremental(landed.stream.channel):
+            log.warning("the %s journal lacks the frames around %s", exchange, show_time(landed.ts))
+            has_warned = True
+
+
+def _find_frame(exchange: str, landed: _Landed, recent: deque[Record]) -> Frame | None:
+    """The roll may stamp a book's update later than it came, so that one is found by its sequence."""
+    venue = venue_of(exchange)
+    is_incremental = venue.is_incremental(landed.stream.channel)
+    for record in recent:
+        if record.ts < landed.ts and not is_incremental:
+            return None  # a REST reply made these rows
+        found = envelope(exchange, record)
+        if found is None or found.stream != landed.stream:
+            continue
+        if is_incremental and (found.is_snapshot, found.sequence) != (landed.is_snapshot, landed.sequence):
+            continue
+        table = decoder_of(exchange).tables.get(venue.table(found.stream.channel) or "")
+        is_partial = not found.is_snapshot and bool(table and table.carried)
+        is_update = is_incremental and not found.is_snapshot
+        return Frame(landed.ts, exchange, found.stream, is_update, record.payload, is_partial)
+    return None
 
 
 def row_of(index: ArchiveIndex, frame: Frame) -> dict[str, str]:
@@ -132,7 +147,9 @@ def row_of(index: ArchiveIndex, frame: Frame) -> dict[str, str]:
     selection = Selection.of(frame.exchange, [frame.stream]).during(frame.ts, frame.ts + 1)
     rows = load_table(index, venue_of(frame.exchange).table(frame.stream.channel) or "", selection)
     row = {}
-    for name in (name for name in rows.column_names if rows[name][0].is_valid):
+    for name in rows.column_names:
+        if not rows[name][0].is_valid:
+            continue
         if pa.types.is_timestamp(rows[name].type):
             row[name] = str(integers(rows, name)[0] // MILLISECOND)
         else:

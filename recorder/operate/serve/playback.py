@@ -28,11 +28,12 @@ log = logging.getLogger(__name__)
 GATHER_SECONDS = 1.25
 
 
-class Client(Backend):
+class ReplayClient(Backend):
     """One connection, behind which stands the archive."""
 
     def __init__(self, exchange: str, target: str, recorded: Collection[Stream]) -> None:
-        self.exchange, self._recorded = exchange, recorded
+        self.exchange = exchange
+        self._recorded = recorded
         self.server = server_of(exchange)(self, target)
         self.socket: trio_websocket.WebSocketConnection
         # For each recorded stream, those that the client asked for and it serves, with their variants.
@@ -65,7 +66,8 @@ class Client(Backend):
             self.reply(self.server.encode(adapted, asked[stream]))
 
     async def flush(self) -> None:
-        messages, self._replies = self._replies, []
+        messages = self._replies
+        self._replies = []
         with suppress(trio_websocket.ConnectionClosed):
             for message in messages:
                 await self.socket.send_message(message)
@@ -80,7 +82,8 @@ def _as_text(book: BookState, places: Sequence[int]) -> RawBook:
         columns.append(
             [f"{whole}.{rest.rstrip('0').ljust(least, '0')}".rstrip(".") for whole, _, rest in parts]
         )
-    levels, bids = list(zip(*columns, strict=True)), array_book.bid_count(book.levels)
+    levels = list(zip(*columns, strict=True))
+    bids = array_book.bid_count(book.levels)
     return RawBook(levels[:bids], levels[bids:])
 
 
@@ -92,19 +95,22 @@ class Playback:
     def __init__(self, index: ArchiveIndex, start: int, end: int, speed: float | None) -> None:
         self.has_begun = False
         self.scope = trio.CancelScope()
-        self._index, self._position, self._end, self._speed = index, start, end, speed
+        self._index = index
+        self._position = start  # every frame before this time has been played
+        self._end = end
+        self._speed = speed
         # Each stream's listeners, and whether each has had a frame of it.
-        self._listeners: dict[tuple[str, Stream], dict[Client, bool]] = {}
+        self._listeners: dict[tuple[str, Stream], dict[ReplayClient, bool]] = {}
         self._wakeup = Wakeup()
         self._joined_at = 0.0
-        self._origin: tuple[float, int] | None = None
+        self._origin: tuple[float, int] | None = None  # Trio's time and the archive's, at the first frame
 
-    def join(self, client: Client, stream: Stream) -> None:
+    def join(self, client: ReplayClient, stream: Stream) -> None:
         self._listeners.setdefault((client.exchange, stream), {})[client] = False
         self._joined_at = trio.current_time()
         self._wakeup.notify()
 
-    def leave(self, client: Client, stream: Stream) -> None:
+    def leave(self, client: ReplayClient, stream: Stream) -> None:
         self._listeners.get((client.exchange, stream), {}).pop(client, None)
 
     def joined_at(self, exchange: str, stream: Stream) -> float:
@@ -141,7 +147,8 @@ class Playback:
     def _now(self) -> int:
         if self._origin is None or self._speed is None:
             return 0
-        return self._origin[1] + int((trio.current_time() - self._origin[0]) * self._speed * SECOND)
+        began, first_ts = self._origin
+        return first_ts + int((trio.current_time() - began) * self._speed * SECOND)
 
     async def _play(self, frames: Iterator[Frame]) -> None:
         """Until the frames end, or a stream that they lack is wanted."""
@@ -170,12 +177,17 @@ class Playback:
         if frame.is_partial and not all(listeners.values()):
             row = await trio.to_thread.run_sync(row_of, self._index, frame, abandon_on_cancel=True)
         for client in list(listeners):
-            if client in listeners and (listeners[client] or book or not frame.is_update):
-                if book and not listeners[client]:
-                    client.play(frame.stream, client.server.snapshot(_rebuilt(book), frame.payload))
-                payload = frame.payload
-                if row and not listeners[client]:
+            if client not in listeners:  # it left while another was being served
+                continue
+            payload = frame.payload
+            is_first_frame = not listeners[client]
+            if is_first_frame:
+                if frame.is_update and not book:
+                    continue  # it waits for the next snapshot
+                if book:
+                    client.play(frame.stream, client.server.snapshot(_rebuilt(book), payload))
+                if row:
                     payload = client.server.whole_frame(row, payload)
-                listeners[client] = True
-                client.play(frame.stream, payload)
-                await client.flush()
+            listeners[client] = True
+            client.play(frame.stream, payload)
+            await client.flush()

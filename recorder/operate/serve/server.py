@@ -6,6 +6,7 @@ import signal
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from socket import MSG_PEEK
+from typing import NamedTuple
 from urllib.parse import parse_qs, urlsplit
 from weakref import WeakSet
 
@@ -16,7 +17,7 @@ from recorder.base.errors import RecorderError, describe
 from recorder.base.streams import Stream
 from recorder.capture.config import fields
 from recorder.operate.serve.frames import SERVED_TABLES
-from recorder.operate.serve.playback import Client, Playback
+from recorder.operate.serve.playback import Playback, ReplayClient
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.unmatched import no_match
 from recorder.read.select import Selection
@@ -61,6 +62,13 @@ def _exchange_by_path(path: str, preferred: Iterable[str]) -> str | None:
     )
 
 
+class _Session(NamedTuple):
+    """Connections that share a clock."""
+
+    playback: Playback
+    members: set[ReplayClient]
+
+
 class ReplayServer:
     def __init__(
         self,
@@ -70,9 +78,12 @@ class ReplayServer:
         speed: float | None,
         shared_clock: bool,
     ) -> None:
-        self._index, self._recorded, self._selection, self._speed = index, recorded, selection, speed
+        self._index = index
+        self._recorded = recorded
+        self._selection = selection
+        self._speed = speed
         self._shared_clock = shared_clock
-        self._sessions: dict[str, tuple[Playback, set[Client]]] = {}
+        self._sessions: dict[str, _Session] = {}
         self._playbacks: WeakSet[Playback] = WeakSet()
         self._nursery: trio.Nursery
 
@@ -81,7 +92,8 @@ class ReplayServer:
             listeners = await trio.open_tcp_listeners(port, host=host)
         except OSError as error:
             raise RecorderError(f"cannot listen on {host}:{port}: {error.strerror}") from None
-        address = f"ws://{f'[{host}]' if ':' in host else host}:{listeners[0].socket.getsockname()[1]}"
+        port = listeners[0].socket.getsockname()[1]
+        address = f"ws://[{host}]:{port}" if ":" in host else f"ws://{host}:{port}"
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
             async with trio.open_nursery() as self._nursery:
                 await self._nursery.start(trio.serve_listeners, self._handle, listeners)
@@ -123,12 +135,14 @@ class ReplayServer:
         else:
             return False
         server = self._client(exchange, "").server
-        status, body = "400 Bad Request", to_json({"msg": f"no book of {asked.symbol} is known here"})
+        status = "400 Bad Request"
+        body = to_json({"msg": f"no book of {asked.symbol} is known here"})
         if source := server.source(asked, self._recorded[exchange]):
             unplayed = Playback(self._index, self._selection.start, self._selection.end, None)
-            playback = max((unplayed, *self._playbacks), key=lambda each: each.joined_at(exchange, source))
+            playback = max((unplayed, *self._playbacks), key=lambda clock: clock.joined_at(exchange, source))
             if book := await playback.book(exchange, source):
-                status, body = "200 OK", to_json(server.fetched_snapshot(source.market, book))
+                status = "200 OK"
+                body = to_json(server.fetched_snapshot(source.market, book))
         await stream.receive_some()
         head = f"HTTP/1.1 {status}\r\nContent-Type: application/json\r\nConnection: close\r\n"
         await stream.send_all(f"{head}Content-Length: {len(body.encode())}\r\n\r\n{body}".encode())
@@ -137,7 +151,8 @@ class ReplayServer:
     async def _greet(self, request: trio_websocket.WebSocketRequest) -> None:
         target = urlsplit(request.path)
         only = next(iter(self._recorded)) if len(self._recorded) == 1 else None
-        exchange, first = _exchange_by_path(target.path, self._recorded) or only, None
+        exchange = _exchange_by_path(target.path, self._recorded) or only
+        first = None  # the first message, if it had to be read to tell the venue
         if {"private", "auth"} & set(target.path.split("/")):
             await request.reject(403, body=b"a replay serves no private feeds\n")
             return
@@ -157,19 +172,20 @@ class ReplayServer:
                 await socket.send_message("pong")
         client.socket = socket
         client.server.open()
-        session = parse_qs(target.query).get("session", ["shared" * self._shared_clock])[0]
+        session = parse_qs(target.query).get("session", ["shared" if self._shared_clock else ""])[0]
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_keep_pinging, client)
             await self._converse(client, first, session)
 
-    def _client(self, exchange: str, target: str) -> Client:
-        return Client(exchange, target, self._recorded.get(exchange, ()))
+    def _client(self, exchange: str, target: str) -> ReplayClient:
+        return ReplayClient(exchange, target, self._recorded.get(exchange, ()))
 
-    async def _converse(self, client: Client, text: str | None, session: str) -> None:
+    async def _converse(self, client: ReplayClient, text: str | None, session: str) -> None:
         joined: set[Stream] = set()
         playbacks: dict[Stream, Playback] = {}  # a stream that is subscribed again goes on where it is
-        playback = self._start() if session not in self._sessions else self._sessions[session][0]
-        members = self._sessions.setdefault(session, (playback, set()))[1] if session else set()
+        playback, members = self._sessions.get(session) or _Session(self._start(), set())
+        if session:
+            self._sessions[session] = _Session(playback, members)
         members.add(client)
         try:
             while True:
@@ -184,15 +200,16 @@ class ReplayServer:
                     if stream not in playbacks and playback.has_begun and not session and not self._speed:
                         playback = self._start()
                     playbacks.setdefault(stream, playback).join(client, stream)
-                joined, text = wanted, await _hear(client.socket)
+                joined = wanted
+                text = await _hear(client.socket)
         finally:
             members.remove(client)
-            for stream, each in playbacks.items():
-                each.leave(client, stream)
+            for stream, playing in playbacks.items():
+                playing.leave(client, stream)
             if not members:
                 self._sessions.pop(session, None)
-                for each in {playback, *playbacks.values()}:
-                    each.scope.cancel()
+                for playing in {playback, *playbacks.values()}:
+                    playing.scope.cancel()
 
     def _start(self) -> Playback:
         playback = Playback(self._index, self._selection.start, self._selection.end, self._speed)
@@ -206,7 +223,7 @@ async def _hear(socket: trio_websocket.WebSocketConnection) -> str:
     return message if isinstance(message, str) else message.decode(errors="replace")
 
 
-async def _keep_pinging(client: Client) -> None:
+async def _keep_pinging(client: ReplayClient) -> None:
     while (every := client.server.heartbeat().every) < math.inf:
         await trio.sleep(every)
         if (message := client.server.ping()) is not None:

@@ -7,7 +7,6 @@ from itertools import compress
 import numpy as np
 
 from recorder.arrays.groups import lengths, offsets
-from recorder.base.allocator import reuse_freed_memory
 from recorder.base.collector import collector_paused
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin
@@ -43,7 +42,6 @@ def decode_piece(
     exchange: str, data: bytes, decoding: Decoding, after: int, conn_base: int, filled: int
 ) -> Piece:
     """Decode the records later than `after`. `conn_base` makes connection numbers unique."""
-    reuse_freed_memory()
     with collector_paused():
         return _decode(exchange, read_blocks(data), decoding, after, conn_base, filled)
 

@@ -1,5 +1,6 @@
 import gzip
 import json
+from contextlib import suppress
 
 import httpx
 import pytest
@@ -118,7 +119,12 @@ async def test_a_broken_client_costs_the_others_nothing(history):
             async with await trio.open_tcp_stream("127.0.0.1", int(url.rpartition(":")[2])) as stream:
                 for data in steps:
                     await stream.send_all(data)
-                    await trio.sleep(0.1)
+                    if data == handshake:
+                        assert (await stream.receive_some()).startswith(b"HTTP/1.1 101")
+                await stream.send_eof()
+                with trio.fail_after(60), suppress(trio.BrokenResourceError):
+                    while await stream.receive_some():  # until the server has dealt with it, and hangs up
+                        pass
         async with trio_websocket.open_websocket_url(url + "/v2/ws/public") as socket:
             await socket.send_message("ping")
             assert await hear(socket) == "pong"
