@@ -36,7 +36,7 @@ soak: .venv/has-dev
 whole-market: .venv/has-dev
 	$(BIN)/python -m tests.bench.whole_market --share $(or $(SHARE),1) --minutes $(or $(MINUTES),10)
 
-bench: .venv/has-dev .venv-peer/ready
+bench: .venv/has-dev .venv/has-clients .venv-peer/ready
 	$(BIN)/python -m tests.bench --peer .venv-peer/bin/python $(ONLY)
 
 schemas: .venv/has-dev

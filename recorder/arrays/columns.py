@@ -1,6 +1,6 @@
 """Reads the columns of an Arrow table into NumPy, and puts them back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import cast
 
@@ -40,6 +40,20 @@ def column(table: pa.Table, name: str) -> Array:
 
 def with_column(table: pa.Table, name: str, values: npt.NDArray[np.generic]) -> pa.Table:
     return table.set_column(table.column_names.index(name), name, to_arrow(values))
+
+
+def table_of(columns: Mapping[str, Column]) -> pa.Table:
+    return pa.table(list(columns.values()), list(columns))
+
+
+def with_schema(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """With null for the columns that the table lacks."""
+    names = set(table.column_names)
+    columns: list[Column] = [
+        table[field.name].cast(field.type) if field.name in names else pa.nulls(len(table), field.type)
+        for field in schema
+    ]
+    return pa.table(columns, schema=schema)
 
 
 def integers(table: pa.Table, name: str) -> Indices:

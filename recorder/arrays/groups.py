@@ -24,7 +24,7 @@ class Groups(NamedTuple):
     def of(cls, keys: Indices, rows: Indices | None = None) -> "Groups":
         """Group the given `rows`, or all of them."""
         chosen = keys if rows is None else keys[rows]
-        order = _stable_order(chosen)
+        order = stable_order(chosen)
         ordered = chosen[order]
         starts = run_starts(ordered)
         ends = np.append(starts[1:], len(ordered))[: len(starts)]
@@ -41,7 +41,7 @@ class Groups(NamedTuple):
         return passed
 
 
-def _stable_order(keys: Indices) -> Indices:
+def stable_order(keys: Indices) -> Indices:
     if len(keys) >= _WORTH_RADIX_SORT and keys.min() >= 0 and keys.max() < 2**16:
         return np.argsort(keys.astype(np.uint16), kind="stable")  # NumPy sorts 16 bits by radix
     return np.argsort(keys, kind="stable")

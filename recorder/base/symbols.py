@@ -3,6 +3,8 @@
 import re
 from typing import Literal, NamedTuple, TypeAlias
 
+from recorder.base.streams import fold_symbol
+
 Kind: TypeAlias = Literal["spot", "perpetual", "future"]
 
 _PERPETUAL = re.compile(r"(?P<pair>.+?)\s*(?::\s*(?P<settlement>[^\W\d_]\w*)|\.P|[-_ ](?:SWAP|PERP))")
@@ -25,3 +27,8 @@ def parse_perpetual(text: str) -> Perpetual | None:
     quote = found[0] if (found := _STABLE_QUOTE.search(pair)) else ""
     is_inverse = pair.startswith(settlement) if settlement else quote == "USD"
     return Perpetual(pair, quote, is_inverse)
+
+
+def pair_name(symbol: str) -> str:
+    """What the venues' names of one pair have in common: `BTC-USDT-SWAP` and `btc_usdt` give `BTCUSDT`."""
+    return fold_symbol(re.sub(r"[-_](SWAP|PERP|[UDC]MCBL|SPBL)$", "", symbol.upper()))

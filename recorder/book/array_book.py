@@ -1,7 +1,8 @@
 """A book's levels as one sorted array, so that any number of updates apply in one pass.
 
-A row is a level: its key (the price, negated for a bid, so that ascending order is best first), its
-size, and in decimal mode the exact bytes of both.
+A row is a level. Its KEY is the price, negated for a bid, so that ascending order runs through the bids
+best first and then the asks best first. In a decimal archive, a row also holds the exact bytes of its price
+and size.
 """
 
 from decimal import Context, Decimal
@@ -12,111 +13,138 @@ import numpy.typing as npt
 import pyarrow as pa
 
 from recorder.arrays.columns import to_arrow
-from recorder.arrays.groups import run_starts
-from recorder.arrays.types import DECIMAL, Array, Flags, Indices
+from recorder.arrays.types import DECIMAL, Array, Flags, Floats, Indices
 from recorder.base.settings import Numbers
 
 Levels: TypeAlias = npt.NDArray[np.float64]
 
+KEY = 0
+SIZE = 1
+EXACT_PRICE = slice(2, 4)
+EXACT_SIZE = slice(4, 6)
+_FLOAT_WIDTH = 2
+_DECIMAL_WIDTH = 6
+_WORTH_HASHING = 4096  # rows; fewer are quicker to sort
+
 
 def width(number_type: pa.DataType) -> int:
-    return 6 if number_type == DECIMAL else 2
+    return _DECIMAL_WIDTH if number_type == DECIMAL else _FLOAT_WIDTH
+
+
+def from_bytes(content: bytes, row_width: int) -> Levels:
+    return np.frombuffer(content).reshape(-1, row_width)
 
 
 def to_levels(price: Array, size: Array, is_bid: Flags) -> Levels:
     """Arrow prices and sizes as rows, in the order given."""
     rows = np.empty((len(price), width(price.type)))
-    rows[:, 0], rows[:, 1] = (array.cast(pa.float64()).to_numpy() for array in (price, size))
-    np.negative(rows[:, 0], out=rows[:, 0], where=is_bid)
+    signs = 1 - 2 * is_bid.view(np.int8)
+    np.multiply(price.cast(pa.float64()).to_numpy(), signs, out=rows[:, KEY])
+    rows[:, SIZE] = size.cast(pa.float64()).to_numpy()
     if price.type == DECIMAL and len(price):
-        for column, array in ((2, price), (4, size)):
-            data = array.buffers()[1]
-            assert data is not None
-            words = np.frombuffer(memoryview(data), np.float64, 2 * len(array), 16 * array.offset)
-            rows[:, column : column + 2] = words.reshape(-1, 2)
+        rows[:, EXACT_PRICE] = _exact_words(price)
+        rows[:, EXACT_SIZE] = _exact_words(size)
     return rows
 
 
-def from_levels(rows: Levels) -> tuple[Array, Array]:
-    if rows.shape[1] == 2:
-        return to_arrow(np.abs(rows[:, 0])), to_arrow(rows[:, 1])
-    price, size = (
-        pa.Array.from_buffers(DECIMAL, len(rows), [None, pa.py_buffer(rows[:, at : at + 2].tobytes())])
-        for at in (2, 4)
-    )
-    return price, size
+def _exact_words(decimals: Array) -> Floats:
+    """The 16 bytes of each decimal, carried as two floats that are never computed with."""
+    data = decimals.buffers()[1]
+    assert data is not None
+    words = np.frombuffer(memoryview(data), np.float64, 2 * len(decimals), 16 * decimals.offset)
+    return words.reshape(-1, 2)
 
 
-def converted(levels: bytes, numbers: Numbers) -> bytes:
-    """From the other kind. A float becomes its shortest decimal: the venue's text, up to 15 digits."""
-    price: Array
-    size: Array
-    if numbers == "float":
-        exact = from_levels(rows := np.frombuffer(levels).reshape(-1, 6))
-        price, size = (pa.array([float(str(value)) for value in each.to_pylist()]) for each in exact)
-    else:
-        rows, step, wide = (
-            np.frombuffer(levels).reshape(-1, 2),
-            Decimal(1).scaleb(-DECIMAL.scale),
-            Context(99),
-        )
-        price, size = (
-            pa.array([wide.quantize(Decimal(repr(value)), step) for value in each.to_pylist()], DECIMAL)
-            for each in from_levels(rows)
-        )
-    return to_levels(price, size, np.signbit(rows[:, 0])).tobytes()
+def from_levels(rows: Levels, is_null: Flags | None = None) -> tuple[Array, Array]:
+    """The prices and the sizes."""
+    validity = None
+    if is_null is not None and is_null.any():
+        validity = pa.py_buffer(np.packbits(~is_null, bitorder="little").tobytes())
+
+    def array(kind: pa.DataType, values: Floats) -> Array:
+        return pa.Array.from_buffers(kind, len(rows), [validity, pa.py_buffer(values.tobytes())])
+
+    if rows.shape[1] == _FLOAT_WIDTH:
+        return array(pa.float64(), np.abs(rows[:, KEY])), array(pa.float64(), rows[:, SIZE])
+    return array(DECIMAL, rows[:, EXACT_PRICE]), array(DECIMAL, rows[:, EXACT_SIZE])
+
+
+def converted(content: bytes, numbers: Numbers) -> bytes:
+    """From the other kind of number. A float becomes its shortest decimal: the venue's text, to 15 digits."""
+    rows = from_bytes(content, _DECIMAL_WIDTH if numbers == "float" else _FLOAT_WIDTH)
+    convert = _as_floats if numbers == "float" else _as_decimals
+    price, size = from_levels(rows)
+    return to_levels(convert(price), convert(size), are_bids(rows)).tobytes()
+
+
+def _as_floats(decimals: Array) -> Array:
+    return pa.array([float(str(value)) for value in decimals.to_pylist()], pa.float64())
+
+
+def _as_decimals(floats: Array) -> Array:
+    step = Decimal(1).scaleb(-DECIMAL.scale)
+    wide = Context(99)
+    return pa.array([wide.quantize(Decimal(repr(value)), step) for value in floats.to_pylist()], DECIMAL)
+
+
+def are_bids(rows: Levels) -> Flags:
+    return np.signbit(rows[..., KEY])
+
+
+def bid_count(book: Levels) -> int:
+    return int(np.count_nonzero(are_bids(book)))
+
+
+def sides(book: Levels) -> tuple[Levels, Levels]:
+    """The bids and the asks."""
+    bids = bid_count(book)
+    return book[:bids], book[bids:]
+
+
+def is_crossed(book: Levels) -> bool:
+    bids, asks = sides(book)
+    return len(bids) > 0 and len(asks) > 0 and bool(-bids[0, KEY] >= asks[0, KEY])
+
+
+def ordered_bits(keys: Floats) -> Indices:
+    """Integers that are in the order of the keys."""
+    bits = keys.view(np.int64)
+    return bits ^ (bits >> 63 & 2**63 - 1)
+
+
+def key_ranks(rows: Levels) -> tuple[Indices, int]:
+    """Each row's place among the distinct keys in ascending order, and how many of those there are."""
+    keys = np.ascontiguousarray(rows[:, KEY])
+    if len(keys) < _WORTH_HASHING:
+        distinct, ranks = np.unique(ordered_bits(keys), return_inverse=True)
+        return ranks, len(distinct)
+    # A busy book repeats its prices, so only the distinct ones are sorted.
+    coded = to_arrow(keys.view(np.int64)).dictionary_encode()
+    order = np.argsort(ordered_bits(coded.dictionary.to_numpy().view(np.float64)), kind="stable")
+    rank_of_code = np.empty_like(order)
+    rank_of_code[order] = np.arange(len(order))
+    return rank_of_code.take(coded.indices.to_numpy()), len(order)
 
 
 def fold(rows: Levels) -> Levels:
     """The book after applying `rows` in order: the last size at a price stands, and 0 deletes."""
-    order = np.argsort(keys := rows[:, 0], kind="stable")
-    return rows.take(_standing(rows, order, keys[order]), axis=0)
+    return fold_ranked(rows, *key_ranks(rows))
 
 
-def _standing(rows: Levels, order: Indices, *keys: npt.NDArray[np.generic]) -> Indices:
-    """Of rows in that order, the last with each key, unless it deletes."""
-    latest: Indices = order[np.append(run_starts(*keys)[1:], len(order))[: len(order)] - 1]
-    return latest.take(np.flatnonzero(rows[:, 1][latest]))
+def fold_ranked(rows: Levels, ranks: Indices, key_count: int) -> Levels:
+    """As `fold`, with the result of `key_ranks`."""
+    last_rows = np.empty(key_count, np.int64)
+    last_rows[ranks] = np.arange(len(rows))  # of several values for one index, NumPy keeps the last
+    standing = last_rows[rows[:, SIZE].take(last_rows) != 0]
+    book: Levels = rows.take(standing, axis=0)
+    return book
 
 
-def fold_many(rows: Levels, book: Indices, count: int) -> tuple[Levels, Indices]:
-    """As `fold`, for `count` books at once: their levels end to end, and the bounds of each one's."""
-    order = level_order(rows, book)
-    latest = _standing(rows, order, rows[:, 0][order], book[order])
-    return rows.take(latest, axis=0), np.searchsorted(book[latest], np.arange(count + 1))
-
-
-def level_order(rows: Levels, book: Indices) -> Indices:
-    """By book, then key, then position. There may be up to 65,536 books.
-
-    One integer holds the book and the leading 11 digits of the key. A stable sort of those merges runs, and
-    the sides of a frame are runs. Prices that differ only in later digits take the slow way.
-    """
-    bits = (keys := rows[:, 0] + 0.0).view(np.int64)
-    packed = bits ^ (bits >> 63 & 2**63 - 1)  # as integers, these are in the order of the floats
-    packed >>= 17
-    packed += book << 47
-    order = np.argsort(packed, kind="stable")
-    ordered = keys[order]
-    steps_back = np.flatnonzero(ordered[1:] < ordered[:-1])
-    return (
-        np.lexsort((keys, book)) if (book[order[steps_back]] == book[order[steps_back + 1]]).any() else order
-    )
-
-
-def are_crossed(rows: Levels, bounds: Indices) -> Flags:
-    """As `is_crossed`, for the books that `fold_many` returns."""
-    bids = np.diff(np.concatenate(([0], np.cumsum(np.signbit(rows[:, 0]))))[bounds])
-    crossed: Flags = (bids > 0) & (bids < np.diff(bounds))
-    best_bid = bounds[:-1][crossed]
-    crossed[crossed] = -rows[best_bid, 0] >= rows[best_bid + bids[crossed], 0]
-    return crossed
-
-
-def bid_count(book: Levels) -> int:
-    return int(np.count_nonzero(np.signbit(book[:, 0])))
-
-
-def is_crossed(book: Levels) -> bool:
-    bids = bid_count(book)
-    return 0 < bids < len(book) and bool(-book[0, 0] >= book[bids, 0])
+def difference(old: Levels, new: Levels) -> Levels:
+    """The update that turns one book into another: the deletions, and then the new sizes."""
+    old_sizes = dict(old[:, [KEY, SIZE]].tolist())
+    is_changed = [old_sizes.pop(key, None) != size for key, size in new[:, [KEY, SIZE]].tolist()]
+    deleted = old[[key in old_sizes for key in old[:, KEY].tolist()]]
+    deleted[:, SIZE] = 0
+    deleted[:, EXACT_SIZE] = 0
+    return np.concatenate((deleted, new[is_changed]))

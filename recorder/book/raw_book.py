@@ -1,45 +1,47 @@
-"""A book that keeps each level's text as the venue wrote it."""
+"""A plain book that keeps each level's text as the venue wrote it."""
 
-import heapq
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, zip_longest
 from typing import TypeAlias
 
-Side: TypeAlias = Iterable[Sequence[str | float]] | Mapping[str, str | float] | None
+from recorder.book.plain_book import Side
+
+WireSide: TypeAlias = Iterable[Sequence[str | float]] | Mapping[str, str | float] | None
+TextLevel: TypeAlias = tuple[str, str]
+_Level: TypeAlias = tuple[float, float, str, str]  # the price and size, and then their texts
 
 CHECKSUM_LEVELS = 25
 
 
-def pairs(side: Side) -> list[tuple[str, str]]:
-    return [
-        (str(level[0]), str(level[1]))
-        for level in (side.items() if isinstance(side, Mapping) else side or ())
-    ]
+def pairs(side: WireSide) -> list[TextLevel]:
+    levels = side.items() if isinstance(side, Mapping) else side or ()
+    return [(str(level[0]), str(level[1])) for level in levels]
+
+
+def _parsed(side: WireSide) -> list[_Level]:
+    return [(float(price), float(size), price, size) for price, size in pairs(side)]
+
+
+def _texts(side: Side[_Level], count: int | None) -> list[TextLevel]:
+    return [(price, size) for _, _, price, size in side.levels[:count]]
 
 
 class RawBook:
-    def __init__(self, bids: Side = None, asks: Side = None) -> None:
-        self.bids: dict[float, tuple[str, str]] = {}
-        self.asks: dict[float, tuple[str, str]] = {}
+    def __init__(self, bids: WireSide = None, asks: WireSide = None) -> None:
+        self._bids: Side[_Level] = Side([], is_bid=True)
+        self._asks: Side[_Level] = Side([], is_bid=False)
         self.update(bids, asks)
 
-    def update(self, bids: Side, asks: Side) -> None:
-        for levels, changes in ((self.bids, bids), (self.asks, asks)):
-            for level in pairs(changes):
-                if float(level[1]):
-                    levels[float(level[0])] = level
-                else:
-                    levels.pop(float(level[0]), None)
+    def update(self, bids: WireSide, asks: WireSide) -> None:
+        self._bids.apply(_parsed(bids))
+        self._asks.apply(_parsed(asks))
 
-    def best(self, count: int | None = None) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
-        bids, asks = sorted(self.bids, reverse=True)[:count], sorted(self.asks)[:count]
-        return [self.bids[price] for price in bids], [self.asks[price] for price in asks]
+    def best(self, count: int | None = None) -> tuple[list[TextLevel], list[TextLevel]]:
+        return _texts(self._bids, count), _texts(self._asks, count)
 
     def checksum(self) -> int:
         """Signed CRC-32 of the best levels, bids and asks in turn. It covers their text as sent."""
-        bids = map(self.bids.__getitem__, heapq.nlargest(CHECKSUM_LEVELS, self.bids))
-        asks = map(self.asks.__getitem__, heapq.nsmallest(CHECKSUM_LEVELS, self.asks))
-        levels = chain.from_iterable(zip_longest(bids, asks, fillvalue=()))
+        levels = chain.from_iterable(zip_longest(*self.best(CHECKSUM_LEVELS), fillvalue=()))
         crc = zlib.crc32(":".join(chain.from_iterable(levels)).encode())
-        return crc - 2**32 * (crc >= 2**31)
+        return crc - 2**32 if crc >= 2**31 else crc

@@ -14,6 +14,8 @@ from recorder.base.streams import Stream
 from recorder.journal.segments import Segment, exchange_of
 
 CHECKPOINT_FORMAT = 1
+# Goes up with each release whose roll makes other rows of the same journal. The formats stay the same.
+ROLL_RULES = 2
 # A roll of a store itself takes whole days over from the hosts that uploaded them, under this name.
 STORE_WRITER = "store"
 LATE_WRITER = "late"  # and a number: frames that came after retention had frozen their day, or a later one
@@ -69,6 +71,7 @@ class Checkpoint(msgspec.Struct):
     lookback: str = ""  # the earliest day in whose Parquet its trades were looked up
     consulted: int = 0  # fingerprint of the input of the days from then on
     horizon: str = ""  # the last frozen day when it was rolled, unless that was an earlier one
+    rules: int = 1  # the ROLL_RULES under which the day was begun
 
     @property
     def is_late(self) -> bool:

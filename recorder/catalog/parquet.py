@@ -21,7 +21,7 @@ from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, Table, Type
 ROW_GROUP = 2**16  # small enough that one symbol of hundreds is a short read
 FORMAT_KEY, NUMBERS_KEY = "recorder.format", "recorder.numbers"
 EMPTY_DAY = "1970-01-01"  # where a table's file without rows lies
-_PRUNED_BY = ("ts_recv", "ts_event", "market", "symbol", "ts_open")
+_PRUNED_BY = ("ts_recv", "ts_event", "market", "symbol", "ts_open", "is_snapshot")
 _ALL_DIFFERENT = ("trade_id", "correlation_id", "raw")
 
 

@@ -36,6 +36,7 @@ class Where:
     start: int = 0
     end: int = FOREVER
     time: str = "ts_recv"
+    needs_snapshot: bool = False  # only row groups that may hold a book's snapshot are read
 
     def names(self) -> dict[str, Collection[str]]:
         wanted = {"market": self.markets, "symbol": self.symbols, "channel": self.channels}
@@ -117,6 +118,10 @@ def matching_groups(file: ParquetFile, where: Where) -> Iterator[tuple[int, int,
     wanted = [(position[column], values) for column, values in where.names().items() if "" not in values]
     for at in range(metadata.num_row_groups):
         group = metadata.row_group(at)
+        if where.needs_snapshot:
+            stats = group.column(position["is_snapshot"]).statistics
+            if stats is not None and stats.has_min_max and not stats.max:
+                continue
         for column, values in reversed(wanted):
             stats = group.column(column).statistics
             if stats is not None and stats.has_min_max:

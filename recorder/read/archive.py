@@ -1,19 +1,21 @@
 """`recorder.Archive`: the Python interface."""
 
 import os
-import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict, Unpack, overload
 
 import pyarrow as pa
 
-from recorder.base.errors import UsageError, choose
+from recorder.base.caller_warnings import warn_caller
+from recorder.base.errors import UsageError
 from recorder.base.storage.locations import open_folder
 from recorder.base.times import FOREVER, DurationLike, TimeLike, parse_interval, parse_time
 from recorder.read.order.time_merge import Slice
-from recorder.read.present import bars, books, instruments, quotes
+from recorder.read.present import bars, book_samples, books, funding, instruments, quotes
+from recorder.read.present.batches import BatchLayout
+from recorder.read.present.best_frames import BestFrames
+from recorder.read.present.consolidated import consolidated_quotes
 from recorder.read.present.coverage import coverage
 from recorder.read.present.event_builder import events_of
 from recorder.read.present.events import Event
@@ -21,11 +23,11 @@ from recorder.read.present.order_book import OrderBook
 from recorder.read.present.outliers import outlier_warning
 from recorder.read.present.replay import replay_slices
 from recorder.read.present.speed import paced, parse_speed
-from recorder.read.present.tables import conformed, load_table, to_pandas
+from recorder.read.present.tables import load_table, to_pandas
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.parts import Columns
 from recorder.read.scan.unmatched import mixed_sides, no_match, only_gaps, unmatched_words
-from recorder.read.select import Names, Selection, choose_tables, listed, stream_tables
+from recorder.read.select import Names, Selection, choose_tables, listed, names_one, stream_tables
 from recorder.venues.instruments import INSTRUMENTS
 
 if TYPE_CHECKING:
@@ -44,6 +46,15 @@ class _LoadOptions(_Market, total=False):
     channel: Names
     columns: Sequence[str] | None
     normalize: bool
+
+
+class _QuoteSourceOptions(_Market, total=False):
+    channel: Names
+    beyond_reach: bool
+
+
+class _QuoteOptions(_QuoteSourceOptions, total=False):
+    consolidate: bool
 
 
 class _InstrumentOptions(_Market, total=False):
@@ -95,11 +106,9 @@ class Archive:
 
         `normalize` adds `base_size` and `quote_size`, which are null where the contract is unknown.
         """
-        selection, (name,) = (
-            Selection.parse(exchange, symbol, start, end, market, channel),
-            choose_tables(table),
-        )
-        _warn(mixed_sides(self._index, [name], selection))
+        selection = Selection.parse(exchange, symbol, start, end, market, channel)
+        (name,) = choose_tables(table)
+        warn_caller(mixed_sides(self._index, [name], selection))
         load = instruments.load_normalized if normalize else load_table
         return self._answer(load(self._index, name, selection, listed(columns)), [name], selection, arrow)
 
@@ -110,12 +119,10 @@ class Archive:
         """The rows of `load` as a lazy dataset for Polars or DuckDB, in no particular order."""
         from recorder.read.scan.dataset import selected_dataset
 
-        selection, (name,) = (
-            Selection.parse(exchange, symbol, start, end, market, channel),
-            choose_tables(table),
-        )
-        _warn(unmatched_words(self._index, [name], selection))
-        _warn(mixed_sides(self._index, [name], selection))
+        selection = Selection.parse(exchange, symbol, start, end, market, channel)
+        (name,) = choose_tables(table)
+        warn_caller(unmatched_words(self._index, [name], selection))
+        warn_caller(mixed_sides(self._index, [name], selection))
         return self._index.retrying(lambda: selected_dataset(self._index, name, selection))
 
     def replay(
@@ -130,16 +137,19 @@ class Archive:
         channel: Names = None,
         speed: float | None = None,
         follow: bool = False,
+        depth: int | None = None,
+        beyond_reach: bool = False,
     ) -> Iterator[Event]:
         """Typed events in order of `ts_recv`. Each book opens with its state at `start`.
 
         `speed=1` is real time, and the default is flat out. `follow` waits for a running daemon's data.
+        With `depth`, each `Book` is a snapshot of that many best levels, and comes when they change.
         """
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
-        pieces = self._replay(choose_tables(table), selection, None, follow)
-        return chain.from_iterable(
-            paced(chain.from_iterable(map(events_of, pieces)), parse_speed(speed or 0))
-        )
+        best = None if depth is None else BestFrames(depth, beyond_reach=beyond_reach)
+        pieces = self._replay(choose_tables(table), selection, None, follow, best=best, with_reach=True)
+        batches = chain.from_iterable(map(events_of, pieces))
+        return chain.from_iterable(paced(batches, parse_speed(speed or 0)))
 
     def replay_batches(
         self,
@@ -159,24 +169,9 @@ class Archive:
         Exchange, market, symbol, channel and side are dictionary-encoded. Each table has those of `columns`
         that it knows, and is left out if it knows none.
         """
-        selection, tables = (
-            Selection.parse(exchange, symbol, start, end, market, channel),
-            choose_tables(table),
-        )
-        schemas = {name: self._index.schema(name, selection, coded=True) for name in tables}
-        shown = {name: schema.names for name, schema in schemas.items()}
-        if (wanted := listed(columns)) is not None:
-            wanted = [choose("column", word, chain.from_iterable(shown.values())) for word in wanted]
-            shown = {name: own for name in tables if (own := [c for c in wanted if c in shown[name]])}
-            schemas = {n: pa.schema(f for f in schemas[n] if f.name in ("ts_recv", *shown[n])) for n in shown}
-
-        def batch(piece: Slice) -> dict[str, pa.Table]:
-            found: dict[str, list[pa.Table]] = {}
-            for (_, name), rows in piece.tables.items():
-                found.setdefault(name, []).append(rows)
-            return {name: conformed(own, schemas[name]).select(shown[name]) for name, own in found.items()}
-
-        return map(batch, self._replay(list(shown), selection, wanted, follow))
+        selection = Selection.parse(exchange, symbol, start, end, market, channel)
+        layout = BatchLayout(self._index, choose_tables(table), selection, listed(columns))
+        return map(layout.batch, self._replay(layout.tables, selection, layout.columns, follow))
 
     def book_at(
         self,
@@ -186,32 +181,35 @@ class Archive:
         market: str | None = None,
         *,
         channel: str | None = None,
+        beyond_reach: bool = False,
     ) -> OrderBook:
         """The book after every frame received up to and including `time`.
 
         Raises `BookUnknown` inside a gap, and until the next snapshot. Of several book channels, the
-        fullest is used unless `channel` names one.
+        fullest that is known at that time is used. For `beyond_reach`, see `OrderBook`.
         """
         selection = Selection.parse(exchange, symbol, market=market, channel=channel)
-        return books.book_at(self._index, selection, parse_time(time))
+        return books.book_at(self._index, selection, parse_time(time), beyond_reach=beyond_reach)
 
     def sample_books(
-        self,
-        exchange: str,
-        symbol: str,
-        start: Time = None,
-        end: Time = None,
-        *,
-        every: DurationLike = "1s",
-        depth: int = 10,
-        market: str | None = None,
-        channel: str | None = None,
-    ) -> "pd.DataFrame":
-        """The best `depth` levels at each step, indexed by time. Where `is_known` is false they are null."""
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, every: DurationLike | None = "1s", depth: int = 10, market: Names = None, channel: Names = None,
+        beyond_reach: bool = False,
+    ) -> "pd.DataFrame":  # fmt: skip
+        """The best `depth` levels at each step, indexed by time. Where `is_known` is false they are null.
+
+        `every=None` gives a row at each change of them. A list, a pattern or None for `exchange`, `symbol`
+        or `market` gives one long table, with those three as columns.
+        """
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
-        return to_pandas(books.sample_books(self._index, selection, parse_interval(every), depth)).set_index(
-            "ts"
+        several = not (names_one(exchange) and names_one(symbol) and (market is None or names_one(market)))
+        interval = None if every is None else parse_interval(every)
+        rows = book_samples.sample_books(
+            self._index, selection, interval, depth, several=several, beyond_reach=beyond_reach
         )
+        if several:
+            warn_caller(unmatched_words(self._index, ["books"], selection))
+        return to_pandas(rows).set_index("ts")
 
     def candles(
         self,
@@ -245,44 +243,57 @@ class Archive:
         """
         selection = Selection.parse(exchange, symbol, start, end, market)
         rows, outliers = bars.trade_bars(self._index, selection, every, ticks, volume)
-        _warn(outlier_warning(outliers) if outliers else "")
+        warn_caller(outlier_warning(outliers) if outliers else "")
         return self._frame(rows, ["trades"], selection)
 
     @overload
     def quotes(
         self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
-        *, arrow: Literal[False] = False, **options: Unpack[_Market],
+        *, arrow: Literal[False] = False, **options: Unpack[_QuoteOptions],
     ) -> "pd.DataFrame": ...  # fmt: skip
     @overload
     def quotes(
         self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
-        *, arrow: Literal[True], **options: Unpack[_Market],
+        *, arrow: Literal[True], **options: Unpack[_QuoteOptions],
     ) -> pa.Table: ...  # fmt: skip
     def quotes(
         self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
-        *, market: Names = None, arrow: bool = False,
+        *, market: Names = None, channel: Names = None, consolidate: bool = False, beyond_reach: bool = False,
+        arrow: bool = False,
     ) -> Rows:  # fmt: skip
-        """The best bid and ask at each change. A row of nulls marks the start of a gap."""
-        selection = Selection.parse(exchange, symbol, start, end, market)
-        return self._answer(quotes.quotes(self._index, selection), ["books", "tickers"], selection, arrow)
+        """The best bid and ask at each change. A row of nulls marks the start of a gap.
+
+        `consolidate` gives the best of each pair across the selected venues, and whose each side is.
+        """
+        selection = Selection.parse(exchange, symbol, start, end, market, channel)
+        read = consolidated_quotes if consolidate else quotes.quotes
+        rows = read(self._index, selection, beyond_reach=beyond_reach)
+        return self._answer(rows, ["books", "tickers"], selection, arrow)
 
     @overload
     def trades_with_quotes(
         self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
-        *, arrow: Literal[False] = False, **options: Unpack[_Market],
+        *, arrow: Literal[False] = False, **options: Unpack[_QuoteSourceOptions],
     ) -> "pd.DataFrame": ...  # fmt: skip
     @overload
     def trades_with_quotes(
         self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
-        *, arrow: Literal[True], **options: Unpack[_Market],
+        *, arrow: Literal[True], **options: Unpack[_QuoteSourceOptions],
     ) -> pa.Table: ...  # fmt: skip
     def trades_with_quotes(
         self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
-        *, market: Names = None, arrow: bool = False,
+        *, market: Names = None, channel: Names = None, beyond_reach: bool = False, arrow: bool = False,
     ) -> Rows:  # fmt: skip
-        """Each trade with the last quote received before it; null in a gap, and for `is_history` trades."""
-        selection = Selection.parse(exchange, symbol, start, end, market)
-        return self._answer(quotes.trades_with_quotes(self._index, selection), ["trades"], selection, arrow)
+        """Each trade with the last quote received before it; null in a gap, and for `is_history` trades.
+
+        `channel` names the source of the quotes, or of the trades, or in a list both.
+        """
+        selection = Selection.parse(exchange, symbol, start, end, market, channel)
+        rows = quotes.trades_with_quotes(self._index, selection, beyond_reach=beyond_reach)
+        of_quotes = selection.channels_of(["books", "tickers"])
+        if of_quotes.channels:
+            warn_caller(unmatched_words(self._index, ["books", "tickers"], of_quotes))
+        return self._answer(rows, ["trades"], selection.channels_of(["trades"]), arrow)
 
     @overload
     def funding(
@@ -300,7 +311,7 @@ class Archive:
     ) -> Rows:  # fmt: skip
         """The first funding rate of each contract in the span, and each change of it."""
         selection = Selection.parse(exchange, symbol, start, end, market)
-        return self._answer(quotes.funding(self._index, selection), ["tickers"], selection, arrow)
+        return self._answer(funding.funding(self._index, selection), ["tickers"], selection, arrow)
 
     @overload
     def instruments(
@@ -346,20 +357,29 @@ class Archive:
         return self._frame(coverage(self._index, selection), stream_tables(), selection)
 
     def _replay(
-        self, tables: list[str], selection: Selection, columns: Columns, follow: bool
+        self,
+        tables: list[str],
+        selection: Selection,
+        columns: Columns,
+        follow: bool,
+        *,
+        best: BestFrames | None = None,
+        with_reach: bool = False,
     ) -> Iterator[Slice]:
         unmatched = unmatched_words(
             self._index, tables, selection.during(0, FOREVER) if follow else selection
         )
-        _warn(unmatched)
-        _warn(mixed_sides(self._index, tables, selection))
+        warn_caller(unmatched)
+        warn_caller(mixed_sides(self._index, tables, selection))
 
         def pieces() -> Iterator[Slice]:
             piece = None
-            for piece in replay_slices(self._index, tables, selection, columns, follow=follow):
+            for piece in replay_slices(
+                self._index, tables, selection, columns, follow=follow, best=best, with_reach=with_reach
+            ):
                 yield piece
             if piece is None and not unmatched and not only_gaps(tables):
-                _warn(no_match(self._index, tables, selection))
+                warn_caller(no_match(self._index, tables, selection))
 
         return pieces()
 
@@ -373,13 +393,4 @@ class Archive:
 
     def _check(self, rows: pa.Table, tables: Sequence[str], selection: Selection) -> None:
         explain = unmatched_words if len(rows) or only_gaps(tables) else no_match
-        _warn(explain(self._index, tables, selection))
-
-
-def _warn(message: str) -> None:
-    """Points at the caller's own line, since Python shows a warning once for each place."""
-    if message:
-        frame, level = sys._getframe(), 1
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith("recorder."):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(message, stacklevel=level)
+        warn_caller(explain(self._index, tables, selection))

@@ -1,7 +1,7 @@
 """Step 1: which tables, exchanges, streams and times a query is about."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -16,6 +16,7 @@ from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.instruments import INSTRUMENTS
 from recorder.venues.names import choose_channel
 from recorder.venues.protocol import Endpoint, Venue
+from recorder.venues.schema import BOOK_REACH
 
 Names: TypeAlias = str | Iterable[str] | None
 Spelling: TypeAlias = tuple[str, str]  # a market, empty for any, and a name in it
@@ -23,7 +24,14 @@ MARKET_TABLES = ("gaps", "trades", "books", "tickers", "candles")
 
 
 def listed(names: Names) -> list[str] | None:
-    return None if names is None else [names] if isinstance(names, str) else list(names)
+    if names is None:
+        return None
+    return [names] if isinstance(names, str) else list(names)
+
+
+def names_one(names: Names) -> bool:
+    """Whether it is a single name, and no list or pattern."""
+    return isinstance(names, str) and "*" not in names and "," not in names
 
 
 @cache
@@ -36,7 +44,9 @@ def all_tables() -> tuple[str, ...]:
 def stream_tables() -> tuple[str, ...]:
     """Those that public streams fill."""
     private = {table.name for e in EXCHANGES for table in decoder_of(e).tables.values() if table.private}
-    return tuple(name for name in all_tables() if name not in {"gaps", INSTRUMENTS, *private})
+    return tuple(
+        name for name in all_tables() if name not in {"gaps", INSTRUMENTS, BOOK_REACH.name, *private}
+    )
 
 
 def choose_tables(names: Names) -> list[str]:
@@ -53,7 +63,9 @@ class NameFilter:
     """Words for symbols or channels as they were typed, each with the spellings that it stands for."""
 
     def __init__(self, fold: Callable[[str], str], spellings: dict[str, list[Spelling]]) -> None:
-        self.words, self._fold = list(spellings), fold
+        self.spellings = spellings
+        self.words = list(spellings)
+        self._fold = fold
         self._exact: dict[Spelling, list[str]] = {}
         self._patterns: list[tuple[str, re.Pattern[str], str]] = []
         for word, own in spellings.items():
@@ -117,6 +129,8 @@ class Selection:
     channels: NameFilter | None = None
     start: int = 0
     end: int = FOREVER
+    streams: frozenset[Stream] | None = None  # in their exact spelling
+    instrument: tuple[str, str] | None = None  # a market and a symbol, likewise
 
     @classmethod
     def parse(
@@ -152,14 +166,32 @@ class Selection:
 
     @classmethod
     def of(cls, exchange: str, streams: Iterable[Stream]) -> "Selection":
-        """Covers the streams, and may cover others that share their names."""
+        streams = frozenset(streams)
         markets, symbols, channels = zip(*streams, strict=True)
         return cls(
             (exchange,),
             frozenset(markets),
             NameFilter(fold_symbol, {"": list(set(zip(markets, symbols, strict=True)))}),
             NameFilter(_fold_channel, {"": list(set(zip(markets, channels, strict=True)))}),
+            streams=streams,
         )
+
+    def of_instrument(self, exchange: str, market: str, symbol: str) -> "Selection":
+        symbols = NameFilter(fold_symbol, {"": [(market, symbol)]})
+        markets = frozenset([market])
+        return replace(self.only(exchange), markets=markets, symbols=symbols, instrument=(market, symbol))
+
+    def channels_of(self, tables: Collection[str]) -> "Selection":
+        """With only the channels that fill those tables; and with any channel, if it names none of them."""
+        if self.channels is None:
+            return self
+        venues = list(map(venue_of, self.exchanges))
+        kept = {}
+        for word, spellings in self.channels.spellings.items():
+            filled = {venue.table(name) for venue in venues for _, name in spellings} - {None}
+            if not filled or not filled.isdisjoint(tables):
+                kept[word] = spellings
+        return replace(self, channels=NameFilter(_fold_channel, kept) if kept else None)
 
     def only(self, exchange: str) -> "Selection":
         return replace(self, exchanges=(exchange,))
@@ -168,6 +200,10 @@ class Selection:
         return replace(self, start=max(start, 0), end=min(end, FOREVER))
 
     def matches(self, stream: Stream) -> bool:
+        if self.streams is not None:
+            return stream in self.streams
+        if self.instrument and stream[:2] != self.instrument:
+            return False
         return (
             (self.symbols is None or bool(self.symbols.words_for(stream.market, stream.symbol)))
             and (self.markets is None or stream.market in self.markets)
@@ -177,7 +213,9 @@ class Selection:
     def may_concern(self, stream: Stream) -> bool:
         """As `matches`, but a gap that names no stream, or every symbol, may be a hole in any."""
         nameless = not stream.symbol and (not stream.market or stream.market in (self.markets or stream))
-        is_wide = stream[1:] in _market_wide() and replace(self, symbols=None).matches(stream)
+        is_wide = stream[1:] in _market_wide() and replace(
+            self, symbols=None, streams=None, instrument=None
+        ).matches(stream)
         return nameless or is_wide or self.matches(stream)
 
 

@@ -90,7 +90,10 @@ class LateRows:
 
     def _are_uncovered(self, stream: int, rows: pa.Table) -> list[bool]:
         spans, keep = self._covered[self._stitcher.state.streams[stream]], []
-        is_update = (integers(rows, "is_snapshot") == 0) & ("is_snapshot" in rows.column_names)
+        if "is_snapshot" not in rows.column_names:
+            times = integers(rows, "ts_recv").tolist()
+            return [not any(first <= ts <= last for first, last in spans) for ts in times]
+        is_update = integers(rows, "is_snapshot") == 0
         for ts, update in zip(integers(rows, "ts_recv").tolist(), is_update.tolist(), strict=True):
             if any(first <= ts <= last for first, last in spans):
                 self._lacks_snapshot.add(stream)

@@ -15,6 +15,7 @@ from recorder.base.times import DAY, day_of, day_start
 from recorder.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
     LATE_WRITER,
+    ROLL_RULES,
     STORE_WRITER,
     Checkpoint,
     DamagedCheckpoint,
@@ -142,6 +143,7 @@ class Roller:
             CHECKPOINT_FORMAT, day.journal, day.name, writer, numbers, base=fingerprint(day.before)
         )
         checkpoint.horizon = horizon
+        checkpoint.rules = ROLL_RULES
         # Rows that are already visible are replaced in one commit, so that none disappears meanwhile.
         stepwise = not (day.checkpoints or rebuild or horizon)
         self._roll(day, checkpoint, load_state(folder, day.before, numbers), outcome, stepwise=stepwise)

@@ -54,6 +54,8 @@ class Decoder(ABC):
     repeats_trades = False
     # `ts_event` of books and tickers is a send time, so two connections may stamp one event differently.
     stamps_each_send = False
+    # The column by which Tardis dates a book.
+    tardis_book_time = "ts_event"
     # As `ClientProtocol.head_end`. A frame whose head has a route is parsed once, envelope and rows together.
     head_end = b""
     envelope: type[msgspec.Struct]
@@ -148,7 +150,7 @@ def working_schema(table: Table, numbers: Numbers) -> pa.Schema:
     ]
     fields += [
         (column.name, column.type.arrow(numbers))
-        for column in table.columns[1:]
+        for column in table.columns[1:] + table.unpublished
         if column.name not in IDENTITY and not column.per_level
     ]
     if table.has_levels:

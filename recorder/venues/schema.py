@@ -51,6 +51,7 @@ class Table:
     columns: tuple[Column, ...]
     private: bool = False
     carried: tuple[str, ...] = ()  # columns that a partial frame leaves out where they are unchanged
+    unpublished: tuple[Column, ...] = ()  # decoded for the roll alone
 
     def plus(self, *columns: Column) -> "Table":
         return replace(self, columns=self.columns + columns)
@@ -132,13 +133,22 @@ BOOKS = table(
     "books",
     "A price level. Snapshots run best first, bids then asks; an empty one is a row with a null side.",
     flag("is_snapshot", "The frame's rows replace the whole book.", required=True),
-    flag("is_keyframe", "A snapshot made by the recorder on the hour, not sent by the venue.", required=True),
+    flag("is_keyframe", "A snapshot made by the recorder, not sent by the venue.", required=True),
     Column("side", Type.TEXT, "bid or ask.", per_level=True),
     number("price", "Price of the level.", PRICE, per_level=True),
     number("size", "New size of the level. In an update, 0 deletes it.", SIZE, per_level=True),
     integer("sequence", "The venue's sequence number; null where it gives none."),
     flag("in_gap", "An update to a book that is unknown, so applying it gives a wrong book.", required=True),
 )
+
+BOOK_REACH = table(
+    "book_reach",
+    "How far the snapshot or keyframe with this ts_recv vouches for its book. Beyond, levels may be missing.",
+    number("bid_reach", "The lowest price down to which the bids are complete; null if they all are.", PRICE),
+    number("ask_reach", "The highest price up to which the asks are complete; null if they all are.", PRICE),
+    integer("sequence", "The sequence of that snapshot or keyframe."),
+)
+SNAPSHOT_LIMIT = integer("limit", "The most levels a side that were asked for, if that is known.")
 
 TICKERS = table(
     "tickers",

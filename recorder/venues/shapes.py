@@ -75,7 +75,7 @@ class Rows:
         self.kinds: dict[tuple[tuple[str, object], ...], int] = {}  # by constants
         self.keys = {name: Key(key) if isinstance(key, str) else key for name, key in keys.items()}
         self.columns = [c for c in table.columns[1:] if c.name not in IDENTITY and not c.per_level]
-        assert set(keys) <= {column.name for column in table.columns}, set(keys)
+        assert set(keys) <= {column.name for column in table.columns + table.unpublished}, set(keys)
         self._order = order
         self._need = need.split()
         self._unpack = unpack
@@ -184,7 +184,7 @@ class Rows:
         self, rows: list[Json] | Columns, envelopes: Sequence[object], frames: Indices, numbers: Numbers
     ) -> Columns:
         columns = {}
-        for column in self.table.columns:
+        for column in self.table.columns + self.table.unpublished:
             if key := self.keys.get(column.name):
                 try:
                     array = self._column(column, key, rows, envelopes, frames, numbers)

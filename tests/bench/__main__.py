@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from tests.bench import market_roll, reading, rolling, sockets
+from tests.bench import busy_book, market_roll, reading, rolling, sockets
 from tests.bench.measuring import ROOT
 
 CAPTURES = [ROOT.parent / "shared/samples/bitget" / name for name in ("BITGET.ws.1.0", "BITGET.ws.2.0")]
@@ -22,6 +22,8 @@ SECTIONS = {
     "market-memory": lambda peer: market_roll.memory(),
     "venues": lambda peer: rolling.venues(),
     "archives": lambda peer: reading.archives(),
+    "busy-book": lambda peer: busy_book.speed(),
+    "busy-book-memory": lambda peer: busy_book.memory(),
     "real-sizes": lambda peer: (sockets.journal_size(peer, CAPTURES), rolling.parquet_size(CAPTURES)),
 }
 

@@ -103,7 +103,7 @@ def test_quotes_from_any_start_follow_the_truth_through_gaps_and_midnight(histor
 
 
 @pytest.mark.parametrize("numbers", ["float", "decimal"])
-def test_the_best_source_is_used_and_a_trade_in_its_gap_has_no_quote(tmp_path, numbers):
+def test_the_best_source_is_used_and_the_next_best_in_its_gaps(tmp_path, numbers):
     def best(bid):
         return frames.bingx("bookTicker", {"b": str(bid), "B": "1", "a": "9", "A": "2", "E": frames.MS})
 
@@ -118,12 +118,16 @@ def test_the_best_source_is_used_and_a_trade_in_its_gap_has_no_quote(tmp_path, n
         script.send(trade)
         script.connect()
         script.send(best(5))
-        script.send(trade, conn=other)
+        last = script.send(trade, conn=other)
     roll(tmp_path, numbers=numbers)
     archive, quote = Archive(tmp_path), (5, 1, 9, 2)
-    assert values(archive.quotes(arrow=True)) == [quote, NOTHING, quote]
+    of_book = 1, 1, 20, 1
+    assert values(archive.quotes(end=last, arrow=True)) == [of_book, quote, of_book, quote]
     assert timed_quotes(archive.quotes(start=second, arrow=True))[0] == (second, quote)
-    assert values(archive.trades_with_quotes(arrow=True)) == [NOTHING, quote, NOTHING, quote]
+    assert values(archive.trades_with_quotes(arrow=True)) == [NOTHING, quote, of_book, quote]
+    only = {"channel": "bookTicker", "arrow": True}
+    assert values(archive.quotes(**only)) == [quote, NOTHING, quote]
+    assert values(archive.trades_with_quotes(**only)) == [NOTHING, quote, NOTHING, quote]
 
 
 def test_funding_has_a_row_per_change(tmp_path):

@@ -49,9 +49,10 @@ def export_command(
             counts.append(step())
             advance(1)
     unmatched = unmatched_words(index, tables, selection)
-    warn(*export.warnings())
+    warnings = export.warnings()
+    warn(*warnings)
     if not any(counts) and tables != ["gaps"]:
-        raise RecorderError("nothing was written" if export.warnings() else no_match(index, [], selection))
+        raise RecorderError("nothing was written" if warnings else no_match(index, [], selection))
     warn(unmatched)
     if out not in (None, "-"):
         parts = sum(map(bool, counts))

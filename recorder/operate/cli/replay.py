@@ -20,6 +20,8 @@ from recorder.operate.cli.output import warn
 )
 @click.option("--speed", default="max", help="1 is real time, 10 ten times as fast [default: flat out].")
 @click.option("--follow", is_flag=True, help="Then wait for a running daemon's data; see also --from now.")
+@click.option("--depth", type=int, metavar="N", help="Each book as its best N levels, whenever they change.")
+@click.option("--beyond-reach", is_flag=True, help="With --depth: keep levels that no snapshot vouches for.")
 @click.option("--raw", is_flag=True, help="The frames as they were received.")
 @click.option("--serve", metavar="[HOST:]PORT", help="Act as the venues on a WebSocket [host: 127.0.0.1].")
 @click.option("--shared-clock", is_flag=True, help="With --serve: all connections play on one clock.")
@@ -28,6 +30,8 @@ def replay_command(
     table: list[str] | None,
     speed: str,
     follow: bool,
+    depth: int | None,
+    beyond_reach: bool,
     raw: bool,
     serve: str | None,
     shared_clock: bool,
@@ -40,6 +44,7 @@ def replay_command(
 
     from recorder.base.logs import start_logging
     from recorder.base.storage.locations import open_folder
+    from recorder.read.present.best_frames import BestFrames
     from recorder.read.present.event_builder import events_of
     from recorder.read.present.events import Event
     from recorder.read.present.raw_frames import RawFrame, raw_frames
@@ -49,6 +54,8 @@ def replay_command(
     from recorder.read.scan.unmatched import mixed_sides, no_match, unmatched_words
     from recorder.read.select import Selection, choose_tables
 
+    if depth is not None and (raw or serve):
+        raise UsageError("--depth makes books of its own, and --raw and --serve play the venue's frames")
     if serve and follow:
         raise UsageError("--serve cannot --follow")
     if shared_clock and not serve:
@@ -73,7 +80,9 @@ def replay_command(
     if raw:
         batches = raw_frames(index.folder, selection, named_tables, follow=follow)
     else:
-        batches = chain.from_iterable(map(events_of, replay_slices(index, tables, selection, follow=follow)))
+        best = None if depth is None else BestFrames(depth, beyond_reach=beyond_reach)
+        pieces = replay_slices(index, tables, selection, follow=follow, best=best, with_reach=True)
+        batches = chain.from_iterable(map(events_of, pieces))
     encode = msgspec.json.Encoder(decimal_format="number").encode_lines
     printed = False
     for batch in paced(batches, pace):

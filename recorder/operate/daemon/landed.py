@@ -13,7 +13,7 @@ from recorder.base.streams import Stream
 from recorder.base.times import day_of
 from recorder.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
 from recorder.venues.instruments import INSTRUMENTS
-from recorder.venues.schema import TIMESTAMP
+from recorder.venues.schema import BOOK_REACH, TIMESTAMP
 
 
 class Gap(NamedTuple):
@@ -65,7 +65,7 @@ class Landed:
                 if (
                     file.last > self._after
                     and file.table.endswith("gaps") == of_gaps
-                    and file.table != INSTRUMENTS
+                    and file.table not in (INSTRUMENTS, BOOK_REACH.name)
                 ):
                     with pq.ParquetFile(self._folder.root / checkpoint.file_path(file)) as parquet:
                         for batch in parquet.iter_batches(columns=["ts_recv", *Stream._fields, *columns]):

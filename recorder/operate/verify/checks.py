@@ -10,6 +10,7 @@ from recorder.base.settings import read_settings
 from recorder.base.storage.folder import Folder
 from recorder.base.times import DAY, day_of, day_start
 from recorder.catalog.checkpoint import (
+    ROLL_RULES,
     Checkpoint,
     DamagedCheckpoint,
     fingerprint,
@@ -26,6 +27,7 @@ from recorder.operate.verify.parquet import FILES, SequenceCheck, file_problem, 
 from recorder.operate.verify.row_digests import Digests, differences, restitch
 from recorder.read.select import Selection
 from recorder.roll.stitch.resume import load_state
+from recorder.venues.schema import BOOK_REACH
 
 DAYS = "days equal in journal and Parquet"
 _TRIES = 3
@@ -210,7 +212,14 @@ class _JournalCheck:
             return
         derived = restitch(self._folder, checkpoint, before, self._progress, self._checksums)
         damaged = {finding.path for finding in found.findings}
-        found.findings += differences(checkpoint, stored, derived, damaged)
+        differing = list(differences(checkpoint, stored, derived, damaged))
+        if checkpoint.rules != ROLL_RULES:
+            # Its files are as they were written. Readers find a missing reach from the snapshots.
+            differing = [finding for finding in differing if f"/{BOOK_REACH.name}/" not in finding.path]
+            if differing:
+                found.notes.append(_other_rules_note(checkpoint, differing))
+                return
+        found.findings += differing
         found.count(DAYS, not found.findings)
 
     def _stray_files(self, day: Day) -> list[Finding]:
@@ -222,6 +231,14 @@ class _JournalCheck:
         if self._folder.names(day.checkpoints[0].staging):
             return []  # a roll is under way, or was cut off
         return [finding for finding in stray_files(self._folder, current) if finding in strays]
+
+
+def _other_rules_note(checkpoint: Checkpoint, differing: Sequence[Finding]) -> str:
+    day = f"{checkpoint.journal}: {checkpoint.day}"
+    if checkpoint.rules > ROLL_RULES:
+        return f"{day} was not compared, as a later release rolled it"
+    tables = ", ".join(sorted({finding.path.split("/")[2] for finding in differing}))
+    return f"{day} was rolled by an earlier release; `recorder roll --rebuild` would improve its {tables}"
 
 
 def _start_of(day: Day, checkpoint: Checkpoint) -> Sequence[Checkpoint]:

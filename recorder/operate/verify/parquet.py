@@ -75,6 +75,7 @@ class SequenceCheck:
         restarts_count = integers(frames, "prev_sequence") > sequence
         judged = np.repeat(is_incremental, groups.ends - groups.starts) & is_known_update & ~restarts_count
         judged &= (before > 0) & (sequence > 0)
+        judged[1:] &= ts[1:] != ts[:-1]  # a keyframe can include the update that shares its time
         judged[groups.starts] &= ts[groups.starts] > last_ts  # a frame can lie in two row groups
         steps_back = judged & (sequence < before + self._venue.chain_rule.least_step)
         self._result.count(LINKS, int((judged & ~steps_back).sum()), int(judged.sum()))

@@ -13,6 +13,7 @@ from recorder.arrays.groups import lengths, offsets, ranges, slices
 from recorder.arrays.levels import as_lists, bid_flags, levels_of
 from recorder.arrays.types import Array, Indices
 from recorder.book import array_book
+from recorder.book.many_books import level_order
 from recorder.book.raw_book import CHECKSUM_LEVELS
 from recorder.venues.shapes import LEVEL_TEXTS
 
@@ -101,7 +102,7 @@ class _Lifetimes:
         frame_of_update = np.repeat(np.arange(self._frame_count), sizes)
         born = np.concatenate((np.repeat(first_frame[:-1], held), frame_of_update))
 
-        order = array_book.level_order(rows, book)
+        order = level_order(rows, book)
         keys = rows[:, _KEY][order]
         book = book[order]
         born = born[order]

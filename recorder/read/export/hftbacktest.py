@@ -3,6 +3,7 @@
 import tempfile
 import zipfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TypeAlias
 
@@ -11,8 +12,10 @@ import numpy.typing as npt
 
 from recorder.arrays.columns import floats, integers
 from recorder.arrays.types import Floats, Indices
+from recorder.book.array_book import KEY, SIZE, are_bids
 from recorder.read.export.files import replacing, safe_name
-from recorder.read.present.symbol_days import SymbolDay, as_differences
+from recorder.read.present.book_changes import as_differences
+from recorder.read.present.symbol_days import SymbolDay
 from recorder.read.scan.columns import is_word
 
 EVENT = np.dtype(
@@ -24,9 +27,20 @@ EVENT = np.dtype(
 )
 DEPTH, TRADE, CLEAR, SNAPSHOT = 1, 2, 3, 4
 EXCHANGE, LOCAL, BUY, SELL = 0x80000000, 0x40000000, 0x20000000, 0x10000000
+_KIND_BITS = 0xFF
 _BLOCK = 2**16
 
 Events: TypeAlias = npt.NDArray[np.void]
+
+
+@dataclass
+class _View:
+    """A file of events, in the order of one of their two clocks."""
+
+    file: IO[bytes]
+    clock: str
+    flag: int
+    done: int = 0
 
 
 def file_path(day: SymbolDay) -> Path:
@@ -38,7 +52,10 @@ def _events(
     kinds: Indices, exchange_ts: Indices, local_ts: Indices, price: Floats | float, size: Floats | float
 ) -> Events:
     events = np.zeros(len(kinds), EVENT)
-    events["ev"], events["local_ts"], events["px"], events["qty"] = kinds, local_ts, price, size
+    events["ev"] = kinds
+    events["local_ts"] = local_ts
+    events["px"] = price
+    events["qty"] = size
     events["exch_ts"] = np.where(exchange_ts > 0, exchange_ts, local_ts)
     return events
 
@@ -47,35 +64,33 @@ def _trades(day: SymbolDay) -> Iterator[Events]:
     for table in day.rows("trades", ["ts_event", "price", "size", "side", "is_history"]):
         kinds = TRADE | np.where(is_word(table["side"], "buy"), BUY, SELL)
         times = integers(table, "ts_event"), integers(table, "ts_recv")
-        yield _events(kinds, *times, floats(table, "price"), floats(table, "size"))[
-            integers(table, "is_history") == 0
-        ]
+        events = _events(kinds, *times, floats(table, "price"), floats(table, "size"))
+        yield events[integers(table, "is_history") == 0]
 
 
 def _books(day: SymbolDay) -> Iterator[Events]:
     for changes in as_differences(day):
-        counts, keys = np.diff(changes.bounds), changes.levels[:, 0]
-        kinds = np.repeat(np.where(changes.is_snapshot, SNAPSHOT, DEPTH), counts) | np.where(
-            np.signbit(keys), BUY, SELL
-        )
+        counts = np.diff(changes.bounds)
+        kinds = np.repeat(np.where(changes.is_snapshot, SNAPSHOT, DEPTH), counts)
+        kinds |= np.where(are_bids(changes.levels), BUY, SELL)
         times = np.repeat(changes.event, counts), np.repeat(changes.ts, counts)
-        events = _events(kinds, *times, np.abs(keys), changes.levels[:, 1])
-        whole = np.repeat(np.flatnonzero(changes.is_snapshot), 2)
-        sides = np.tile([CLEAR | BUY, CLEAR | SELL], len(whole) // 2)
-        clears = _events(
-            sides, changes.event[whole], changes.ts[whole], np.nan, 0
-        )  # no price: the whole side
-        events = np.insert(events, changes.bounds[whole], clears)
-        yield events[(events["qty"] > 0) | (events["ev"] & 0xFF != SNAPSHOT)]
+        events = _events(kinds, *times, np.abs(changes.levels[:, KEY]), changes.levels[:, SIZE])
+        # Each snapshot gets two events in front that clear the sides. With no price, each clears all.
+        cleared = np.repeat(np.flatnonzero(changes.is_snapshot), 2)
+        sides = np.tile([CLEAR | BUY, CLEAR | SELL], len(cleared) // 2)
+        clears = _events(sides, changes.event[cleared], changes.ts[cleared], np.nan, 0)
+        events = np.insert(events, changes.bounds[cleared], clears)
+        yield events[(events["qty"] > 0) | (events["ev"] & _KIND_BITS != SNAPSHOT)]
 
 
 def _spooled(blocks: Iterator[Events], file: IO[bytes]) -> tuple[int, int]:
     """Writes a source's events. Returns how many, and how far the venue's clock was ahead of ours at most."""
     count = lead = reached = 0
-    for events in (events for events in blocks if len(events)):
+    for events in filter(len, blocks):
         # Book frames must apply in their order, whatever their stamps say.
         events["exch_ts"] = np.maximum.accumulate(np.maximum(events["exch_ts"], reached))
-        count, reached = count + len(events), int(events["exch_ts"][-1])
+        count += len(events)
+        reached = int(events["exch_ts"][-1])
         lead = max(lead, int((events["exch_ts"] - events["local_ts"]).max()))
         file.write(events.data)
     return count, lead
@@ -94,22 +109,25 @@ def _interleaved(files: list[IO[bytes]], lead: int) -> Iterator[Events]:
     On equal times the exchange goes first, and a trade goes before the change of the book that it caused.
     """
     views = [
-        (file, clock, flag) for clock, flag in (("exch_ts", EXCHANGE), ("local_ts", LOCAL)) for file in files
+        _View(file, clock, flag)
+        for clock, flag in (("exch_ts", EXCHANGE), ("local_ts", LOCAL))
+        for file in files
     ]
-    done = [0] * len(views)
     while True:
-        blocks = {at: block for at, view in enumerate(views) if len(block := _read(view[0], done[at], lead))}
+        blocks = [(view, block) for view in views if len(block := _read(view.file, view.done, lead))]
         if not blocks:
             return
-        horizon, first = min((block[views[at][1]][-1], at) for at, block in blocks.items())
-        due, times = [], []
-        for at, block in blocks.items():
-            _, clock, flag = views[at]
-            block = block[: np.searchsorted(block[clock], horizon, "right" if at <= first else "left")]
-            block["ev"] |= flag
-            done[at] += len(block)
+        # All that is earlier than the end of the block that ends first is complete.
+        horizon, first_to_end = min((block[view.clock][-1], at) for at, (view, block) in enumerate(blocks))
+        due = []
+        times = []
+        for at, (view, block) in enumerate(blocks):
+            count = np.searchsorted(block[view.clock], horizon, "right" if at <= first_to_end else "left")
+            block = block[:count]
+            block["ev"] |= view.flag
+            view.done += len(block)
             due.append(block)
-            times.append(block[clock])
+            times.append(block[view.clock])
         yield np.concatenate(due)[np.argsort(np.concatenate(times), kind="stable")]
 
 

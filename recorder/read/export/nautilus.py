@@ -1,23 +1,29 @@
 """A NautilusTrader `ParquetDataCatalog`: instruments, trade ticks and order book deltas."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from recorder.arrays.columns import floats, integers
 from recorder.arrays.types import Array, Floats, Indices
-from recorder.base.errors import RecorderError, UsageError
-from recorder.base.times import SECOND
-from recorder.read.export.files import replacing, safe_name
+from recorder.base.errors import UsageError
+from recorder.book.array_book import KEY, SIZE
+from recorder.read.export.files import safe_name
+from recorder.read.export.nautilus_catalog import (
+    TRADES_FOLDER,
+    Precision,
+    catalog_precision,
+    deltas_folder,
+    files_within,
+    write_file,
+)
+from recorder.read.present.book_changes import book_changes
 from recorder.read.present.instruments import contract_terms
-from recorder.read.present.symbol_days import SymbolDay, book_changes
+from recorder.read.present.symbol_days import SymbolDay
 from recorder.read.scan.columns import flags, is_word
 from recorder.venues import venue_of
 from recorder.venues.names import join_pair
@@ -27,6 +33,7 @@ ADD, UPDATE, DELETE, CLEAR = 1, 2, 3, 4
 BUY, SELL = 1, 2
 F_SNAPSHOT, F_LAST = 32, 128
 PLACES = 16
+_DIGITS = 18  # that a 64-bit integer holds
 _LONGEST_TRADE_ID = 36
 
 
@@ -74,7 +81,8 @@ def instrument_id(day: SymbolDay) -> str:
 
 def find_terms(days: Sequence[SymbolDay]) -> ContractTerms:
     """From the venue's list, or else from the symbol."""
-    day, name = days[0], (days[0].exchange, days[0].market, days[0].symbol)
+    day = days[0]
+    name = day.exchange, day.market, day.symbol
     if not day.symbol.isascii():
         raise Unsupported("NautilusTrader takes only ASCII names")
     if (listed := contract_terms(day.index, [name], day.start, days[-1].end).get(name)) is None:
@@ -94,7 +102,8 @@ def find_terms(days: Sequence[SymbolDay]) -> ContractTerms:
     tick, lot = (
         min((float(e[key]) for e in entries if e[key]), default=None) for key in ("tick_size", "lot_size")
     )
-    base, quote = entry["base"].upper(), entry["quote"].upper()
+    base = entry["base"].upper()
+    quote = entry["quote"].upper()
     multiplier = f"{Decimal(str(entry['contract_size'])).normalize():f}"
     return ContractTerms(
         base, quote, (entry["settlement"] or quote).upper(), entry["is_inverse"], multiplier, tick, lot
@@ -103,63 +112,64 @@ def find_terms(days: Sequence[SymbolDay]) -> ContractTerms:
 
 def write_instrument(days: Sequence[SymbolDay], terms: ContractTerms, catalog: Path) -> int:
     """Writes the definition, and a file a day of trades and of deltas. Returns the number of rows."""
-    name, (price_places, size_places) = instrument_id(days[0]), _precisions(days, terms)
+    name = instrument_id(days[0])
+    price_places, size_places = catalog_precision(catalog, name, days, _precisions(days, terms))
     metadata = {
         "instrument_id": name,
         "price_precision": str(price_places),
         "size_precision": str(size_places),
     }
-    rows, deltas = 0, _deltas_folder(catalog / "data")
+    rows = 0
+    makers = (TRADES_FOLDER, _TRADES, _trades), (deltas_folder(catalog / "data"), _DELTAS, _deltas)
     for day in days:
-        for folder, schema, make in (
-            ("trade_tick", _TRADES, _trades),
-            (deltas, _DELTAS, _deltas),
-        ):
+        for folder, schema, make in makers:
             tables = (pa.table(columns).cast(schema) for columns in make(day, price_places, size_places))
-            rows += _write(catalog / "data" / folder / name, schema.with_metadata(metadata), tables)
+            rows += write_file(catalog / "data" / folder / name, schema.with_metadata(metadata), tables)
     if rows:
         folder, definition = _definition(days[0], terms, price_places, size_places)
-        _write(catalog / "data" / folder / name, definition.schema, iter([definition]))
+        for replaced in files_within(catalog / "data" / folder / name, days):
+            replaced.unlink()
+        write_file(catalog / "data" / folder / name, definition.schema, iter([definition]))
     return rows
 
 
-def _deltas_folder(data: Path) -> str:
-    """Older releases look for the singular, and newer ones for the plural. One is a link to the other."""
-    real, link = "order_book_deltas", "order_book_delta"
-    if (data / link).is_dir() and not (data / link).is_symlink():
-        real, link = link, real
-    (data / real).mkdir(parents=True, exist_ok=True)
-    with suppress(OSError):  # it exists, or the file system has no links
-        (data / link).symlink_to(real, target_is_directory=True)
-    return real
+class _Places:
+    """The fewest decimal places that hold all the numbers that it is shown."""
 
+    def __init__(self, step: float | None) -> None:
+        self._places = 0
+        self._largest = 1.0
+        self.include(np.array([step or 0.0]))
 
-def _precisions(days: Sequence[SymbolDay], terms: ContractTerms) -> tuple[int, int]:
-    """The fewest decimal places that hold every price, and every size. An instrument has one of each."""
-    places, largest = [0, 0], [1.0, 1.0]
-
-    def include(at: int, values: Floats) -> None:
-        largest[at] = max(largest[at], float(values.max(initial=0)))
+    def include(self, values: Floats) -> None:
+        self._largest = max(self._largest, float(values.max(initial=0)))
         # Decimals that became floats by Arrow's cast can be off in the last bit.
-        while places[at] < PLACES and not np.allclose(values.round(places[at]), values, rtol=1e-15, atol=0):
-            places[at] += 1
+        while self._places < PLACES and not np.allclose(
+            values.round(self._places), values, rtol=1e-15, atol=0
+        ):
+            self._places += 1
 
-    for at, step in enumerate((terms.tick, terms.lot)):
-        include(at, np.array([step or 0.0]))
+    def count(self) -> int:
+        return min(self._places, _DIGITS - len(str(int(self._largest))))
+
+
+def _precisions(days: Sequence[SymbolDay], terms: ContractTerms) -> Precision:
+    prices = _Places(terms.tick)
+    sizes = _Places(terms.lot)
     for day in days:
         for table in day.rows("trades", ["ts_event", "is_history", "price", "size"]):
-            include(0, floats(table, "price"))
-            include(1, floats(table, "size"))
+            prices.include(floats(table, "price"))
+            sizes.include(floats(table, "size"))
         for changes in book_changes(day):
-            include(0, np.abs(changes.levels[:, 0]))
-            include(1, changes.levels[:, 1])
-    price, size = (min(p, 18 - len(str(int(most)))) for p, most in zip(places, largest, strict=True))
-    return price, size
+            prices.include(np.abs(changes.levels[:, KEY]))
+            sizes.include(changes.levels[:, SIZE])
+    return Precision(prices.count(), sizes.count())
 
 
 def _fixed(values: Floats, places: int) -> Array:
-    units = pa.array(np.rint(values * 10.0**places).astype(np.int64))
-    scaled = units.cast(pa.decimal128(38, PLACES - places))
+    needed = min(places, _DIGITS - len(str(int(values.max(initial=0)))))  # a catalog may have more
+    units = pa.array(np.rint(values * 10.0**needed).astype(np.int64))
+    scaled = units.cast(pa.decimal128(38, PLACES - needed))
     return pa.Array.from_buffers(_NUMBER, len(scaled), scaled.buffers())
 
 
@@ -172,7 +182,8 @@ def _trades(day: SymbolDay, price_places: int, size_places: int) -> Iterator[dic
         ts = integers(table, "ts_recv")
         places = np.arange(len(ts)) - np.searchsorted(ts, ts)  # in the frame, which its time identifies
         live = ~flags(table["is_history"]) & (floats(table, "size") > 0)
-        table, ts = table.filter(live), ts[live]
+        table = table.filter(live)
+        ts = ts[live]
         ids = [
             own if own and len(own) <= _LONGEST_TRADE_ID else f"{time}-{place}"
             for own, time, place in zip(
@@ -190,21 +201,28 @@ def _trades(day: SymbolDay, price_places: int, size_places: int) -> Iterator[dic
 
 def _deltas(day: SymbolDay, price_places: int, size_places: int) -> Iterator[dict[str, Array]]:
     for changes in book_changes(day):
+        # Each snapshot gets a CLEAR in front.
         snapshots = np.flatnonzero(changes.is_snapshot)
-        frame = np.repeat(np.arange(len(changes.ts)), np.diff(changes.bounds))
-        at = changes.bounds[snapshots]  # each gets a CLEAR in front
-        keys, size = np.insert(changes.levels[:, :2], at, 0, axis=0).T
-        frame, is_clear = np.insert(frame, at, snapshots), np.insert(np.zeros(len(frame), np.bool_), at, True)
-        kept = is_clear | (size > 0) | ~changes.is_snapshot[frame]
-        keys, size, frame, is_clear = keys[kept], size[kept], frame[kept], is_clear[kept]
-        in_snapshot, zeros = changes.is_snapshot[frame], pa.array(np.zeros(len(frame), np.uint64))
+        starts = changes.bounds[snapshots]
+        levels = np.insert(changes.levels, starts, 0, axis=0)
+        is_clear = np.insert(np.zeros(len(changes.levels), bool), starts, True)
+        frame = np.insert(np.repeat(np.arange(len(changes.ts)), np.diff(changes.bounds)), starts, snapshots)
+
+        kept = is_clear | (levels[:, SIZE] > 0) | ~changes.is_snapshot[frame]
+        keys = levels[kept, KEY]
+        size = levels[kept, SIZE]
+        frame = frame[kept]
+        is_clear = is_clear[kept]
+        in_snapshot = changes.is_snapshot[frame]
+        ends_frame = np.diff(frame, append=-1) != 0
+        zeros = pa.array(np.zeros(len(frame), np.uint64))
         yield {
             "action": pa.array(np.select([is_clear, in_snapshot, size > 0], [CLEAR, ADD, UPDATE], DELETE)),
             "side": pa.array(np.select([is_clear, np.signbit(keys)], [0, BUY], SELL)),
             "price": _fixed(np.abs(keys), price_places),
             "size": _fixed(size, size_places),
             "order_id": zeros,
-            "flags": pa.array(F_SNAPSHOT * in_snapshot + F_LAST * (np.diff(frame, append=-1) != 0)),
+            "flags": pa.array(np.where(in_snapshot, F_SNAPSHOT, 0) | np.where(ends_frame, F_LAST, 0)),
             "sequence": zeros,
             **_times(changes.event[frame], changes.ts[frame]),
         }
@@ -233,38 +251,6 @@ def _definition(
     columns["ts_event"] = columns["ts_init"] = pa.array([day.start], pa.uint64())
     if day.kind == "spot":
         return "currency_pair", pa.table(columns, metadata={"class": "CurrencyPair"})
-    columns["settlement_currency"], columns["is_inverse"] = (
-        pa.array([terms.settlement]),
-        pa.array([terms.is_inverse]),
-    )
+    columns["settlement_currency"] = pa.array([terms.settlement])
+    columns["is_inverse"] = pa.array([terms.is_inverse])
     return "crypto_perpetual", pa.table(columns, metadata={"class": "CryptoPerpetual"})
-
-
-def _write(folder: Path, schema: pa.Schema, tables: Iterator[pa.Table]) -> int:
-    """The catalog finds a file by the span of `ts_init` in its name, and the spans must not overlap."""
-    rows, times, draft = 0, list[int](), folder / ".draft"
-    with replacing(draft) as temporary, pq.ParquetWriter(temporary, schema, compression="zstd") as writer:
-        for table in filter(len, tables):
-            writer.write_table(table)
-            rows, times = rows + len(table), [*times[:1], *integers(table, "ts_init")[[0, -1]].tolist()]
-    try:
-        if rows:
-            first, last = _stamp(times[0]), _stamp(times[-1])
-            for other in folder.glob("*_*.parquet"):
-                begins, _, ends = other.stem.partition("_")
-                if begins <= last and ends >= first and not (first <= begins and ends <= last):
-                    raise RecorderError(
-                        f"{other} already holds part of that time; delete it, or use another --out"
-                    )
-                if first <= begins and ends <= last:
-                    other.unlink()
-            draft.replace(folder / f"{first}_{last}.parquet")
-    finally:
-        draft.unlink(missing_ok=True)
-        if not any(folder.iterdir()):
-            folder.rmdir()
-    return rows
-
-
-def _stamp(ts: int) -> str:
-    return f"{datetime.fromtimestamp(ts // SECOND, UTC):%Y-%m-%dT%H-%M-%S}-{ts % SECOND:09}Z"

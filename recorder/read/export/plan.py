@@ -13,6 +13,7 @@ from recorder.base.errors import UsageError
 from recorder.read.export import hftbacktest, nautilus, tardis
 from recorder.read.export.csv import header, with_points, write_rows
 from recorder.read.export.files import open_output
+from recorder.read.export.reach_share import reach_warnings
 from recorder.read.present.outliers import outlier_warning
 from recorder.read.present.symbol_days import SymbolDay, symbol_days
 from recorder.read.present.tables import table_pieces
@@ -44,10 +45,12 @@ class Export:
     def __init__(
         self, index: ArchiveIndex, selection: Selection, layout: str | None, out: str | None
     ) -> None:
-        self._index, self._selection = index, selection
+        self._index = index
+        self._selection = selection
         self._out = None if out in (None, "-") else Path(str(out)).expanduser()
         self._outliers: dict[tuple[str, ...], Counter[str]] = {}
         self._notes: list[str] = []
+        self._shown_levels = 0  # how many a side it presents as a book's best
         may_be_file = self._out and not self._out.is_dir() and not str(out).endswith(("/", "\\"))
         formats = _ENDINGS.get(self._out.suffix.lower()) if self._out and may_be_file else None
         self._is_folder = self._out is not None and formats is None
@@ -81,11 +84,18 @@ class Export:
         return [partial(job.write, self._out) for job in jobs]
 
     def warnings(self) -> list[str]:
-        count = sum(counts.total() for counts in self._outliers.values())
-        return self._notes + [outlier_warning(count)] * bool(count)
+        """Of what has been written."""
+        warnings = list(self._notes)
+        if count := sum(counts.total() for counts in self._outliers.values()):
+            warnings.append(outlier_warning(count))
+        if self._shown_levels:
+            warnings += reach_warnings(self._index, self._selection, self._shown_levels)
+        return warnings
 
     def _jobs(self, words: Sequence[str] | None) -> list[Job]:
         tables = self.tables(words)
+        if "books" in tables:
+            self._shown_levels = 1
         if self._layout == "tardis":
             return self._tardis_jobs(words)
         if self._layout == "hftbacktest":
@@ -96,7 +106,9 @@ class Export:
             instruments: dict[str, list[SymbolDay]] = {}
             for day in self._days(tables):
                 instruments.setdefault(nautilus.instrument_id(day), []).append(day)
-            return [Job(Path(), partial(self._write_nautilus, *each)) for each in instruments.items()]
+            return [
+                Job(Path(), partial(self._write_nautilus, name, days)) for name, days in instruments.items()
+            ]
         self._notes += filter(None, [mixed_sides(self._index, tables, self._selection)])
         present = {extent.table for _, extent in self._index.extents(self._selection, tables)}
         write = self._write_csv if self._layout == "csv" else self._write_parquet
@@ -106,12 +118,15 @@ class Export:
     def _tardis_jobs(self, words: Sequence[str] | None) -> list[Job]:
         jobs = []
         for kind in dict.fromkeys(map(tardis.choose_type, words or tardis.TYPES)):
-            for day in self._days([table := tardis.source_table(kind)]):
-                if table == LIQUIDATIONS.name and not decoder_of(day.exchange).tables[table].extends(
-                    LIQUIDATIONS
-                ):
+            table = tardis.source_table(kind)
+            if table == "books":
+                self._shown_levels = max(self._shown_levels, tardis.shown_levels(kind))
+            for day in self._days([table]):
+                schema = decoder_of(day.exchange).tables[table]
+                if table == LIQUIDATIONS.name and not schema.extends(LIQUIDATIONS):
                     note = f"{day.exchange}'s liquidations are left out: they lack the order's side and size"
-                    self._notes += [note] * (note not in self._notes)
+                    if note not in self._notes:
+                        self._notes.append(note)
                 elif kind != "derivative_ticker" or day.kind != "spot":
                     jobs.append(Job(tardis.file_path(day, kind), partial(_write_tardis, day, kind)))
         return jobs
@@ -125,7 +140,8 @@ class Export:
         return days
 
     def _write_csv(self, table: str, path: Path | None) -> int:
-        schema, count = self._index.schema(table, self._selection, coded=True), 0
+        schema = self._index.schema(table, self._selection, coded=True)
+        count = 0
         with open_output(path) as output:
             output.write(header(schema.names))
             for rows in table_pieces(self._index, table, self._selection, schema):
@@ -134,7 +150,8 @@ class Export:
         return count
 
     def _write_parquet(self, table: str, path: Path | None) -> int:
-        schema, count = self._index.schema(table, self._selection), 0
+        schema = self._index.schema(table, self._selection)
+        count = 0
         with open_output(path) as output, pq.ParquetWriter(output, schema, compression="zstd") as writer:
             for rows in table_pieces(self._index, table, self._selection, schema):
                 writer.write_table(rows)
@@ -161,7 +178,8 @@ def _write_events(day: SymbolDay, path: Path | None) -> int:
 
 
 def _write_tardis(day: SymbolDay, kind: str, path: Path | None) -> int:
-    tables, rows = tardis.tardis_rows(day, kind), 0
+    tables = tardis.tardis_rows(day, kind)
+    rows = 0
     if (first := next(tables, None)) is not None:
         with open_output(path) as output:
             output.write(header(first.column_names))

@@ -5,21 +5,23 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from recorder.arrays.columns import integers
-from recorder.arrays.types import Array, Column, Floats, Indices
+from recorder.arrays.types import Array, Column, Indices
 from recorder.base.errors import choose
 from recorder.book import array_book
+from recorder.book.best_levels import ASK, BID
 from recorder.read.export.files import safe_name
-from recorder.read.present.books import level_columns, top_levels
-from recorder.read.present.symbol_days import SymbolDay, as_differences, book_changes
-from recorder.read.scan.columns import differs, whole
-from recorder.venues import venue_of
+from recorder.read.present.book_changes import as_differences, day_frames
+from recorder.read.present.book_steps import BookFollower, ChangeFilter, Steps
+from recorder.read.present.symbol_days import SymbolDay
+from recorder.read.scan.columns import differs, is_word, whole
+from recorder.venues import decoder_of, venue_of
 from recorder.venues.schema import OPEN_INTEREST_CONTRACTS
 
 TYPES = (
@@ -42,11 +44,12 @@ _TICKER = {
 }
 _CONTRACTS = OPEN_INTEREST_CONTRACTS.name  # Tardis keeps the venue's own unit
 _SIDES = pa.array(["ask", "bid"])
-_FRAMES_AT_ONCE = 2**13
 
-Rows: TypeAlias = tuple[
-    Indices, Indices, Mapping[str, Column]
-]  # venue time in ns, local time in µs, the rest
+
+class TardisRows(NamedTuple):
+    event: Indices  # the venue's time, in ns
+    local: Indices  # in µs
+    columns: Mapping[str, Column]
 
 
 def choose_type(word: str) -> str:
@@ -55,9 +58,14 @@ def choose_type(word: str) -> str:
 
 
 def source_table(kind: str) -> str:
-    return (
-        kind if kind in ("trades", "liquidations") else "tickers" if kind == "derivative_ticker" else "books"
-    )
+    if kind in ("trades", "liquidations"):
+        return kind
+    return "tickers" if kind == "derivative_ticker" else "books"
+
+
+def shown_levels(kind: str) -> int:
+    """How many levels a side a data type of books presents as the best."""
+    return int(kind.rpartition("_")[2]) if kind.startswith("book_snapshot_") else 1
 
 
 def _exchange_id(day: SymbolDay) -> str:
@@ -67,7 +75,8 @@ def _exchange_id(day: SymbolDay) -> str:
 
 def file_path(day: SymbolDay, kind: str) -> Path:
     """Tardis's layout. Where it is we who put markets under one id, all but the first add their name."""
-    own, venue = _exchange_id(day), venue_of(day.exchange)
+    own = _exchange_id(day)
+    venue = venue_of(day.exchange)
     first = next((m for m in venue.markets if _exchange_id(replace(day, market=m)) == own), None)
     usual = day.market in (first, *venue.tardis_ids)
     name = safe_name(day.symbol.upper()) + ("" if usual else f".{safe_name(day.market)}")
@@ -75,14 +84,14 @@ def file_path(day: SymbolDay, kind: str) -> Path:
 
 
 def tardis_rows(day: SymbolDay, kind: str) -> Iterator[pa.Table]:
-    makers: dict[str, Callable[[SymbolDay], Iterator[Rows]]] = {
+    makers: dict[str, Callable[[SymbolDay], Iterator[TardisRows]]] = {
         "trades": _trades,
         "incremental_book_L2": _increments,
         "quotes": _quotes,
         "derivative_ticker": _tickers,
         "liquidations": _liquidations,
     }
-    make = makers.get(kind) or partial(_snapshots, count=int(kind.rpartition("_")[2]))
+    make = makers.get(kind) or partial(_snapshots, count=shown_levels(kind))
     for event, local, columns in make(day):
         if len(local):
             names = {"exchange": _exchange_id(day), "symbol": day.symbol.upper()}
@@ -104,7 +113,7 @@ def _distinct_micros(ts: Indices, after: int) -> Indices:
     return micros
 
 
-def _trades(day: SymbolDay) -> Iterator[Rows]:
+def _trades(day: SymbolDay) -> Iterator[TardisRows]:
     for table in day.rows("trades"):
         live = table.filter(pc.invert(table["is_history"]))  # Tardis has only what came as it happened
         columns = {
@@ -113,76 +122,76 @@ def _trades(day: SymbolDay) -> Iterator[Rows]:
             "price": live["price"],
             "amount": live["size"],
         }
-        yield integers(live, "ts_event"), integers(live, "ts_recv") // 1000, columns
+        yield TardisRows(integers(live, "ts_event"), integers(live, "ts_recv") // 1000, columns)
 
 
-def _liquidations(day: SymbolDay) -> Iterator[Rows]:
+def _liquidations(day: SymbolDay) -> Iterator[TardisRows]:
+    """Where the venue says how much of an order was filled, Tardis has only the filled ones, at that size."""
     for table in day.rows("liquidations"):
+        amount = "size"
+        if "filled_size" in table.column_names:
+            table = table.filter(is_word(table["status"], "FILLED"))
+            amount = "filled_size"
         columns: dict[str, Column] = {
             "id": pa.nulls(len(table), pa.string()),
             "side": table["side"],
             "price": table["price"],
-            "amount": table["size"],
+            "amount": table[amount],
         }
-        yield integers(table, "ts_event"), integers(table, "ts_recv") // 1000, columns
+        yield TardisRows(integers(table, "ts_event"), integers(table, "ts_recv") // 1000, columns)
 
 
-def _increments(day: SymbolDay) -> Iterator[Rows]:
+def _increments(day: SymbolDay) -> Iterator[TardisRows]:
     last = 0
-    for changes in as_differences(day):
-        micros, counts = _distinct_micros(changes.ts, last), np.diff(changes.bounds)
+    for changes in as_differences(day, decoder_of(day.exchange).tardis_book_time):
+        micros = _distinct_micros(changes.ts, last)
+        counts = np.diff(changes.bounds)
         price, amount = array_book.from_levels(changes.levels)
         columns: dict[str, Column] = {
             "is_snapshot": pa.array(np.repeat(changes.is_snapshot, counts)),
-            "side": pa.DictionaryArray.from_arrays(np.signbit(changes.levels[:, 0]).astype(np.int32), _SIDES),
+            "side": pa.DictionaryArray.from_arrays(
+                array_book.are_bids(changes.levels).astype(np.int32), _SIDES
+            ),
             "price": price,
             "amount": amount,
         }
         last = int(micros[-1])
-        yield np.repeat(changes.event, counts), np.repeat(micros, counts), columns
+        yield TardisRows(np.repeat(changes.event, counts), np.repeat(micros, counts), columns)
 
 
-def _tops(day: SymbolDay, count: int) -> Iterator[tuple[Indices, Indices, Floats]]:
-    """The best levels after each frame that changed them."""
-    last, shown, book = 0, b"", np.empty(0)
-    for changes in book_changes(day):
-        micros, bounds = _distinct_micros(changes.ts, last), changes.bounds.tolist()
-        last = int(micros[-1])
-        for first in range(0, len(micros), _FRAMES_AT_ONCE):
-            frames = range(first, min(first + _FRAMES_AT_ONCE, len(micros)))
-            tops, changed = np.zeros((len(frames), 2, count, changes.levels.shape[1])), []
-            for at, top in zip(frames, tops, strict=True):
-                rows = changes.levels[bounds[at] : bounds[at + 1]]
-                book = array_book.fold(rows if changes.is_snapshot[at] else np.concatenate((book, rows)))
-                top_levels(book, top)
-                if top.tobytes() != shown:
-                    shown = top.tobytes()
-                    changed.append(at)
-            yield changes.event[changed], micros[changed], tops[np.array(changed, np.int64) - first]
+def _best_changes(day: SymbolDay, count: int) -> Iterator[tuple[Steps, Indices]]:
+    """The best levels after each frame that changed them, and its local time."""
+    follower = BookFollower(count)
+    changes = ChangeFilter()
+    last = 0
+    for frames in day_frames(day, decoder_of(day.exchange).tardis_book_time):
+        for steps in follower.follow(frames):
+            steps = steps.take(np.flatnonzero(steps.is_known))
+            steps = steps.take(np.flatnonzero(changes.changes(steps)))
+            if len(steps):
+                micros = _distinct_micros(steps.ts, last)
+                last = int(micros[-1])
+                yield steps, micros
 
 
-def _snapshots(day: SymbolDay, count: int) -> Iterator[Rows]:
-    for event, micros, tops in _tops(day, count):
+def _snapshots(day: SymbolDay, count: int) -> Iterator[TardisRows]:
+    for steps, micros in _best_changes(day, count):
         columns = {}
         for rank in range(count):
-            for side, name in ((1, "asks"), (0, "bids")):
-                columns[f"{name}[{rank}].price"], columns[f"{name}[{rank}].amount"] = level_columns(
-                    tops, side, rank
-                )
-        yield event, micros, columns
+            for side, name in ((ASK, f"asks[{rank}]"), (BID, f"bids[{rank}]")):
+                columns[f"{name}.price"], columns[f"{name}.amount"] = steps.level_columns(side, rank)
+        yield TardisRows(steps.event, micros, columns)
 
 
-def _quotes(day: SymbolDay) -> Iterator[Rows]:
-    for event, micros, tops in _tops(day, 1):
-        (bid, bid_size), (ask, ask_size) = level_columns(tops, 0, 0), level_columns(tops, 1, 0)
-        yield (
-            event,
-            micros,
-            {"ask_amount": ask_size, "ask_price": ask, "bid_price": bid, "bid_amount": bid_size},
-        )
+def _quotes(day: SymbolDay) -> Iterator[TardisRows]:
+    for steps, micros in _best_changes(day, 1):
+        bid, bid_size = steps.level_columns(BID, 0)
+        ask, ask_size = steps.level_columns(ASK, 0)
+        columns = {"ask_amount": ask_size, "ask_price": ask, "bid_price": bid, "bid_amount": bid_size}
+        yield TardisRows(steps.event, micros, columns)
 
 
-def _tickers(day: SymbolDay) -> Iterator[Rows]:
+def _tickers(day: SymbolDay) -> Iterator[TardisRows]:
     """One running state of all the symbol's ticker channels, with a row whenever it changes."""
     state: dict[str, Array] = {}
     for table in day.rows("tickers"):
@@ -202,4 +211,6 @@ def _tickers(day: SymbolDay) -> Iterator[Rows]:
             state[name] = filled[name][-1:]
         changed = differs(pa.table(filled), filled)[1:]
         kept = {name: column[1:].filter(changed) for name, column in filled.items()}
-        yield integers(table, "ts_event")[changed], integers(table, "ts_recv")[changed] // 1000, kept
+        yield TardisRows(
+            integers(table, "ts_event")[changed], integers(table, "ts_recv")[changed] // 1000, kept
+        )

@@ -1,89 +1,67 @@
 """The state of books, rebuilt from rows of the `books` table."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
-from recorder.arrays.columns import integers
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, HOUR, MINUTE, SECOND
 from recorder.book import array_book
-from recorder.read.order.time_merge import slices
+from recorder.book.array_book import Levels
+from recorder.book.edges import Reach
+from recorder.read.present.book_frames import BookFrames, opening_frame, stream_frames
+from recorder.read.present.book_reach import ReachFinder
 from recorder.read.present.gaps import Gaps, GapSpan, find_gaps, overlaps
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import by_stream, frame_bounds, is_word
+from recorder.read.scan.snapshots import last_snapshot
 from recorder.read.select import Selection
 from recorder.venues import venue_of
 
-BOOK_COLUMNS = (
-    "ts_event",
-    *Stream._fields,
-    "is_snapshot",
-    "is_keyframe",
-    "in_gap",
-    "sequence",
-    "side",
-    "price",
-    "size",
-)
 # How far back to search, in turn, for the last frame of a channel that sends whole books.
 _LOOK_BACK = (5 * SECOND, 5 * MINUTE, DAY)
-
-
-class BookFrames:
-    """One stream's book frames, in order."""
-
-    def __init__(self, table: pa.Table) -> None:
-        self.bounds = frame_bounds(table)
-        self.heads = table.drop_columns(["side", "price", "size"]).take(self.bounds[:-1])
-        self.ts, self.event = integers(self.heads, "ts_recv"), integers(self.heads, "ts_event")
-        self.is_snapshot, self.in_gap = (
-            integers(self.heads, name) != 0 for name in ("is_snapshot", "in_gap")
-        )
-        positions = np.arange(len(self.ts))
-        # For each frame, the newest snapshot and the newest unsound update up to it; -1 for none.
-        self.snapshot = np.maximum.accumulate(np.where(self.is_snapshot, positions, -1))
-        self.unsound = np.maximum.accumulate(np.where(self.in_gap, positions, -1))
-        price, size = (table[name].combine_chunks().fill_null(0) for name in ("price", "size"))
-        self.levels = array_book.to_levels(price, size, is_word(table["side"], "bid"))
+_WORTH_SEARCHING = (
+    2**18
+)  # rows an hour, from which on a snapshot later than the hour's keyframe is looked for
 
 
 @dataclass
 class BookState:
-    levels: array_book.Levels | None = None  # None while it is unknown
+    levels: Levels | None = None  # None while it is unknown
+    edges: Levels | None = None  # of a fetched book: see `book.edges`
     snapshot_at: int = 0
+    # Of the last frame:
     ts: int = 0
     event: int = 0
     sequence: int | None = None
 
+    @property
+    def reach(self) -> Reach:
+        return Reach() if self.edges is None else Reach.of(self.edges)
+
     def apply(self, frames: BookFrames, start: int, stop: int) -> None:
         if start == stop:
             return
-        last = stop - 1
-        if frames.snapshot[last] >= start:
-            start = frames.snapshot[last]
-            self.levels, self.snapshot_at = frames.levels[:0], int(frames.ts[start])
-        if frames.unsound[last] >= start:
+        snapshots = np.flatnonzero(frames.is_snapshot[start:stop])
+        if len(snapshots):
+            start += int(snapshots[-1])
+            self.levels = frames.levels[:0]
+            self.edges = frames.edges.get(start)
+            self.snapshot_at = int(frames.ts[start])
+        if frames.in_gap[start:stop].any():
             self.levels = None
         elif self.levels is not None:
             updates = frames.levels[frames.bounds[start] : frames.bounds[stop]]
             self.levels = array_book.fold(np.concatenate((self.levels, updates)))
-        self.ts, self.event = int(frames.ts[last]), int(frames.event[last])
+        self.ts = int(frames.ts[stop - 1])
+        self.event = int(frames.event[stop - 1])
 
     def broken_by(self, gaps: Collection[GapSpan], at: int) -> GapSpan | None:
-        span = np.array([self.snapshot_at]), np.array([at])
-        return next((gap for gap in reversed(list(gaps)) if overlaps([gap], *span)[0]), None)
-
-
-def stream_frames(
-    index: ArchiveIndex, exchange: str, streams: Collection[Stream], start: int, end: int
-) -> Iterator[tuple[Stream, BookFrames]]:
-    for piece in slices(index, ["books"], Selection.of(exchange, streams).during(start, end), BOOK_COLUMNS):
-        for stream, table in by_stream(piece.tables[exchange, "books"]):
-            if stream in streams:
-                yield stream, BookFrames(table)
+        """The last gap between its snapshot and `at`."""
+        for gap in reversed(list(gaps)):
+            if overlaps([gap], np.array([self.snapshot_at]), np.array([at]))[0]:
+                return gap
+        return None
 
 
 def rebuild(
@@ -91,32 +69,86 @@ def rebuild(
 ) -> tuple[dict[Stream, BookState], Gaps]:
     """The books after the frames up to `at`, and the gaps that may have spoilt them."""
     books = {stream: BookState() for stream in streams}
+    reaches = ReachFinder(index, exchange)
 
-    def read(wanted: set[Stream], start: int, end: int) -> None:
-        for stream, frames in stream_frames(index, exchange, wanted, start, end) if wanted else ():
-            books[stream].apply(frames, 0, len(frames.ts))
+    def read(wanted: Collection[Stream], start: int, end: int) -> None:
+        if not wanted:
+            return
+        for stream, frames in stream_frames(
+            index, exchange, wanted, start, end, ["ts_event", "sequence"], reaches
+        ):
+            books[stream].apply(frames, 0, len(frames))
             books[stream].sequence = frames.heads["sequence"][-1].as_py()
 
-    increments = {stream for stream in streams if venue_of(exchange).is_incremental(stream.channel)}
-    end = at + inclusive
-    read(increments, at - at % HOUR, end)
+    hour = at - at % HOUR
+    end = at + 1 if inclusive else at
+    incremental = {stream for stream in streams if venue_of(exchange).is_incremental(stream.channel)}
+    busy = _busy_streams(index, exchange, incremental, hour, end)
+    read(incremental - busy, hour, end)
+    for stream in busy:
+        read([stream], last_snapshot(index, exchange, stream, hour, end) or hour, end)
     for span in _LOOK_BACK:
-        read({s for s, book in books.items() if s not in increments and not book.ts}, at - span, end)
+        read(
+            [stream for stream in streams if stream not in incremental and not books[stream].ts],
+            at - span,
+            end,
+        )
         end = at - span
     since = min(book.snapshot_at or at for book in books.values())
     return books, find_gaps(index, exchange, Selection.of(exchange, streams).during(since, at + 1))
 
 
+def _busy_streams(
+    index: ArchiveIndex, exchange: str, streams: set[Stream], start: int, end: int
+) -> set[Stream]:
+    if not streams or start == end:
+        return set()
+    extents = index.extents(Selection.of(exchange, streams).during(start, end), ["books"])
+    return {
+        extent.stream
+        for _, extent in extents
+        if extent.rows * HOUR >= _WORTH_SEARCHING * max(extent.last - extent.first, HOUR)
+    }
+
+
 def known_books(
     index: ArchiveIndex, exchange: str, streams: Collection[Stream], at: int
 ) -> dict[Stream, BookState]:
-    """The books that are sound as the instant `at` begins."""
+    """The books that are outside a gap as the instant `at` begins."""
     books, gaps = rebuild(index, exchange, streams, at, inclusive=False)
     return {
         stream: book
         for stream, book in books.items()
         if book.levels is not None and at <= gaps.through and not book.broken_by(gaps.of(stream), at)
     }
+
+
+def frames_from_opening(
+    index: ArchiveIndex, exchange: str, stream: Stream, start: int, end: int, more_columns: Sequence[str]
+) -> Iterator[BookFrames]:
+    """A frame with the book as it stood at `start`, known or not, and then the frames up to `end`.
+
+    A snapshot of that very instant takes the place of the opening frame.
+    """
+    reaches = ReachFinder(index, exchange)
+    later = (
+        frames for _, frames in stream_frames(index, exchange, [stream], start, end, more_columns, reaches)
+    )
+    first = next(later, None)
+    if not (first and first.ts[0] == start and first.is_snapshot[0]):
+        yield _opening(index, exchange, stream, start)
+    if first:
+        yield first
+        del first
+        yield from later
+
+
+def _opening(index: ArchiveIndex, exchange: str, stream: Stream, at: int) -> BookFrames:
+    book = known_books(index, exchange, [stream], at).get(stream)
+    if book is None or book.levels is None:
+        return opening_frame(at, 0, np.empty((0, array_book.width(index.number_type))), None, is_known=False)
+    event = book.event if book.event < at + MINUTE else 0  # later than that, it is an outlier
+    return opening_frame(at, event, book.levels, book.edges, is_known=True)
 
 
 def fullest(exchange: str, streams: list[Stream]) -> Stream:

@@ -13,7 +13,7 @@ from recorder.arrays.levels import taken
 from recorder.arrays.types import Column, Flags, Indices
 from recorder.base.collector import collector_paused
 from recorder.read.order.time_merge import Slice
-from recorder.read.present.events import Event, event_class
+from recorder.read.present.events import Book, Event, event_class
 from recorder.read.scan.columns import codes, flags, frame_bounds, is_word, whole
 
 _ROWS_AT_ONCE = 2**14
@@ -109,10 +109,10 @@ class _Source:
 
     def events(self, start: int, stop: int) -> Iterable[Event]:
         values = {name: column.between(start, stop) for name, column in self._columns.items()}
-        if len(values) < len(self._class.__struct_fields__):
+        if issubclass(self._class, Book):
             first, last = int(self.bounds[start]), int(self.bounds[stop])
             levels = list(zip(*(column.between(first, last) for column in self._levels), strict=True))
             bids, asks, ends = (self._sides[:, start:stop] - first).tolist()
             values["bids"] = map(levels.__getitem__, map(slice, bids, asks))
             values["asks"] = map(levels.__getitem__, map(slice, asks, ends))
-        return map(self._class, *map(values.__getitem__, self._class.__struct_fields__))
+        return map(self._class, *(values[name] for name in self._class.__struct_fields__ if name in values))

@@ -110,14 +110,22 @@ _BASES = {
 def event_class(exchange: str, table: str) -> type[Event]:
     from recorder.venues import decoder_of
 
-    schema, base, kind = decoder_of(exchange).tables[table], _BASES.get(table, Event), table.removesuffix("s")
+    schema = decoder_of(exchange).tables[table]
+    base = _BASES.get(table, Event)
+    kind = table.removesuffix("s")
     names = [column.name for column in schema.columns if not column.per_level]
-    names += ["bids", "asks"] * schema.has_levels
+    if schema.has_levels:
+        names += ["bids", "asks"]
     if not set(names).issuperset(base.__struct_fields__):  # a venue's own table of that name
         base = Event
+    fields: list[tuple[str, Any] | tuple[str, Any, None]] = []
+    fields += [(name, Any) for name in names if name not in base.__struct_fields__]
+    if base is Book and "book_reach" in decoder_of(exchange).tables:
+        fields += [("bid_reach", Any, None), ("ask_reach", Any, None)]  # of a snapshot that was cut off
     made = msgspec.defstruct(
         f"{exchange.title()}_{table}",
-        [(name, Any) for name in names if name not in base.__struct_fields__],
+        fields,
+        omit_defaults=True,
         bases=(base,),
         module=__name__,
         namespace={"type": kind},

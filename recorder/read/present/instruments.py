@@ -33,7 +33,9 @@ def instrument_changes(index: ArchiveIndex, selection: Selection) -> pa.Table:
     """A row for each listing, change and delisting in the selection's span."""
     schema, terms = _schema(index, selection)
     # Only a whole list shows what it lacks, and only the lists before show what is new.
-    lists = table_pieces(index, INSTRUMENTS, replace(selection, symbols=None, start=0), schema)
+    lists = table_pieces(
+        index, INSTRUMENTS, replace(selection, symbols=None, streams=None, instrument=None, start=0), schema
+    )
     table = changed_rows(_with_delistings(lists, schema), schema, terms)
     pairs = zip(table["market"].to_pylist(), table["symbol"].to_pylist(), strict=True)
     streams = (Stream(market or "", symbol or "", INSTRUMENTS) for market, symbol in pairs)

@@ -1,180 +1,160 @@
-"""The best bid and ask at each change, trades joined to them, and changes of the funding rate."""
+"""The best bid and ask at each change, and trades joined to them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.columns import integers
-from recorder.arrays.types import Array, Floats, Indices
-from recorder.base.streams import Reason, Stream
-from recorder.base.times import FOREVER, MINUTE, day_start
-from recorder.book import array_book
+from recorder.arrays.columns import integers, table_of, with_schema
+from recorder.arrays.quotes import QUOTE_COLUMNS, without_empty_quotes
+from recorder.arrays.types import Column, Flags, Indices
+from recorder.base.streams import Stream
+from recorder.base.times import DAY, MINUTE
+from recorder.book.best_levels import ASK, BID
+from recorder.read.order.time_merge import slices
 from recorder.read.present.aggregates import counted_once, has_aggregates
-from recorder.read.present.book_state import fullest
-from recorder.read.present.books import level_columns
-from recorder.read.present.gaps import GapSpan, find_gaps, overlaps
-from recorder.read.present.symbol_days import Changes, SymbolDay, book_changes, symbol_days
-from recorder.read.present.tables import changed_rows, conformed, load_table, table_pieces
+from recorder.read.present.book_samples import gap_starts, span_steps
+from recorder.read.present.book_steps import ChangeFilter
+from recorder.read.present.gaps import find_gaps, overlaps
+from recorder.read.present.sources import Sources, SourceSpan, quote_sources
+from recorder.read.present.tables import conformed, load_table
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import INSTRUMENT, by_instrument, flags, with_schema
+from recorder.read.scan.columns import by_instrument, differs, flags
 from recorder.read.select import Selection
-from recorder.venues import venue_of
-from recorder.venues.schema import IDENTITY, TIMESTAMP
+from recorder.venues.schema import IDENTITY
 
-_QUOTE = ("bid", "bid_size", "ask", "ask_size")
+_LOOK_BACK = (MINUTE, DAY)  # for the last quote before a span, in turn
 
 
-def quotes(index: ArchiveIndex, selection: Selection, *, mark_stop: bool = False) -> pa.Table:
+class _QuoteRows(NamedTuple):
+    ts: Indices
+    event: Indices
+    values: dict[str, Column]  # none for a row of nulls
+
+
+def quotes(
+    index: ArchiveIndex, selection: Selection, *, beyond_reach: bool = False, mark_stop: bool = False
+) -> pa.Table:
     """A row of nulls marks the start of a gap, and with `mark_stop` the end of the recording too."""
     tickers = index.schema("tickers", selection)
-    schema = pa.schema(map(tickers.field, ("ts_recv", "ts_event", *IDENTITY, *_QUOTE)))
-    found = {exchange: find_gaps(index, exchange, selection) for exchange in index.exchanges(selection)}
-    pieces: dict[tuple[str, ...], list[pa.Table]] = {}
-    for day in symbol_days(index, ["books", "tickers"], selection, quiet=True):
-        if source := _best_source(day):
-            gaps = [
-                gap
-                for gap in found[day.exchange].of(source)
-                if mark_stop or (gap.end, gap.reason) != (FOREVER, Reason.NOT_RUNNING)
-            ]
-            rows = changed_rows(_day_quotes(day, source, gaps, schema), schema, _QUOTE)
-            pieces.setdefault((day.exchange, day.market, day.symbol), []).append(rows)
-    return conformed((changed_rows(days, schema, _QUOTE) for days in pieces.values()), schema)
+    schema = pa.schema(map(tickers.field, ("ts_recv", "ts_event", *IDENTITY, *QUOTE_COLUMNS)))
+    tables = []
+    for sources in quote_sources(index, selection):
+        last = with_schema(pa.table({"ts_recv": [0]}), schema)  # an instrument starts out with no quote
+        for span in sources.spans:
+            if span.table == "books":
+                pieces = _from_book(index, sources, span, beyond_reach, mark_stop)
+            else:
+                pieces = _from_ticker(index, sources, span, mark_stop)
+            for piece in pieces:
+                if len(piece.ts):
+                    rows = pa.concat_tables([last, _table(piece, sources.name.exchange, span.stream, schema)])
+                    tables.append(rows[1:].filter(differs(rows, QUOTE_COLUMNS)[1:]))
+                    last = rows[-1:]
+    return conformed(tables, schema)
 
 
-def _best_source(day: SymbolDay) -> Stream | None:
-    """A channel made for the best quote, else the fullest book, else a ticker that has bid and ask."""
-    books, tickers = day.streams.get("books", []), []
-    for stream in books:
-        if venue_of(day.exchange).book_depth(stream.channel) == 1:
-            return stream
-    for stream in day.streams.get("tickers", []):
-        sample = replace(day, start=day_start(day.day), streams={"tickers": [stream]})
-        rows = next(sample.rows("tickers", ["bid", "last"]), None)
-        if rows is not None and rows["bid"].null_count < len(rows):
-            if rows["last"].null_count == len(rows):
-                return stream
-            tickers.append(stream)
-    return fullest(day.exchange, books) if books else next(iter(tickers), None)
+def _table(rows: _QuoteRows, exchange: str, stream: Stream, schema: pa.Schema) -> pa.Table:
+    columns: dict[str, Column] = {
+        "ts_recv": pa.array(rows.ts),
+        "ts_event": pa.array(rows.event, mask=rows.event == 0),
+    }
+    for name, word in zip(IDENTITY, (exchange, *stream), strict=True):
+        columns[name] = pa.repeat(word, len(rows.ts))
+    return with_schema(table_of(columns | rows.values), schema)
 
 
-def _day_quotes(day: SymbolDay, source: Stream, gaps: list[GapSpan], schema: pa.Schema) -> Iterator[pa.Table]:
-    def table(ts: Indices, event: Indices, values: dict[str, Array]) -> pa.Table:
-        names = {
-            name: pa.repeat(word, len(ts))
-            for name, word in zip(IDENTITY, (day.exchange, *source), strict=True)
-        }
-        columns: dict[str, Array] = {"ts_recv": pa.array(ts), "ts_event": pa.array(event, mask=event == 0)}
-        return with_schema(pa.table(columns | names | values), schema)
-
-    starts = np.array(sorted(min(gap.start + 1, gap.end) for gap in gaps), np.int64)
-    starts = starts[(day.start <= starts) & (starts < day.end)]
-    is_book = source in day.streams.get("books", [])
-    for ts, event, values in _from_book(day, source) if is_book else _from_ticker(day, source):
-        due, starts = np.split(starts, [np.searchsorted(starts, ts[-1], "right")])
-        sound = table(ts, event, values).filter(~overlaps(gaps, ts, ts))
-        yield conformed([table(due, due * 0, {}), sound], schema)
-    yield table(starts, starts * 0, {})
+def has_quote(rows: pa.Table) -> Flags:
+    return flags(rows["bid"].is_valid()) | flags(rows["ask"].is_valid())
 
 
-def _from_ticker(day: SymbolDay, source: Stream) -> Iterator[tuple[Indices, Indices, dict[str, Array]]]:
+def _from_book(
+    index: ArchiveIndex, sources: Sources, span: SourceSpan, beyond_reach: bool, mark_stop: bool
+) -> Iterator[_QuoteRows]:
+    for steps in span_steps(index, sources, span, 1, ("ts_event",), mark_stop=mark_stop):
+        if not beyond_reach:
+            steps.hide_beyond_reach(needs_both_sides=False)
+        if len(steps):
+            is_changed = ChangeFilter().changes(steps)
+            is_changed[0] = True  # the caller compares it with the row before
+            steps = steps.take(np.flatnonzero(is_changed))
+        values = *steps.level_columns(BID, 0), *steps.level_columns(ASK, 0)
+        event = np.where(steps.is_known, steps.event, 0)
+        yield _QuoteRows(steps.ts, event, dict(zip(QUOTE_COLUMNS, values, strict=True)))
+
+
+def _from_ticker(
+    index: ArchiveIndex, sources: Sources, span: SourceSpan, mark_stop: bool
+) -> Iterator[_QuoteRows]:
     """Opens with the last quote before the start, as a book does."""
+    exchange = sources.name.exchange
+    gaps = sources.gaps.of(span.stream)
+    starts = gap_starts(gaps, span, mark_stop=mark_stop)
+    pieces = _ticker_rows(index, exchange, span.stream, span.start, span.end)
+    first = list(islice(pieces, 1))
+    if not (first and integers(first[0][:1], "ts_recv")[0] == span.start):
+        yield _opening_quote(index, exchange, span.stream, span.start)
+    for rows in chain(first, pieces):
+        ts = integers(rows, "ts_recv")
+        due, starts = np.split(starts, [np.searchsorted(starts, ts[-1], "right")])
+        if gaps:
+            rows = rows.filter(~overlaps(gaps, ts, ts))
+        if len(due):
+            rows = conformed([pa.table({"ts_recv": pa.array(due)}), rows], rows.schema)
+        yield _quote_rows(rows, integers(rows, "ts_recv"))
+    yield _QuoteRows(starts, np.zeros_like(starts), {})
 
-    def between(start: int, end: int) -> Iterator[tuple[Indices, Indices, dict[str, Array]]]:
-        span = replace(day, start=start, end=end, streams={"tickers": [source]})
-        for rows in span.rows("tickers", ["ts_event", *_QUOTE]):
-            if len(rows := rows.filter(flags(rows["bid"].is_valid()) | flags(rows["ask"].is_valid()))):
-                values = {name: rows[name].combine_chunks() for name in _QUOTE}
-                yield integers(rows, "ts_recv"), integers(rows, "ts_event"), values
 
-    for since in (day.start - MINUTE, day_start(day.day)):
-        if earlier := list(between(since, day.start))[-1:]:
-            (ts, event, values), start = earlier[0], np.array([day.start])
-            lapse = Selection.of(day.exchange, [source]).during(int(ts[-1]), day.start + 1)
-            if not overlaps(find_gaps(day.index, day.exchange, lapse).of(source), ts[-1:], start)[0]:
-                yield start, event[-1:], {name: column[-1:] for name, column in values.items()}
+def _quote_rows(rows: pa.Table, ts: Indices) -> _QuoteRows:
+    return _QuoteRows(ts, integers(rows, "ts_event"), {name: rows[name] for name in QUOTE_COLUMNS})
+
+
+def _ticker_rows(
+    index: ArchiveIndex, exchange: str, stream: Stream, start: int, end: int
+) -> Iterator[pa.Table]:
+    selection = Selection.of(exchange, [stream]).during(start, end)
+    for piece in slices(index, ["tickers"], selection, ["ts_event", *QUOTE_COLUMNS]):
+        yield without_empty_quotes(piece.tables[exchange, "tickers"])  # an earlier release stored the zeros
+
+
+def _opening_quote(index: ArchiveIndex, exchange: str, stream: Stream, at: int) -> _QuoteRows:
+    start = np.array([at])
+    for span in _LOOK_BACK:
+        last = None
+        for rows in _ticker_rows(index, exchange, stream, at - span, at):
+            last = rows[-1:]
+        if last is not None:
+            ts = integers(last, "ts_recv")
+            since = Selection.of(exchange, [stream]).during(int(ts[0]), at + 1)
+            gaps = find_gaps(index, exchange, since)
+            if at <= gaps.through and not overlaps(gaps.of(stream), ts, start)[0]:
+                return _quote_rows(last, start)
             break
-    yield from between(day.start, day.end)
+    return _QuoteRows(start, np.zeros_like(start), {})
 
 
-def _from_book(day: SymbolDay, source: Stream) -> Iterator[tuple[Indices, Indices, dict[str, Array]]]:
-    book: array_book.Levels = np.empty(0)
-    for changes in book_changes(replace(day, streams={"books": [source]})):
-        if not changes.is_snapshot[0]:
-            bounds = np.concatenate(([0], changes.bounds[1:] + len(book)))
-            changes = replace(changes, bounds=bounds, levels=np.concatenate((book, changes.levels)))
-        tops = _best_levels(changes)
-        values = *level_columns(tops, 0, 0), *level_columns(tops, 1, 0)
-        yield changes.ts, changes.event, dict(zip(_QUOTE, values, strict=True))
-        book = array_book.fold(
-            changes.levels[changes.bounds[np.flatnonzero(changes.is_snapshot).max(initial=0)] :]
-        )
-
-
-def _best_levels(changes: Changes) -> Floats:
-    """The best bid and ask after each frame, in the layout of `top_levels`, with no Python work per frame.
-
-    A level stands from its frame until the next row at its price, or the next snapshot. Sorted best first,
-    the best after a frame is the first row whose span covers it.
-    """
-    count = len(changes.ts)
-    order = np.argsort(changes.levels[:, 0], kind="stable")
-    rows, since = changes.levels[order], np.repeat(np.arange(count), np.diff(changes.bounds))[order]
-    resets = np.append(np.flatnonzero(changes.is_snapshot), count)
-    until = resets[np.searchsorted(resets, since, "right")]
-    replaced = np.flatnonzero(rows[1:, 0] == rows[:-1, 0])
-    until[replaced] = np.minimum(until[replaced], since[replaced + 1])
-    stands, is_bid = (rows[:, 1] != 0) & (until > since), np.signbit(rows[:, 0])
-    padded = np.concatenate((rows, np.zeros((1, rows.shape[1]))))
-    sides = [
-        _first_covering(since, until, np.flatnonzero(stands & side), count) for side in (is_bid, ~is_bid)
-    ]
-    return np.stack([padded[best] for best in sides], axis=1)[:, :, np.newaxis]
-
-
-def _first_covering(since: Indices, until: Indices, spans: Indices, count: int) -> Indices:
-    """For each position below `count`, the lowest of `spans` with since <= position < until, else len(since).
-
-    Two blocks whose length is a power of two cover any span. Blocks are halved down to single positions.
-    """
-    powers = np.frexp(until[spans] - since[spans])[1] - 1
-    first = np.full(count, len(since))
-    for power in reversed(range(count.bit_length())):
-        length, own = 1 << power, spans[powers == power]
-        first[length:] = np.minimum(first[length:], first[: count - length])
-        np.minimum.at(first, since[own], own)
-        np.minimum.at(first, until[own] - length, own)
-    return first
-
-
-def trades_with_quotes(index: ArchiveIndex, selection: Selection) -> pa.Table:
-    trades = load_table(index, "trades", selection)
-    trades = counted_once(trades) if has_aggregates(index, selection) else trades
-    ts, is_live = integers(trades, "ts_recv"), integers(trades, "is_history") == 0
+def trades_with_quotes(index: ArchiveIndex, selection: Selection, *, beyond_reach: bool = False) -> pa.Table:
+    """Each channel of the selection narrows either the trades or the quotes, whichever it is a channel of."""
+    of_trades = selection.channels_of(["trades"])
+    trades = load_table(index, "trades", of_trades)
+    if has_aggregates(index, of_trades):
+        trades = counted_once(trades)
+    ts = integers(trades, "ts_recv")
     # One instant earlier, so that the opening quote comes before a trade at the start.
-    span = selection.during(selection.start - 1, int(ts.max()) if len(ts) else 0)
-    known = quotes(index, span, mark_stop=True)
-    quoted, times = dict(by_instrument(known)), integers(known, "ts_recv")
-    is_quote = flags(known["bid"].is_valid()) | flags(known["ask"].is_valid())
-    partner = np.full(len(trades), -1)
+    span = selection.channels_of(["books", "tickers"]).during(selection.start - 1, int(ts.max(initial=0)))
+    known = quotes(index, span, beyond_reach=beyond_reach, mark_stop=True)
+    quote_rows = dict(by_instrument(known))
+    quote_times = integers(known, "ts_recv")
+    partner = np.full(len(trades), -1)  # each trade's row of `known`
     for name, rows in by_instrument(trades):
-        if name in quoted:
-            own = quoted[name]
-            partner[rows] = np.append(np.where(is_quote[own], own, -1), -1)[
-                np.searchsorted(times[own], ts[rows]) - 1
-            ]
-    joined = known.take(pa.array(partner, mask=(partner < 0) | ~is_live))
-    for column in _QUOTE:
+        if name in quote_rows:
+            own = quote_rows[name]
+            before = np.searchsorted(quote_times[own], ts[rows]) - 1
+            partner[rows] = np.where(before >= 0, own[before], -1)
+    is_quoted = np.append(has_quote(known), False)[partner] & (integers(trades, "is_history") == 0)
+    joined = known.take(pa.array(partner, mask=~is_quoted))
+    for column in QUOTE_COLUMNS:
         trades = trades.append_column(column, joined[column])
     return trades.append_column("ts_quote", joined["ts_recv"])
-
-
-def funding(index: ArchiveIndex, selection: Selection) -> pa.Table:
-    tickers = index.schema("tickers", selection)
-    fields = map(tickers.field, ("ts_recv", "ts_event", *INSTRUMENT, "funding_rate"))
-    schema = pa.schema([*fields, pa.field("ts_next_funding", TIMESTAMP)])
-    pieces = table_pieces(index, "tickers", selection, schema)
-    rated = (piece.filter(piece["funding_rate"].is_valid()) for piece in pieces)
-    return changed_rows(rated, schema, ["funding_rate"])

@@ -5,16 +5,23 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import with_schema
+from recorder.arrays.types import Array
 from recorder.base.streams import Stream
 from recorder.base.times import DAY
 from recorder.book import array_book
+from recorder.book.array_book import Levels
+from recorder.book.edges import reach_prices
 from recorder.read.order.follow import followed_slices
 from recorder.read.order.time_merge import Slice, slices
+from recorder.read.present.best_frames import BestFrames
+from recorder.read.present.book_reach import ReachFinder
 from recorder.read.present.book_state import BookState, known_books
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.columns import flags, frame_bounds
 from recorder.read.scan.parts import Columns
 from recorder.read.select import Selection
-from recorder.venues import decoder_of
+from recorder.venues import decoder_of, venue_of
 
 
 def replay_slices(
@@ -24,30 +31,58 @@ def replay_slices(
     columns: Columns = None,
     *,
     follow: bool = False,
+    best: BestFrames | None = None,
+    with_reach: bool = False,
+) -> Iterator[Slice]:
+    """With `best`, books come as their best levels. `with_reach` adds the reach to snapshots."""
+    reaches = {exchange: ReachFinder(index, exchange) for exchange in selection.exchanges}
+    for piece in _stored_slices(index, tables, selection, None if best else columns, reaches, follow):
+        for (exchange, name), rows in list(piece.tables.items()):
+            if name == "books" and best:
+                piece.tables[exchange, name] = best.rows(exchange, rows, reaches[exchange])
+            elif name == "books" and with_reach:
+                piece.tables[exchange, name] = _with_reach(exchange, rows, reaches[exchange])
+        if filled := {key: rows for key, rows in piece.tables.items() if len(rows)}:
+            yield Slice(piece.end, filled)
+
+
+def _stored_slices(
+    index: ArchiveIndex,
+    tables: Sequence[str],
+    selection: Selection,
+    columns: Columns,
+    reaches: dict[str, ReachFinder],
+    follow: bool,
 ) -> Iterator[Slice]:
     if "books" in tables and 0 < selection.start < selection.end:
-        opening = {e: opening_rows(index, e, selection) for e in sorted(index.exchanges(selection))}
-        if books := {(e, "books"): rows for e, rows in opening.items() if rows is not None}:
-            yield Slice(selection.start, books)
-    yield from (
-        followed_slices(index, tables, selection) if follow else slices(index, tables, selection, columns)
-    )
+        opening = {}
+        for exchange in sorted(index.exchanges(selection)):
+            if books := _opening_books(index, exchange, selection):
+                reaches[exchange].expect(
+                    {(stream, selection.start): book.edges for stream, book in books.items()}
+                )
+                opening[exchange, "books"] = _keyframe_rows(index, exchange, books, selection.start)
+        yield Slice(selection.start, opening)
+    if follow:
+        yield from followed_slices(index, tables, selection)
+    else:
+        yield from slices(index, tables, selection, columns)
 
 
-def opening_books(index: ArchiveIndex, exchange: str, selection: Selection) -> dict[Stream, BookState]:
+def _opening_books(index: ArchiveIndex, exchange: str, selection: Selection) -> dict[Stream, BookState]:
     at = selection.start
     before = selection.only(exchange).during(at - DAY, at)
     streams = [extent.stream for _, extent in index.extents(before, ["books"])]
     return known_books(index, exchange, streams, at) if streams else {}
 
 
-def opening_rows(index: ArchiveIndex, exchange: str, selection: Selection) -> pa.Table | None:
-    """A keyframe of each known book, stamped with the start; None if there is none."""
-    schema, parts = decoder_of(exchange).tables["books"].arrow(index.numbers), []
-    for stream, book in sorted(opening_books(index, exchange, selection).items()):
+def _keyframe_rows(index: ArchiveIndex, exchange: str, books: dict[Stream, BookState], ts: int) -> pa.Table:
+    schema = decoder_of(exchange).tables["books"].arrow(index.numbers)
+    parts = []
+    for stream, book in sorted(books.items()):
         assert book.levels is not None
         constants = stream._asdict() | {
-            "ts_recv": selection.start,
+            "ts_recv": ts,
             "ts_event": book.event or None,
             "exchange": exchange,
             "is_snapshot": True,
@@ -55,14 +90,30 @@ def opening_rows(index: ArchiveIndex, exchange: str, selection: Selection) -> pa
             "in_gap": False,
             "sequence": book.sequence,
         }
-        count, columns = max(1, len(book.levels)), {}
+        count = max(1, len(book.levels))  # an empty snapshot is one row
+        columns: dict[str, Array] = {
+            name: pa.repeat(pa.scalar(value, schema.field(name).type), count)
+            for name, value in constants.items()
+        }
         if len(book.levels):
             columns["price"], columns["size"] = array_book.from_levels(book.levels)
-            columns["side"] = pa.array(
-                np.where(np.arange(count) < array_book.bid_count(book.levels), "bid", "ask")
-            )
-        arrays = [
-            columns.get(f.name, pa.repeat(pa.scalar(constants.get(f.name), f.type), count)) for f in schema
-        ]
-        parts.append(pa.table(arrays, schema=schema))
-    return pa.concat_tables(parts) if parts else None
+            columns["side"] = pa.array(np.where(array_book.are_bids(book.levels), "bid", "ask"))
+        parts.append(with_schema(pa.table(columns), schema))
+    return pa.concat_tables(parts)
+
+
+def _with_reach(exchange: str, rows: pa.Table, reaches: ReachFinder) -> pa.Table:
+    """The reach stands on a snapshot's first row, which is the one that its event is made of."""
+    if not (venue_of(exchange).chain_rule.fetches_snapshot and flags(rows["is_snapshot"]).any()):
+        return rows
+    bounds = frame_bounds(rows)
+    cut_off: dict[int, Levels] = {
+        frame: own for frame, own in reaches.edges(rows, bounds).items() if len(own)
+    }
+    if not cut_off:
+        return rows
+    snapshot = np.full(len(rows), -1)
+    snapshot[bounds[list(cut_off)]] = np.arange(len(cut_off))
+    for name, prices in zip(("bid_reach", "ask_reach"), reach_prices(list(cut_off.values())), strict=True):
+        rows = rows.append_column(name, prices.take(pa.array(snapshot, mask=snapshot < 0)))
+    return rows

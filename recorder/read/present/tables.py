@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import with_schema
 from recorder.base.errors import choose
 from recorder.base.times import FOREVER, MINUTE
 from recorder.read.order.time_merge import by_time, slices
 from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
-from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs, with_schema
+from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs
 from recorder.read.select import Selection
 
 if TYPE_CHECKING:

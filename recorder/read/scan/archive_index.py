@@ -19,6 +19,7 @@ from recorder.read.scan.journal_index import DayContents, JournalIndex
 from recorder.read.scan.parts import Part
 from recorder.read.select import MARKET_TABLES, Selection
 from recorder.venues import EXCHANGES, decoder_of
+from recorder.venues.schema import Type
 
 T = TypeVar("T")
 TRIES = 5  # when compaction replaces files under a reader
@@ -30,6 +31,10 @@ class ArchiveIndex:
         settings = read_settings(folder)
         self.numbers: Numbers = settings.numbers if settings else bare_numbers(folder)
         self._journals: dict[str, JournalIndex] = {}
+
+    @property
+    def number_type(self) -> pa.DataType:
+        return Type.NUMBER.arrow(self.numbers)
 
     def exchanges(self, selection: Selection) -> list[str]:
         names = {exchange_of(name) for top in ("journal", "parquet") for name in self.folder.names(top)}
@@ -116,15 +121,20 @@ def _row_filters(selection: Selection, wanted: set[Stream], present: Iterable[St
     A word can mean different names in different markets. Then each market needs a filter of its own.
     """
     markets, symbols, channels = map(set, zip(*wanted, strict=True))
+    unwanted = [stream for stream in present if not selection.may_concern(stream)]
+    if not unwanted:
+        return [Where(start=selection.start, end=selection.end)]
+    # Each name is tested only if it tells some stream apart, since its column would have to be read.
+    has_symbol = [stream for stream in unwanted if stream.symbol in symbols]
+    has_market = [stream for stream in has_symbol if stream.market in markets]
     where = Where(
-        markets if selection.markets else None,
-        symbols if selection.symbols else None,
-        channels if selection.channels else None,
+        markets if len(has_market) < len(has_symbol) else None,
+        symbols if len(has_symbol) < len(unwanted) else None,
+        channels if has_market else None,
         selection.start,
         selection.end,
     )
-    alike = (s for s in present if s.symbol in (where.symbols or s) and s.channel in (where.channels or s))
-    if all(selection.may_concern(s) for s in alike if s.market in (where.markets or s)):
+    if not any(stream.channel in channels for stream in has_market):
         return [where]
     by_market = ([stream for stream in wanted if stream.market == market] for market in sorted(markets))
     return [

@@ -36,15 +36,6 @@ def is_word(column: Column, word: str) -> Flags:
     return found
 
 
-def with_schema(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """With null for the columns that the table lacks."""
-    names = set(table.column_names)
-    columns: list[Column] = [
-        table[f.name].cast(f.type) if f.name in names else pa.nulls(len(table), f.type) for f in schema
-    ]
-    return pa.table(columns, schema=schema)
-
-
 def differs(table: pa.Table, names: Iterable[str]) -> Flags:
     """For each row, whether it differs from the one before in any of those columns. Null equals null."""
     changed: Flags = np.arange(len(table)) == 0

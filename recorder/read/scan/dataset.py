@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 from pyarrow.fs import LocalFileSystem
 
+from recorder.arrays.columns import with_schema
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
 from recorder.journal.segments import exchange_of
 from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
-from recorder.read.scan.columns import with_schema
 from recorder.read.scan.parts import FilePart
 from recorder.read.select import Selection
 from recorder.venues.schema import TIMESTAMP

@@ -12,7 +12,7 @@ from recorder.arrays.columns import integers, with_column
 from recorder.base.collector import collector_paused
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
-from recorder.roll.stitch.book_merge import BookRecord
+from recorder.roll.stitch.book_record import BookRecord
 from recorder.roll.stitch.coverage import Coverage, Loss
 from recorder.roll.stitch.leader import Leader
 from recorder.roll.stitch.trades import TradeCounts, TradeIds

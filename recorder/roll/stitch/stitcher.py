@@ -1,20 +1,26 @@
 """Takes decoded batches in order and returns the rows that belong in the archive."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.columns import integers, to_arrow, with_column
+from recorder.arrays.columns import integers, to_arrow, with_column, with_schema
 from recorder.arrays.groups import Groups
+from recorder.arrays.levels import taken
+from recorder.arrays.quotes import without_empty_quotes
 from recorder.arrays.types import Flags, Indices
 from recorder.base.settings import Numbers
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import DAY, HOUR, SECOND
 from recorder.journal.segments import exchange_of, is_private
-from recorder.roll.stitch.books import IncrementalBooks, keyframes
+from recorder.roll.stitch.book_batch import BookBatch
+from recorder.roll.stitch.book_levels import CROSSED
+from recorder.roll.stitch.books import IncrementalBooks
 from recorder.roll.stitch.carry import CarriedValues
 from recorder.roll.stitch.coverage import EndedGap, Loss
+from recorder.roll.stitch.keyframes import WholeBook, hourly_keyframes, keyframe_rows, reach_rows
 from recorder.roll.stitch.liquidations import unique_liquidations
 from recorder.roll.stitch.outages import Change, StreamChanges, forget_connections
 from recorder.roll.stitch.repeats import CopySelector, Lookup, unique_trades
@@ -22,31 +28,33 @@ from recorder.roll.stitch.state import State, encode_held, held_frames
 from recorder.roll.stitch.timeline import Batch
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.decoding import working_schema
-from recorder.venues.schema import LIQUIDATIONS
+from recorder.venues.schema import BOOK_REACH, LIQUIDATIONS
 
 _NO_ROWS = np.empty(0, np.int64)
 
 
 class Stitcher:
     def __init__(self, journal: str, numbers: Numbers, state: State, lookup: Lookup) -> None:
-        self.state, self.numbers, self._lookup = state, numbers, lookup
+        self.state = state
+        self.numbers = numbers
         self.exchange = exchange_of(journal)
-        self._venue, self._decoder = venue_of(self.exchange), decoder_of(self.exchange)
+        self._lookup = lookup
+        self._venue = venue_of(self.exchange)
+        self._decoder = decoder_of(self.exchange)
         self._gaps_table = "private_gaps" if is_private(journal) else "gaps"
         self._ids = {stream: at for at, stream in enumerate(state.streams)}
         self._gaps: list[tuple[int, EndedGap]] = []
-        self._incremental: list[bool] = []  # by stream
+        self._is_incremental: list[bool] = []  # by stream
         self._series: dict[int, int] = {}
         for book in state.books.values():
             for copy in book.copies.values():
                 copy.chain = self._venue.chain_rule.resumed(copy.chain)
 
     def stream_id(self, stream: Stream) -> int:
-        at = self._ids.get(stream)
-        if at is None:
-            at = self._ids[stream] = len(self.state.streams)
+        if stream not in self._ids:
+            self._ids[stream] = len(self.state.streams)
             self.state.streams.append(stream)
-        return at
+        return self._ids[stream]
 
     def _series_id(self, stream: int) -> int:
         if stream not in self._series:
@@ -55,40 +63,32 @@ class Stitcher:
 
     def settled(self) -> int:
         """No later batch brings a row stamped at or before this."""
-        books = self.state.books.values()
-        held = [link.ts - 1 for book in books for copy in book.copies.values() for link in copy.chain.early]
-        return min([self.state.through, *held])
+        copies = (copy for book in self.state.books.values() for copy in book.copies.values())
+        before_waiting = [update.ts - 1 for copy in copies for update in copy.chain.early]
+        return min([self.state.through, *before_waiting])
 
     def stitch(self, batch: Batch) -> dict[str, pa.Table]:
         """Tables in working layout. The rows of a frame are in order; frames need not be."""
-        state, hour = self.state, batch.end - batch.end % HOUR
-        opening = None
+        state = self.state
+        hour = batch.end - batch.end % HOUR
+        opening: list[WholeBook] = []
         if state.through < hour:
-            opening = keyframes(state, self._schema("books"), hour)
+            opening = hourly_keyframes(state.books, hour, self._schema("books"))
             if state.through < hour - hour % DAY:
                 self._split_gaps(hour)
         first = max(state.through + 1, hour)
         outages = StreamChanges(state, self.stream_id, batch)
         self._gaps += outages.gaps
 
-        tables = {"books": self._books(batch, outages.changes)}
-        if opening is not None:
-            tables["books"] = pa.concat_tables([opening, tables["books"]])
+        tables = self._book_tables(batch, outages.changes, opening)
         carried = CarriedValues(state, outages.changes, batch.notes)
         for name, table in batch.tables.items():
-            if names := self._decoder.tables[name].carried:
-                table = carried.fill(table, names)
-            if name == "trades":
-                windows = self._decoder.repeats_trades
-                tables[name], gaps = unique_trades(
-                    state, table, self._series_id, self._lookup, windows=windows
-                )
-                self._gaps += gaps
-            elif self._decoder.tables[name].extends(LIQUIDATIONS):
-                tables[name] = unique_liquidations(state, table)
-            else:
-                tables[name] = self._arbitrate(table, np.arange(table.num_rows))
+            if carried_columns := self._decoder.tables[name].carried:
+                table = carried.fill(table, carried_columns)
+            tables[name] = self._unique_rows(name, table)
         carried.finish()
+        if "tickers" in tables:
+            tables["tickers"] = without_empty_quotes(tables["tickers"])
         self._track_coverage(outages, batch.tables.get("trades"))
         tables |= self._ended_gaps(first, batch.end, outages.shed)
         state.through = batch.end
@@ -98,91 +98,142 @@ class Stitcher:
     def _schema(self, table: str) -> pa.Schema:
         return working_schema(self._decoder.tables[table], self.numbers)
 
-    def _arbitrate(self, table: pa.Table, rows: Indices) -> pa.Table:
-        keep = self._unrepeated(table, rows)
-        return table if keep.all() else table.filter(to_arrow(keep))
+    def _unique_rows(self, name: str, table: pa.Table) -> pa.Table:
+        """One copy of each event, however many connections or replies brought it."""
+        if name == "trades":
+            windows = self._decoder.repeats_trades
+            trades, gaps = unique_trades(self.state, table, self._series_id, self._lookup, windows=windows)
+            self._gaps += gaps
+            return trades
+        if self._decoder.tables[name].extends(LIQUIDATIONS):
+            return unique_liquidations(self.state, table)
+        return _kept(table, self._unrepeated(table, np.arange(table.num_rows)))
 
     def _unrepeated(self, table: pa.Table, rows: Indices) -> Flags:
         keep = np.zeros(table.num_rows, bool)
         if len(rows):
+            selector = CopySelector(self.state, table, stamps_each_send=self._decoder.stamps_each_send)
             keep[rows] = True
-            keep[
-                CopySelector(self.state, table, stamps_each_send=self._decoder.stamps_each_send).repeats(rows)
-            ] = False
+            keep[selector.repeats(rows)] = False
         return keep
 
-    def _books(self, batch: Batch, changes: dict[int, list[Change]]) -> pa.Table:
+    def _book_tables(
+        self, batch: Batch, changes: dict[int, list[Change]], opening: list[WholeBook]
+    ) -> dict[str, pa.Table]:
         """It takes the books out of `batch`, and the incremental ones out of `changes`."""
-        state, incremental = self.state, self._incremental
-        incremental += [self._venue.is_incremental(s.channel) for s in state.streams[len(incremental) :]]
-        own = {stream: changes.pop(stream) for stream in list(changes) if incremental[stream]}
-        table = batch.tables.pop("books") if "books" in batch.tables else _empty(self._schema("books"))
-        held = 0
+        state = self.state
+        schema = self._schema("books")
+        for stream in state.streams[len(self._is_incremental) :]:
+            self._is_incremental.append(self._venue.is_incremental(stream.channel))
+        book_changes = {
+            stream: changes.pop(stream) for stream in list(changes) if self._is_incremental[stream]
+        }
+        table = batch.tables.pop("books") if "books" in batch.tables else _empty(schema)
+        held_count = 0
         if state.held:
-            waiting = held_frames(state)
-            table, held = pa.concat_tables([waiting, table]), waiting.num_rows
-        if not (table.num_rows or own):
-            return table
-        table, streams = table.combine_chunks(), integers(table, "stream")
-        own = {stream: [] for stream in streams[:held].tolist()} | own
-        is_incremental = np.array(incremental, bool)[streams]
-        books = IncrementalBooks(
-            state, self._venue.chain_rule, table, batch.end, hour_ends=(batch.end + 1) % HOUR == 0
-        )
-        books.stitch(Groups.of(streams, held + np.flatnonzero(is_incremental[held:])), own)
-        self._gaps += books.gaps
+            waiting = with_schema(held_frames(state), schema)  # an earlier release held fewer columns
+            table = pa.concat_tables([waiting, table])
+            held_count = waiting.num_rows
+        if not (table.num_rows or book_changes):
+            return self._with_keyframes(table, opening, [], [])
+
+        table = table.combine_chunks()
+        streams = integers(table, "stream")
+        for stream_id in streams[:held_count].tolist():
+            book_changes.setdefault(stream_id, [])
+        is_incremental = np.array(self._is_incremental, bool)[streams]
+        frames = BookBatch(table, self._venue.chain_rule)
+        books = IncrementalBooks(state, frames, batch.end)
+        new_frames = held_count + np.flatnonzero(is_incremental[held_count:])
+        books.stitch(Groups.of(streams, new_frames), book_changes)
+        self._gaps += books.notes.gaps
         state.held = encode_held(table.take(books.held)) if books.held else b""
-        keep = books.landed | self._unrepeated(table, np.flatnonzero(~is_incremental))
-        table = with_column(with_column(table, "ts_recv", books.ts), "in_gap", books.in_gap)
-        return table if keep.all() else table.filter(to_arrow(keep))
+
+        keep = frames.landed | self._unrepeated(table, np.flatnonzero(~is_incremental))
+        table = with_column(table, "ts_recv", frames.ts)
+        table = with_column(table, "in_gap", frames.in_gap)
+        return self._with_keyframes(_kept(table, keep), opening, books.notes.keyframes, books.notes.snapshots)
+
+    def _with_keyframes(
+        self,
+        frames: pa.Table,
+        opening: Sequence[WholeBook],
+        within: Sequence[WholeBook],
+        snapshots: Sequence[WholeBook],
+    ) -> dict[str, pa.Table]:
+        """A keyframe goes before an update of the same instant."""
+        keyframes = [*opening, *within]
+        if keyframes:
+            frames = pa.concat_tables([keyframe_rows(keyframes, frames.schema), frames])
+        if within:
+            frames = taken(frames, np.argsort(integers(frames, "ts_recv"), kind="stable"))
+        tables = {"books": frames}
+        if fetched := [book for book in (*keyframes, *snapshots) if book.edges is not None]:
+            fetched.sort(key=lambda book: book.ts)
+            tables[BOOK_REACH.name] = reach_rows(fetched, self._schema(BOOK_REACH.name))
+        return tables
 
     def _track_coverage(self, outages: StreamChanges, trades: pa.Table | None) -> None:
-        state, times, latest = self.state, {}, {}
+        state = self.state
+        trade_times: dict[int, Indices] = {}  # of the streams that have changes
+        last_trades: dict[int, int] = {}
         if trades is not None:
-            received, by_stream = integers(trades, "ts_recv"), Groups.of(integers(trades, "stream"))
-            received = received[by_stream.rows]
-            times = {
-                key: received[start:end] for key, start, end in by_stream.spans() if key in outages.changes
-            }
-            latest = dict(zip(by_stream.keys.tolist(), received[by_stream.ends - 1].tolist(), strict=True))
+            by_stream = Groups.of(integers(trades, "stream"))
+            received = integers(trades, "ts_recv")[by_stream.rows]
+            for stream, start, end in by_stream.spans():
+                if stream in outages.changes:
+                    trade_times[stream] = received[start:end]
+            last_trades = dict(
+                zip(by_stream.keys.tolist(), received[by_stream.ends - 1].tolist(), strict=True)
+            )
         for stream, changes in outages.changes.items():
-            coverage = state.coverage_of(stream)
-            is_trades = self._venue.table(state.streams[stream].channel) == "trades"
-            for ts, conn, loss in changes:
-                if loss is None:
-                    gaps = coverage.up(conn, ts)
-                elif loss.reason == Reason.UNDECODABLE:
-                    gaps = [EndedGap(ts, ts, loss.reason, loss.detail)]
-                else:
-                    # A trade made just before the last read may have been on its way behind other frames.
-                    own = times.get(stream, _NO_ROWS)
-                    last = int(own[own <= ts].max(initial=state.last_trade.get(stream, 0)))
-                    gaps = coverage.down(
-                        conn, ts, loss, max(last, loss.since - SECOND) if is_trades else None
-                    )
-                self._gaps += [(stream, each) for each in gaps]
-        state.last_trade |= latest
+            for change in changes:
+                self._add_gaps(stream, self._take_change(stream, change, trade_times.get(stream, _NO_ROWS)))
+        state.last_trade |= last_trades
         for ts, source in outages.ended:
+            stop = Loss(ts, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
             for stream, coverage in state.coverage.items():
                 if coverage.gap and coverage.gap.source == source and not coverage.live:
-                    stop = Loss(ts, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
-                    self._gaps += [(stream, each) for each in coverage.down(0, ts, stop)]
+                    self._add_gaps(stream, coverage.down(0, ts, stop))
+
+    def _take_change(self, stream: int, change: Change, trade_times: Indices) -> list[EndedGap]:
+        ts, conn, loss = change
+        coverage = self.state.coverage_of(stream)
+        if loss is None:
+            return coverage.up(conn, ts)
+        if loss.reason == Reason.UNDECODABLE:
+            return [EndedGap(ts, ts, loss.reason, loss.detail)]
+        if self._venue.table(self.state.streams[stream].channel) != "trades":
+            return coverage.down(conn, ts, loss)
+        # A trade made just before the last read may have been on its way behind other frames.
+        last_trade = int(trade_times[trade_times <= ts].max(initial=self.state.last_trade.get(stream, 0)))
+        return coverage.down(conn, ts, loss, doubt_from=max(last_trade, loss.since - SECOND))
+
+    def _add_gaps(self, stream: int, gaps: list[EndedGap]) -> None:
+        self._gaps += [(stream, gap) for gap in gaps]
 
     def _split_gaps(self, midnight: int) -> None:
         """A gap that never ends, such as a refused symbol's, still gets a row every day."""
         for stream, coverage in self.state.coverage.items():
             if (gap := coverage.gap) and gap.reason != Reason.NOT_RUNNING:
-                self._gaps += [(stream, each) for each in coverage.end_gap(midnight)]
+                self._add_gaps(stream, coverage.end_gap(midnight))
                 coverage.gap = gap._replace(since=midnight)
+        for stream, book in self.state.books.items():
+            if book.crossed_since:
+                self._add_gaps(stream, [EndedGap(book.crossed_since, midnight, Reason.CROSSED_BOOK, CROSSED)])
+                book.crossed_since = midnight
 
     def _ended_gaps(self, first: int, last: int, shed: dict[str, str]) -> dict[str, pa.Table]:
-        ended, self._gaps = self._gaps, []
-        cost = "; ".join(shed.values())
-        for coverage in self.state.coverage.values() if shed else ():
-            if coverage.gap and coverage.gap.reason == Reason.OVERFLOW and coverage.gap.source in shed:
-                coverage.gap = coverage.gap._replace(detail=shed[coverage.gap.source])
-        if cost:
-            ended = [(s, g._replace(detail=cost) if g.reason == Reason.OVERFLOW else g) for s, g in ended]
+        """`shed` says, per source, what an overflow of its journal's buffer cost."""
+        ended = self._gaps
+        self._gaps = []
+        if shed:
+            for coverage in self.state.coverage.values():
+                if coverage.gap and coverage.gap.reason == Reason.OVERFLOW and coverage.gap.source in shed:
+                    coverage.gap = coverage.gap._replace(detail=shed[coverage.gap.source])
+            for at, (stream, gap) in enumerate(ended):
+                if gap.reason == Reason.OVERFLOW:
+                    ended[at] = stream, gap._replace(detail="; ".join(shed.values()))
         return self.gap_rows(ended, first, last)
 
     def gap_rows(self, gaps: list[tuple[int, EndedGap]], first: int, last: int) -> dict[str, pa.Table]:
@@ -202,6 +253,10 @@ class Stitcher:
             for stream, gap in sorted(gaps)
         ]
         return {self._gaps_table: pa.Table.from_pylist(rows, self._schema(self._gaps_table))}
+
+
+def _kept(table: pa.Table, keep: Flags) -> pa.Table:
+    return table if keep.all() else table.filter(to_arrow(keep))
 
 
 @cache

@@ -1,7 +1,6 @@
 """Merges the segments of all sources into one run of batches, in time order and within an hour each.
 
-Books are checked for crossing at a batch's end. So where batches end depends on the records alone, and not on
-how they lie in blocks, which packing changes.
+Where batches end depends on the records alone, and not on how they lie in blocks, which packing changes.
 """
 
 import zlib

@@ -52,7 +52,9 @@ _FETCHED_TRADES = _trades({"trade_id": "id"}, time="time", price="price", size="
 
 _TIMES: Keys = {"ts_event": "T|E", "ts_sent": "E"}
 _IS_SNAPSHOT = Key("^generated")
-_SNAPSHOT = Books(schemas.BOOKS, _TIMES | {"sequence": Key("lastUpdateId", as_integer)}, need="sequence")
+_WHOLE_BOOK: Keys = _TIMES | {"sequence": Key("lastUpdateId", as_integer)}
+_SNAPSHOT = Books(schemas.BOOKS, _WHOLE_BOOK, need="sequence")
+_FETCHED_SNAPSHOT = Books(schemas.BOOKS, _WHOLE_BOOK | {"limit": "^limit"}, need="sequence")
 _UPDATE: Keys = _TIMES | {"sequence": "u", "first_sequence": "U", "prev_sequence": "pu"}
 _TICKER: Keys = {
     "ts_event": "E",
@@ -135,6 +137,7 @@ _SHAPES = {
 class _BinanceFrame(msgspec.Struct, gc=False):
     stream: str = ""
     generated: bool = False  # made by whoever recorded it, from a REST reply
+    limit: int | None = None  # of that request
     data: msgspec.Raw = msgspec.Raw()
     e: str = ""
     id: int | str | None = None
@@ -159,7 +162,7 @@ def _route(market: str, name: str, generated: bool) -> Route | None:
     shapes = _SHAPES.get(market, _LINEAR)
     shape: Rows
     if generated and table == "books":
-        shape = _SNAPSHOT
+        shape = _FETCHED_SNAPSHOT
     elif kind in shapes:
         shape = shapes[kind]
     else:  # depth5, depth10 or depth20
@@ -173,6 +176,7 @@ class BinanceDecoder(Decoder):
     ignored_keys = frozenset(
         ("e", "s", "symbol", "ps", "pair", "st", "M", "X", "i", "k.s", "k.i", "k.B", "o.s", "o.ps", "o.st")
     )
+    tardis_book_time = "ts_sent"
     tables = {table.name: table for table in schemas.TABLES}
 
     def route(self, payload: bytes, origin: Origin) -> Routed | None:

@@ -1,5 +1,7 @@
 """Binance's tables."""
 
+from dataclasses import replace
+
 from recorder.venues import schema
 from recorder.venues.schema import BASE, PRICE, QUOTE, SIZE, TS_SENT, integer, number, text, time
 
@@ -18,6 +20,7 @@ BOOKS = schema.BOOKS.plus(
     integer("first_sequence", "`U`: the first change in the update; `sequence` is the last."),
     integer("prev_sequence", "The sequence of the update before: `pu`, or on spot `U` less one."),
 )
+BOOKS = replace(BOOKS, unpublished=(schema.SNAPSHOT_LIMIT,))
 TICKERS = schema.TICKERS.plus(
     TS_SENT,
     integer("sequence", "bookTicker's `u`, on the same count as the book's sequence."),
@@ -58,4 +61,4 @@ LIQUIDATIONS = schema.LIQUIDATIONS.plus(
     text("time_in_force", "IOC."),
 )
 
-TABLES = (TRADES, BOOKS, TICKERS, CANDLES, LIQUIDATIONS, schema.GAPS, schema.INSTRUMENTS)
+TABLES = (TRADES, BOOKS, TICKERS, CANDLES, LIQUIDATIONS, schema.GAPS, schema.INSTRUMENTS, schema.BOOK_REACH)

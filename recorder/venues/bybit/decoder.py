@@ -203,6 +203,7 @@ def _with_totals(data: msgspec.Raw, stream: Stream) -> bytes:
 
 class BybitDecoder(Decoder):
     venue = VENUE
+    tardis_book_time = "ts_sent"
     tables = {table.name: table for table in schemas.TABLES}
     ignored_keys = frozenset(
         {"s", "symbol", "end", "interval", "L", "tickDirection"}

@@ -1,6 +1,6 @@
 """Stitching of one connection's frames, a frame at a time and with nothing of the product's."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 
 @dataclass
@@ -8,7 +8,7 @@ class Book:
     levels: dict | None = None  # by side and price; None while it is unknown
     sequence: int = 0
     last_sound: int = 0
-    crossed: list = field(default_factory=list)  # the frames since it became so
+    crossed_since: int = 0
     gap: tuple | None = None
 
 
@@ -17,7 +17,7 @@ class Reference:
 
     def __init__(self):
         self.books, self.seen = {}, set()
-        self.frames, self.trades, self.gaps = [], [], []
+        self.frames, self.keyframes, self.trades, self.gaps = [], [], [], []
 
     def trade(self, ts, symbol, trade_id):
         if (symbol, trade_id) not in self.seen:
@@ -29,8 +29,7 @@ class Reference:
         book = self.books.setdefault(symbol, Book())
         self.frames.append(frame := {"ts": ts, "symbol": symbol, "levels": levels, "in_gap": False})
         if book.levels is not None and previous != book.sequence:
-            if since := self._condemn(book):
-                self.gaps.append((symbol, since, ts, "crossed_book"))
+            self._end_crossing(book, symbol, ts)
             book.levels, book.gap = None, (book.last_sound, "sequence_gap") if previous else None
         if not previous:
             if book.gap:
@@ -42,19 +41,19 @@ class Reference:
         book.levels = {key: size for key, size in (book.levels | levels).items() if size}
         book.sequence, book.last_sound = sequence, ts
         bids, asks = ([price for side, price in book.levels if side == each] for each in ("bid", "ask"))
-        book.crossed = [*book.crossed, frame] if bids and asks and max(bids) >= min(asks) else []
-
-    def end_segment(self):
-        """A book that is still crossed is unknown since it became so."""
-        for book in self.books.values():
-            if since := self._condemn(book):
-                book.levels, book.gap = None, (since, "crossed_book")
+        if bids and asks and max(bids) >= min(asks):
+            frame["in_gap"] = True
+            book.crossed_since = book.crossed_since or ts - 1
+        elif book.crossed_since:
+            self._end_crossing(book, symbol, ts)
+            self.keyframes.append({"ts": ts, "symbol": symbol, "levels": book.levels})
 
     def open_gaps(self):
-        return [(symbol, book.gap[0], None, book.gap[1]) for symbol, book in self.books.items() if book.gap]
+        lost = [(symbol, book.gap[0], None, book.gap[1]) for symbol, book in self.books.items() if book.gap]
+        crossed = [(symbol, book) for symbol, book in self.books.items() if book.crossed_since]
+        return lost + [(symbol, book.crossed_since, None, "crossed_book") for symbol, book in crossed]
 
-    def _condemn(self, book):
-        frames, book.crossed = book.crossed, []
-        for frame in frames:
-            frame["in_gap"] = True
-        return frames and frames[0]["ts"] - 1
+    def _end_crossing(self, book, symbol, ts):
+        if book.crossed_since:
+            self.gaps.append((symbol, book.crossed_since, ts, "crossed_book"))
+            book.crossed_since = 0

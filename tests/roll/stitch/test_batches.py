@@ -1,4 +1,4 @@
-"""Where batches end decides which brief crossings make a gap, so it must follow from the records alone."""
+"""Where batches end changes no row."""
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -32,7 +32,7 @@ def test_brief_crossings_give_the_same_gaps_after_packing_and_in_shares(tmp_path
                 script.flush()
     roll(data)
     gaps = table(data, "bitget", "gaps")
-    assert 0 < (gaps.reason == "crossed_book").sum() < len(SYMBOLS) / 2
+    assert (gaps.reason == "crossed_book").sum() == len(SYMBOLS)
     packed = shutil.copytree(data, tmp_path / "packed")
     assert maintain(LocalFolder(packed), "bitget").bytes_saved > 0
     with ThreadPoolExecutor(1) as pool:  # another process would not have the small sizes

@@ -15,7 +15,7 @@ from recorder.base.times import HOUR, MINUTE
 from recorder.catalog.checkpoint import read_checkpoints
 from recorder.roll import stretches, symbol_sort, workers
 from recorder.roll.roller import Roller
-from recorder.roll.stitch import books, depth
+from recorder.roll.stitch import book_batch, books
 from tests.harness import frames
 from tests.harness.journals import NOON, Script, every_table, roll, table
 from tests.roll.stitch.reference import Reference
@@ -64,25 +64,20 @@ def test_rows_gaps_books_and_extents_are_the_references(tmp_path_factory, seed, 
                 )
                 plain.book(ts, symbol, sequences[symbol], previous, levels)
             script.wait(60)
-            plain.end_segment()
         script.wait(60)
     roll(data, numbers=numbers)
 
-    hour, found, keyframes = NOON - NOON % HOUR + HOUR, {}, {}
+    hour, found = NOON - NOON % HOUR + HOUR, {}
     for row in table(data, "bitget", "books").itertuples():
-        frame = {"ts": row.ts_recv.value, "symbol": row.symbol, "levels": {}, "in_gap": row.in_gap}
-        frame = (
-            keyframes.setdefault(row.symbol, frame)
-            if row.is_keyframe
-            else found.setdefault(frame["ts"], frame)
-        )
+        frame = {"ts": row.ts_recv.value, "symbol": row.symbol, "levels": {}}
+        frame |= {} if row.is_keyframe else {"in_gap": row.in_gap}
+        frame = found.setdefault((row.is_keyframe, frame["ts"], row.symbol), frame)
         frame["levels"][row.side, row.price] = row.size
-    assert list(found.values()) == plain.frames
-    known = {symbol: book.levels for symbol, book in plain.books.items() if book.levels}
-    assert {
-        s: each["levels"] for s, each in keyframes.items() if 0 not in each["levels"].values() and s in known
-    } == known
-    assert all(plain.books[symbol].levels is not None for symbol in keyframes)
+    assert [frame for (is_keyframe, *_), frame in found.items() if not is_keyframe] == plain.frames
+    keyframes = [frame for (is_keyframe, *_), frame in found.items() if is_keyframe]
+    known = {s: book.levels for s, book in plain.books.items() if book.levels and not book.crossed_since}
+    assert {frame["symbol"]: frame["levels"] for frame in keyframes if frame["ts"] == hour} == known
+    assert [frame for frame in keyframes if frame["ts"] < hour] == plain.keyframes
     trades = table(data, "bitget", "trades").itertuples()
     assert [(row.ts_recv.value, row.symbol, row.trade_id) for row in trades] == plain.trades
     assert Counter(
@@ -146,7 +141,9 @@ def test_kernels_shares_and_spilling_change_nothing(tmp_path_factory, exchange, 
     singly, shared = (shutil.copytree(root / "kernels", root / name) for name in ("singly", "shared"))
     roll(root / "kernels")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(books.IncrementalBooks, "_continues", lambda self, rows: np.zeros(len(rows) - 1, bool))
+        patch.setattr(
+            book_batch.BookBatch, "continue_each_other", lambda self, rows: np.zeros(len(rows) - 1, bool)
+        )
         patch.setattr(books, "_awaits", lambda *arguments: False)
         patch.setattr(symbol_sort, "RUN_BYTES", 2000)
         roll(singly)
@@ -162,21 +159,3 @@ def test_kernels_shares_and_spilling_change_nothing(tmp_path_factory, exchange, 
         (each.extents, sorted(each.open_gaps)) == (ends[0].extents, sorted(ends[0].open_gaps))
         for each in ends
     )
-
-
-PRICES = st.sampled_from([0.0, 1.0, 1.0000000000000002, 1.0000000000000004, 1e-9, 64000.01, 64000.02])
-
-
-@given(st.lists(st.tuples(st.integers(0, 3), st.booleans(), PRICES, st.integers(0, 2)), max_size=40))
-def test_folding_many_books_at_once_is_applying_each_level_in_turn(updates):
-    expected = [{} for _ in range(4)]
-    keyed = [(book, -price if is_bid else price, size) for book, is_bid, price, size in updates]
-    for book, key, size in keyed:
-        expected[book][key] = size
-    rows = np.array(keyed, float).reshape(-1, 3)
-    folded, bounds = depth.fold_many(rows[:, 1:], rows[:, 0].astype(np.int64), 4)
-    for at, crossed in enumerate(depth.are_crossed(folded, bounds)):
-        own = folded[bounds[at] : bounds[at + 1]]
-        assert own.tolist() == sorted([key, size] for key, size in expected[at].items() if size)
-        assert own.tolist() == depth.fold(rows[rows[:, 0] == at, 1:]).tolist()
-        assert crossed == depth.is_crossed(own)

@@ -1,0 +1,62 @@
+"""For `replay(depth=)`: each book's frames, turned into snapshots of its best levels."""
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.arrays.columns import column, to_arrow
+from recorder.arrays.levels import taken
+from recorder.arrays.types import Array, Flags
+from recorder.base.streams import Stream
+from recorder.book import array_book
+from recorder.book.array_book import SIZE
+from recorder.read.order.time_merge import by_time
+from recorder.read.present.book_changes import repeats_book
+from recorder.read.present.book_frames import BookFrames, split_by_stream
+from recorder.read.present.book_reach import ReachFinder
+from recorder.read.present.book_steps import BookFollower, ChangeFilter, Steps, require_depth
+
+_SIDES = pa.array(["ask", "bid"])
+
+
+class BestFrames:
+    """A frame comes out if it changes the best levels. One with `in_gap` says that they became unknown."""
+
+    def __init__(self, depth: int, *, beyond_reach: bool) -> None:
+        require_depth(depth)
+        self._depth = depth
+        self._beyond_reach = beyond_reach
+        self._books: dict[tuple[str, Stream], tuple[BookFollower, ChangeFilter]] = {}
+
+    def rows(self, exchange: str, rows: pa.Table, reaches: ReachFinder) -> pa.Table:
+        """Of the books table, in order of time."""
+        parts = []
+        for stream, frames in split_by_stream(rows, reaches):
+            if (exchange, stream) not in self._books:
+                self._books[exchange, stream] = BookFollower(self._depth), ChangeFilter()
+            follower, changes = self._books[exchange, stream]
+            # A gap makes an `OrderBook` forget, so the snapshot after it must come out, changed or not.
+            may_end_gap: Flags = frames.is_snapshot & ~repeats_book(frames)
+            for steps in follower.follow(frames):
+                if not self._beyond_reach:
+                    steps.hide_beyond_reach(needs_both_sides=True)
+                is_due = changes.changes(steps) | (may_end_gap[steps.frame] & steps.is_known)
+                parts.append(_snapshot_rows(frames, steps.take(np.flatnonzero(is_due))))
+        return by_time(pa.concat_tables(parts))[1]
+
+
+def _snapshot_rows(frames: BookFrames, steps: Steps) -> pa.Table:
+    levels = steps.best.reshape(len(steps), 2 * steps.best.shape[2], steps.best.shape[3])
+    is_row = levels[:, :, SIZE] != 0
+    is_row[:, 0] |= ~is_row.any(axis=1)  # an empty snapshot is one row
+    step = np.nonzero(is_row)[0]
+    levels = levels[is_row]
+    is_blank = levels[:, SIZE] == 0
+    heads = taken(frames.heads, steps.frame[step])
+    columns: dict[str, Array] = {name: column(heads, name) for name in heads.column_names}
+    columns["is_snapshot"] = columns["is_keyframe"] = pa.repeat(True, len(step))
+    columns["in_gap"] = to_arrow(~steps.is_known[step])
+    columns["side"] = pa.DictionaryArray.from_arrays(
+        to_arrow(array_book.are_bids(levels).astype(np.int32), is_blank), _SIDES
+    )
+    columns["price"], columns["size"] = array_book.from_levels(levels, is_blank)
+    return pa.table(columns)
