@@ -31,24 +31,20 @@ def tables_of(journal: str) -> list[Table]:
 
 
 def metadata(table: Table, numbers: Numbers) -> dict[str, str]:
-    # Without this hint pandas turns an integer column with a null into floats, and sequences exceed 2**53.
-    nullable = {Type.INTEGER: ("int64", "Int64"), Type.FLAG: ("bool", "boolean")}
+    optional = [column.name for column in table.columns if not column.required]
+    hints = pandas_hints(table.arrow(numbers), optional)
+    return {FORMAT_KEY: str(PARQUET_FORMAT), NUMBERS_KEY: numbers} | hints
+
+
+def pandas_hints(schema: pa.Schema, optional: Iterable[str]) -> dict[str, str]:
+    """Without them pandas turns an integer column with a null into floats, and sequences exceed 2**53."""
+    nullable = {pa.int64(): ("int64", "Int64"), pa.bool_(): ("bool", "boolean")}
     hints = [
-        {
-            "name": c.name,
-            "field_name": c.name,
-            "pandas_type": kinds[0],
-            "numpy_type": kinds[1],
-            "metadata": None,
-        }
-        for c in table.columns
-        if (kinds := nullable.get(c.type)) and not c.required
+        {"name": name, "field_name": name, "pandas_type": kinds[0], "numpy_type": kinds[1], "metadata": None}
+        for name in optional
+        if (kinds := nullable.get(schema.field(name).type))
     ]
-    return {
-        FORMAT_KEY: str(PARQUET_FORMAT),
-        NUMBERS_KEY: numbers,
-        "pandas": json.dumps({"index_columns": [], "column_indexes": [], "columns": hints}),
-    }
+    return {"pandas": json.dumps({"index_columns": [], "column_indexes": [], "columns": hints})}
 
 
 def write_empty_gaps(folder: Folder, journal: str) -> None:

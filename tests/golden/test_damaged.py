@@ -3,6 +3,7 @@
 late-segment: trade 2 arrived late for the first of three days, and the third day kept its copy.
 import-after-retention: trades 1 and 2 were imported into a day that had trade 1 and no journal any more.
 mixed-numbers: a daemon rolled the second day back to floats after a rebuild to decimals.
+earlier-book-rules: release 96cd46e missed a crossing, a cut-off snapshot and a quote of 0 (see test_reach).
 """
 
 import shutil

@@ -7,9 +7,11 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from recorder.base.errors import UsageError
+from recorder.catalog.parquet import pandas_hints
 from recorder.read.export import hftbacktest, nautilus, tardis
 from recorder.read.export.csv import header, with_points, write_rows
 from recorder.read.export.files import open_output
@@ -151,6 +153,8 @@ class Export:
 
     def _write_parquet(self, table: str, path: Path | None) -> int:
         schema = self._index.schema(table, self._selection)
+        integers = [field.name for field in schema if field.type == pa.int64()]
+        schema = schema.with_metadata({**pandas_hints(schema, integers)})
         count = 0
         with open_output(path) as output, pq.ParquetWriter(output, schema, compression="zstd") as writer:
             for rows in table_pieces(self._index, table, self._selection, schema):

@@ -150,9 +150,8 @@ def _until_next_row(index: ArchiveIndex, candidate: _Candidate, gap: GapSpan, en
     for start, stop in ((gap.end, min(gap.end + MINUTE, end)), (gap.end + MINUTE, end)):
         if start < stop:
             for piece in slices(index, [candidate.table], selection.during(start, stop), []):
-                return gap._replace(
-                    end=int(integers(piece.tables[candidate.exchange, candidate.table], "ts_recv")[0])
-                )
+                rows = piece.tables[candidate.exchange, candidate.table]
+                return gap._replace(end=int(integers(rows, "ts_recv")[0]))
     return gap._replace(end=FOREVER)
 
 

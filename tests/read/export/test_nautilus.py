@@ -1,4 +1,5 @@
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from recorder import Archive
@@ -129,3 +130,41 @@ def test_nautilus_backtests_on_the_catalog_and_sees_our_books(source, request, t
         book = archive.book_at("bitget", str(name.symbol), ts)
         for theirs, ours in zip(sides, (book.bids, book.asks), strict=True):
             assert theirs == [(price, pytest.approx(size)) for price, size in ours[:3]]
+
+
+@pytest.fixture
+def two_days(tmp_path):
+    """The first day's prices have one decimal place, and the second's two."""
+    with Script(tmp_path / "data") as script:
+        for number, price in enumerate(["100.5", "100.25"], 1):
+            script.send(frames.bitget("trade", [frames.bitget_trade(number, script.now // 10**6, price)]))
+            script.wait(86400)
+    return tmp_path / "data", ("--to", "2026-03-03"), ("--from", "2026-03-03")
+
+
+def price_precisions(catalog):
+    ticks = [
+        pq.read_schema(path).metadata[b"price_precision"] for path in catalog.glob("data/trade_tick/*/*")
+    ]
+    definitions = pd.read_parquet(next(catalog.glob("data/currency_pair/*")))
+    return [*map(int, ticks), *definitions.price_precision]
+
+
+def test_a_second_export_keeps_the_catalogs_precision_or_says_why_it_cannot(two_days, tmp_path):
+    data, first_day, second_day = two_days
+    export(data, tmp_path / "a", *second_day)
+    export(data, tmp_path / "a", *first_day)
+    assert price_precisions(tmp_path / "a") == [2] * 4
+    export(data, tmp_path / "b", *first_day)
+    assert "export all the days in one call" in export(data, tmp_path / "b", *second_day, code=1).stderr
+    assert price_precisions(tmp_path / "b") == [1] * 2
+    export(data, tmp_path / "b")
+    assert price_precisions(tmp_path / "b") == [2] * 3
+
+
+@pytest.mark.clients
+def test_nautilus_loads_a_catalog_of_two_exports(two_days, tmp_path):
+    data, first_day, second_day = two_days
+    export(data, tmp_path / "a", *second_day)
+    export(data, tmp_path / "a", *first_day)
+    assert [str(tick.price) for tick in open_catalog(tmp_path / "a").trade_ticks()] == ["100.50", "100.25"]
