@@ -3,12 +3,11 @@
 import re
 from typing import Literal, NamedTuple, TypeAlias
 
-from recorder.base.streams import fold_symbol
-
 Kind: TypeAlias = Literal["spot", "perpetual", "future"]
 
 _PERPETUAL = re.compile(r"(?P<pair>.+?)\s*(?::\s*(?P<settlement>[^\W\d_]\w*)|\.P|[-_ ](?:SWAP|PERP))")
-_STABLE_QUOTE = re.compile(r"(USDT|USDC|USD)$")
+_DATED_SETTLEMENT = re.compile(r".+:\s*(?P<settlement>[^\W\d_]\w*)-\d{6}")
+_STABLE_COINS = ("USDT", "USDC", "USD")
 
 
 class Perpetual(NamedTuple):
@@ -24,11 +23,16 @@ def parse_perpetual(text: str) -> Perpetual | None:
         return None
     pair = match["pair"]
     settlement = match["settlement"]
-    quote = found[0] if (found := _STABLE_QUOTE.search(pair)) else ""
-    is_inverse = pair.startswith(settlement) if settlement else quote == "USD"
-    return Perpetual(pair, quote, is_inverse)
+    quote = next((coin for coin in _STABLE_COINS if pair.endswith(coin)), "")
+    if not settlement:
+        return Perpetual(pair, quote, is_inverse=quote == "USD")
+    if settlement in _STABLE_COINS:
+        return Perpetual(pair, quote or settlement, is_inverse=False)
+    return Perpetual(pair, quote, is_inverse=not pair.endswith(settlement))
 
 
-def pair_name(symbol: str) -> str:
-    """What the venues' names of one pair have in common: `BTC-USDT-SWAP` and `btc_usdt` give `BTCUSDT`."""
-    return fold_symbol(re.sub(r"[-_](SWAP|PERP|[UDC]MCBL|SPBL)$", "", symbol.upper()))
+def named_settlement(text: str) -> str | None:
+    """The settlement coin of a name in ccxt's form: `BTC/USD:BTC`, or dated, `BTC/USD:BTC-270326`."""
+    written = text.strip().upper()
+    match = _PERPETUAL.fullmatch(written) or _DATED_SETTLEMENT.fullmatch(written)
+    return match["settlement"] if match else None

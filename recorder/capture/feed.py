@@ -14,7 +14,7 @@ from recorder.capture.context import FeedContext
 from recorder.capture.health import find_faults, summarise
 from recorder.capture.listing import Listing
 from recorder.capture.outages import Outages
-from recorder.capture.plan import Groups, matching
+from recorder.capture.plan import Groups
 from recorder.capture.reconnect import Reconnector
 from recorder.capture.status import Condition, Fault, FeedStatus, Findings
 
@@ -46,7 +46,7 @@ class RunningFeed:
 
     def symbols(self) -> list[str]:
         feed = self.context.feed
-        return list(dict.fromkeys([*feed.symbols, *matching(feed.patterns, self.listing.symbols)]))
+        return list(dict.fromkeys([*feed.symbols, *feed.matching(self.listing.symbols)]))
 
     def assign(self, groups: Groups) -> None:
         feed, was_empty, self.groups = self.context.feed, self._matches_nothing, groups

@@ -16,7 +16,6 @@ from recorder.base import durable
 from recorder.base.streams import Origin, Stream, fold_symbol
 from recorder.capture.backfill import journal_reply
 from recorder.capture.context import FeedContext
-from recorder.capture.plan import matching
 from recorder.capture.rate_limits import Backoff
 from recorder.capture.rest import RestError
 from recorder.venues.instruments import INSTRUMENTS, Instrument
@@ -95,7 +94,7 @@ class Listing:
         self._absences = {}
         missed = {symbol: count + 1 for symbol, count in self._misses.items() if count < _GRACE}
         self._misses = missed | dict.fromkeys(sorted(each.symbol for each in listed if each.is_trading), 0)
-        idle = [self.instruments[symbol] for symbol in matching(context.feed.patterns, self.instruments)]
+        idle = [self.instruments[symbol] for symbol in context.feed.matching(self.instruments)]
         if idle := [each for each in idle if not each.is_trading and each != before.get(each.symbol)]:
             statuses = Counter(each.status for each in idle)
             log.info(

@@ -1,21 +1,15 @@
 """Splits streams over connections, within a venue's caps and moving as few as it can."""
 
 import math
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 from recorder.base.errors import UsageError
-from recorder.base.streams import Origin, Stream, fold_symbol
+from recorder.base.streams import Origin, Stream
 from recorder.capture.config.model import Feed, Shard
 from recorder.venues.protocol import Endpoint, Venue
 
 Groups: TypeAlias = list[list[Stream]]  # a connection each, per copy; an empty one keeps its place
-
-
-def matching(patterns: Iterable[str], symbols: Iterable[str]) -> list[str]:
-    wanted = re.compile("|".join(re.escape(pattern).replace(r"\*", ".*") for pattern in patterns))
-    return [symbol for symbol in symbols if wanted.fullmatch(fold_symbol(symbol))]
 
 
 def plan(

@@ -22,7 +22,6 @@ from recorder.capture.capture import Capture, open_capture
 from recorder.capture.config.model import Config, Feed
 from recorder.capture.feed import RunningFeed
 from recorder.capture.listing import describe_absence
-from recorder.capture.plan import matching
 from recorder.capture.rest import Rest, RestError
 from recorder.capture.status import Condition, FeedStatus
 from recorder.capture.transport.failures import ADVICE, Step
@@ -124,7 +123,7 @@ async def _ask_rest(trial: _Trial) -> None:
 def _few_streams(trial: _Trial) -> Feed:
     feed = trial.feed
     trading = (symbol for symbol, each in trial.listed.items() if each.is_trading)
-    symbols = tuple(dict.fromkeys([*feed.symbols, *matching(feed.patterns, trading)]))
+    symbols = tuple(dict.fromkeys([*feed.symbols, *feed.matching(trading)]))
     most = max(1, _MOST_STREAMS // len(feed.channels))
     most = min(most, _MOST_FETCHED_BOOKS) if venue_of(feed.exchange).joins_books else most
     return replace(feed, symbols=symbols[:most], patterns=(), redundancy=1, backfill=False)

@@ -291,7 +291,7 @@ class Archive:
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
         rows = quotes.trades_with_quotes(self._index, selection, beyond_reach=beyond_reach)
         of_quotes = selection.channels_of(["books", "tickers"])
-        if of_quotes.channels:
+        if of_quotes.filter.channels:
             warn_caller(unmatched_words(self._index, ["books", "tickers"], of_quotes))
         return self._answer(rows, ["trades"], selection.channels_of(["trades"]), arrow)
 

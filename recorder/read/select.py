@@ -1,32 +1,30 @@
 """Step 1: which tables, exchanges, streams and times a query is about."""
 
-import re
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import product
-from typing import TypeAlias
+from typing import TypeAlias, get_args
 
 from recorder.base.errors import UsageError, choose
-from recorder.base.streams import Stream, fold_symbol
-from recorder.base.symbols import parse_perpetual
+from recorder.base.streams import Stream
+from recorder.base.symbols import Kind
 from recorder.base.times import FOREVER, TimeLike, parse_time, show_time
 from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.instruments import INSTRUMENTS
-from recorder.venues.names import choose_channel
-from recorder.venues.protocol import Endpoint, Venue
 from recorder.venues.schema import BOOK_REACH
+from recorder.venues.words import SymbolWords, means_channel, tables_meant
 
 Names: TypeAlias = str | Iterable[str] | None
-Spelling: TypeAlias = tuple[str, str]  # a market, empty for any, and a name in it
 MARKET_TABLES = ("gaps", "trades", "books", "tickers", "candles")
 
 
 def listed(names: Names) -> list[str] | None:
+    """A text may hold several names, with commas between."""
     if names is None:
         return None
-    return [names] if isinstance(names, str) else list(names)
+    if not isinstance(names, str):
+        return list(names)
+    return [name.strip() for name in names.split(",") if name.strip()] if "," in names else [names]
 
 
 def names_one(names: Names) -> bool:
@@ -37,7 +35,8 @@ def names_one(names: Names) -> bool:
 @cache
 def all_tables() -> tuple[str, ...]:
     """In the order in which rows of the same instant are replayed: a gap ends before data resumes."""
-    return tuple(dict.fromkeys([*MARKET_TABLES, *(name for e in EXCHANGES for name in decoder_of(e).tables)]))
+    of_venues = (name for exchange in EXCHANGES for name in decoder_of(exchange).tables)
+    return tuple(dict.fromkeys([*MARKET_TABLES, *of_venues]))
 
 
 @cache
@@ -55,82 +54,100 @@ def choose_tables(names: Names) -> list[str]:
     if words is None:
         return list(MARKET_TABLES)
     valid = all_tables()
-    chosen = {choose("table", word + "s" * (f"{word.lower()}s" in valid), valid) for word in words}
+    plurals = [f"{word}s" if f"{word.lower()}s" in valid else word for word in words]
+    chosen = {choose("table", word, valid) for word in plurals}
     return [name for name in valid if name in chosen]
 
 
-class NameFilter:
-    """Words for symbols or channels as they were typed, each with the spellings that it stands for."""
+@dataclass(frozen=True)
+class StreamFilter:
+    """Words as a user wrote them, or exact names. None selects all. `venues.words` says what words mean."""
 
-    def __init__(self, fold: Callable[[str], str], spellings: dict[str, list[Spelling]]) -> None:
-        self.spellings = spellings
-        self.words = list(spellings)
-        self._fold = fold
-        self._exact: dict[Spelling, list[str]] = {}
-        self._patterns: list[tuple[str, re.Pattern[str], str]] = []
-        for word, own in spellings.items():
-            for market, name in own:
-                if "*" in word:
-                    pattern = re.escape(fold(name)).replace(r"\*", ".*")
-                    self._patterns.append((market, re.compile(pattern), word))
-                else:
-                    self._exact.setdefault((market, fold(name)), []).append(word)
+    markets: frozenset[str] | None = None
+    symbols: tuple[str, ...] | None = None
+    channels: tuple[str, ...] | None = None
+    kinds: frozenset[str] | None = None
+    instrument: tuple[str, str] | None = None  # a market and a symbol, exactly
+    streams: frozenset[Stream] | None = None
+    # What has been worked out so far, by exchange:
+    _verdicts: dict[str, dict[Stream, bool]] = field(default_factory=dict, init=False, compare=False)
+    _symbol_words: dict[tuple[str, str], SymbolWords] = field(default_factory=dict, init=False, compare=False)
 
-    def words_for(self, market: str, name: str) -> list[str]:
-        name = self._fold(name)
-        words = self._exact.get(("", name)) or []
-        words = words + self._exact.get((market, name), [])
-        for only, pattern, word in self._patterns:
-            if name and only in ("", market) and pattern.fullmatch(name):
-                words.append(word)
-        return words
+    @property
+    def names_symbols(self) -> bool:
+        return not (self.symbols is None and self.instrument is None and self.streams is None)
+
+    def symbol_words_for(self, exchange: str, market: str, symbol: str) -> list[str]:
+        if (exchange, market) not in self._symbol_words:
+            self._symbol_words[exchange, market] = SymbolWords(venue_of(exchange), market, self.symbols or ())
+        return self._symbol_words[exchange, market].meaning(symbol)
+
+    def channel_words_for(self, exchange: str, stream: Stream, *, may_stand_in: bool = False) -> list[str]:
+        """With `may_stand_in`, the word `trades` also means a channel that aggregates them."""
+        venue = venue_of(exchange)
+        stands_in = may_stand_in and venue.aggregates_trades(stream.channel)
+        return [
+            word
+            for word in self.channels or ()
+            if means_channel(venue, word, stream.market, stream.channel)
+            or (stands_in and word.strip().lower() == "trades")
+        ]
+
+    def matches(self, exchange: str, stream: Stream) -> bool:
+        if self.streams is not None:
+            return stream in self.streams
+        verdicts = self._verdicts.setdefault(exchange, {})
+        if stream not in verdicts:
+            has_channel = self.channels is None or bool(self.channel_words_for(exchange, stream))
+            verdicts[stream] = has_channel and self.matches_instrument(exchange, stream.market, stream.symbol)
+        return verdicts[stream]
+
+    def matches_instrument(self, exchange: str, market: str, symbol: str) -> bool:
+        return (
+            (self.markets is None or market in self.markets)
+            and (self.instrument is None or (market, symbol) == self.instrument)
+            and (self.symbols is None or bool(self.symbol_words_for(exchange, market, symbol)))
+            and (self.kinds is None or venue_of(exchange).terms(market, symbol).kind in self.kinds)
+        )
+
+    def may_concern(self, exchange: str, stream: Stream) -> bool:
+        """As `matches`, but a gap that names no stream, or every symbol, may be a hole in any."""
+        is_in_markets = self.markets is None or stream.market in self.markets
+        if not stream.symbol and (is_in_markets or not stream.market):
+            return True
+        venue = venue_of(exchange)
+        if stream.symbol == venue.all_symbols and stream.channel in venue.market_wide and is_in_markets:
+            if self.streams is not None:
+                return any(venue.carrier(own) == stream for own in self.streams)
+            return self.channels is None or bool(self.channel_words_for(exchange, stream))
+        return self.matches(exchange, stream)
+
+    def stand_ins(self, exchange: str, trade_streams: Collection[Stream]) -> set[Stream]:
+        """The aggregated trades that the word `trades` selects: those of instruments that have no others."""
+        if self.channels is None:
+            return set()
+        aggregates = venue_of(exchange).aggregates_trades
+        with_fills = {stream[:2] for stream in trade_streams if not aggregates(stream.channel)}
+        return {
+            stream
+            for stream in trade_streams
+            if stream[:2] not in with_fills
+            and self.channel_words_for(exchange, stream, may_stand_in=True)
+            and self.matches_instrument(exchange, stream.market, stream.symbol)
+        }
 
 
-def _symbol_spellings(word: str, venues: list[Venue]) -> list[Spelling]:
-    """A perpetual's name, such as `BTC/USDT:USDT`, stands for its market alone."""
-    spellings = [("", word)]
-    for venue in venues:
-        if parse_perpetual(word):
-            with suppress(UsageError):
-                spellings += filter(None, [venue.locate(word, None)])
-        elif "*" not in word:
-            for market in venue.markets:
-                with suppress(UsageError):
-                    spellings.append((market, venue.symbol(word, market)))
-    return spellings
-
-
-def _channel_spellings(word: str, venues: list[Venue]) -> Iterator[Spelling]:
-    """A config's word, such as `trades`, stands for the channel that it would record in each market."""
-    yield "", word
-    for venue in venues:
-        for market, api, private in product(venue.markets, venue.apis, {False, venue.has_private}):
-            endpoint = Endpoint(market, api, private)
-            words = venue.channels(endpoint) | venue.candle_words(endpoint) | venue.history_channels(endpoint)
-            if word.strip().lower() == "candles":
-                yield from ((market, name) for name in words.values() if venue.table(name) == "candles")
-            with suppress(UsageError):
-                yield market, choose_channel(word, words, venue.name)
-
-
-def _fold_channel(channel: str) -> str:
-    """`candle1m` and `candle1M` are a minute and a month."""
-    channel = channel.strip()
-    return channel[:-1].lower() + channel[-1] if channel[-2:-1].isdigit() else channel.lower()
+_EVERYTHING = StreamFilter()
 
 
 @dataclass(frozen=True)
 class Selection:
-    """None selects all. The span is [start, end) of `ts_recv`."""
+    """The span is [start, end) of `ts_recv`."""
 
     exchanges: tuple[str, ...] = EXCHANGES
-    markets: frozenset[str] | None = None
-    symbols: NameFilter | None = None
-    channels: NameFilter | None = None
+    filter: StreamFilter = _EVERYTHING
     start: int = 0
     end: int = FOREVER
-    streams: frozenset[Stream] | None = None  # in their exact spelling
-    instrument: tuple[str, str] | None = None  # a market and a symbol, likewise
 
     @classmethod
     def parse(
@@ -141,57 +158,49 @@ class Selection:
         end: TimeLike | None = None,
         market: Names = None,
         channel: Names = None,
+        kind: Names = None,
     ) -> "Selection":
-        exchanges, markets, symbols, channels = map(listed, (exchange, market, symbol, channel))
+        exchanges = listed(exchange)
         named = EXCHANGES if exchanges is None else [venue_of(name).name for name in exchanges]
-        venues = [venue_of(name) for name in EXCHANGES if name in named]
-        first, last = 0 if start is None else parse_time(start), FOREVER if end is None else parse_time(end)
+        first = 0 if start is None else parse_time(start)
+        last = FOREVER if end is None else parse_time(end)
         if first > last:
             raise UsageError(f"the start, {show_time(first)}, is after the end, {show_time(last)}")
-        selection = cls(tuple(venue.name for venue in venues), start=first, end=last)
-        if markets is not None:
-            valid = [
-                market
-                for name in EXCHANGES
-                for market in (*venue_of(name).markets, *venue_of(name).private_markets)
-            ]
-            selection = replace(selection, markets=frozenset(choose("market", m, valid) for m in markets))
-        if symbols is not None:
-            spellings = {word: _symbol_spellings(word, venues) for word in symbols}
-            selection = replace(selection, symbols=NameFilter(fold_symbol, spellings))
-        if channels is not None:
-            spellings = {word: list(_channel_spellings(word, venues)) for word in channels}
-            selection = replace(selection, channels=NameFilter(_fold_channel, spellings))
-        return selection
+        streams = StreamFilter(
+            markets=_chosen("market", market, _all_markets()),
+            symbols=_words(symbol),
+            channels=_words(channel),
+            kinds=_chosen("kind", kind, get_args(Kind)),
+        )
+        return cls(tuple(name for name in EXCHANGES if name in named), streams, first, last)
 
     @classmethod
     def of(cls, exchange: str, streams: Iterable[Stream]) -> "Selection":
-        streams = frozenset(streams)
-        markets, symbols, channels = zip(*streams, strict=True)
-        return cls(
-            (exchange,),
-            frozenset(markets),
-            NameFilter(fold_symbol, {"": list(set(zip(markets, symbols, strict=True)))}),
-            NameFilter(_fold_channel, {"": list(set(zip(markets, channels, strict=True)))}),
-            streams=streams,
-        )
+        exact = frozenset(streams)
+        return cls((exchange,), StreamFilter(frozenset(stream.market for stream in exact), streams=exact))
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether it can leave out some of an exchange's streams."""
+        return self.filter != _EVERYTHING
 
     def of_instrument(self, exchange: str, market: str, symbol: str) -> "Selection":
-        symbols = NameFilter(fold_symbol, {"": [(market, symbol)]})
-        markets = frozenset([market])
-        return replace(self.only(exchange), markets=markets, symbols=symbols, instrument=(market, symbol))
+        streams = replace(self.filter, markets=frozenset([market]), symbols=None, instrument=(market, symbol))
+        return replace(self, exchanges=(exchange,), filter=streams)
+
+    def of_whole_markets(self) -> "Selection":
+        return replace(self, filter=StreamFilter(self.filter.markets))
 
     def channels_of(self, tables: Collection[str]) -> "Selection":
         """With only the channels that fill those tables; and with any channel, if it names none of them."""
-        if self.channels is None:
-            return self
-        venues = list(map(venue_of, self.exchanges))
-        kept = {}
-        for word, spellings in self.channels.spellings.items():
-            filled = {venue.table(name) for venue in venues for _, name in spellings} - {None}
+        kept = []
+        for word in self.filter.channels or ():
+            filled = {
+                table for exchange in self.exchanges for table in tables_meant(venue_of(exchange), word)
+            }
             if not filled or not filled.isdisjoint(tables):
-                kept[word] = spellings
-        return replace(self, channels=NameFilter(_fold_channel, kept) if kept else None)
+                kept.append(word)
+        return replace(self, filter=replace(self.filter, channels=tuple(kept) or None))
 
     def only(self, exchange: str) -> "Selection":
         return replace(self, exchanges=(exchange,))
@@ -199,28 +208,24 @@ class Selection:
     def during(self, start: int, end: int) -> "Selection":
         return replace(self, start=max(start, 0), end=min(end, FOREVER))
 
-    def matches(self, stream: Stream) -> bool:
-        if self.streams is not None:
-            return stream in self.streams
-        if self.instrument and stream[:2] != self.instrument:
-            return False
-        return (
-            (self.symbols is None or bool(self.symbols.words_for(stream.market, stream.symbol)))
-            and (self.markets is None or stream.market in self.markets)
-            and (self.channels is None or bool(self.channels.words_for(stream.market, stream.channel)))
-        )
+    def matches(self, exchange: str, stream: Stream) -> bool:
+        return self.filter.matches(exchange, stream)
 
-    def may_concern(self, stream: Stream) -> bool:
-        """As `matches`, but a gap that names no stream, or every symbol, may be a hole in any."""
-        nameless = not stream.symbol and (not stream.market or stream.market in (self.markets or stream))
-        is_wide = stream[1:] in _market_wide() and replace(
-            self, symbols=None, streams=None, instrument=None
-        ).matches(stream)
-        return nameless or is_wide or self.matches(stream)
+    def may_concern(self, exchange: str, stream: Stream) -> bool:
+        return self.filter.may_concern(exchange, stream)
 
 
-@cache
-def _market_wide() -> set[tuple[str, str]]:
-    return {
-        (venue.all_symbols, channel) for venue in map(venue_of, EXCHANGES) for channel in venue.market_wide
-    }
+def _words(names: Names) -> tuple[str, ...] | None:
+    words = listed(names)
+    return None if words is None else tuple(words)
+
+
+def _chosen(what: str, names: Names, valid: Collection[str]) -> frozenset[str] | None:
+    words = listed(names)
+    return None if words is None else frozenset(choose(what, word, valid) for word in words)
+
+
+def _all_markets() -> list[str]:
+    return [
+        market for venue in map(venue_of, EXCHANGES) for market in (*venue.markets, *venue.private_markets)
+    ]

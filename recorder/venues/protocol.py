@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, NamedTuple
 from recorder.base.egress import Egress
 from recorder.base.errors import UsageError
 from recorder.base.streams import Origin, Stream, fold_symbol
-from recorder.base.symbols import Kind, Perpetual, parse_perpetual
+from recorder.base.symbols import Kind, Perpetual, named_settlement, parse_perpetual
 from recorder.book.chains import Chain, LinkedChain
 from recorder.venues.client import ClientProtocol
+from recorder.venues.contracts import ContractName, Terms, named_terms
 from recorder.venues.instruments import Instrument
 from recorder.venues.names import choose_channel
 from recorder.venues.subscribing import Login, Renames, Subscribing
@@ -78,6 +79,7 @@ class Venue(ABC):
     name: str
     title: str  # as the venue writes its name
     kinds: Mapping[str, Kind]  # per market, the default first, what most of its instruments are
+    contract_names: Mapping[str, Sequence[ContractName]] = {}  # per market of contracts
     tardis_ids: Mapping[str, str] = {}  # per market, where Tardis has the venue under another name
     private_markets: tuple[str, ...] = ()  # that only rows of private feeds name
     twin_markets: tuple[str, ...] = ()  # play-money copies of a perpetual market
@@ -127,27 +129,43 @@ class Venue(ABC):
         """Where such a contract trades, if anywhere."""
         return None
 
-    def perpetual(self, text: str) -> tuple[str, str] | None:
-        """The market and symbol that a name like `BTC/USDT:USDT` means. None for any other name.
+    def settled_symbol(self, symbol: str, settlement: str) -> str:
+        """Where one pair has contracts in several settlement coins, the symbol of that one."""
+        return symbol
 
-        Raises UsageError if the venue has no such market.
-        """
-        return self.locate(text, None) if parse_perpetual(text) else None
+    def terms(self, market: str, symbol: str) -> Terms:
+        """What the name alone says of an instrument."""
+        return named_terms(symbol, self.kinds.get(market, "spot"), self.contract_names.get(market, ()))
 
     def locate(self, text: str, market: str | None) -> tuple[str, str]:
-        """The market and the symbol, or the folded pattern, that a user means. Raises UsageError."""
+        """The market and the symbol that a user means. Raises UsageError.
+
+        For a pattern it gives the form that `words.matching_symbols` takes.
+        """
+        settlement = named_settlement(text)
         named = parse_perpetual(text)
         if named is None:
-            own_market = market or self.markets[0]
-            return own_market, fold_symbol(text) if "*" in text else self.symbol(text, own_market)
+            market = market or self.markets[0]
+            if "*" in text:
+                return market, fold_symbol(text)
+            return market, self._require_settlement(text, market, self.symbol(text, market), settlement)
         own_market = self._require_market(named, text)
         if market and market != own_market and market not in self.twin_markets:
             raise UsageError(f"{text!r} is a perpetual of the market {own_market}, not of {market}")
-        own_market = market or own_market
+        market = market or own_market
         if "*" in named.pair:
-            # The venue's name for a contract may go on after the pair.
-            return own_market, fold_symbol(named.pair.removesuffix("*") + "*")
-        return own_market, self.symbol(named.pair, own_market)
+            return market, f"{fold_symbol(named.pair)}:{settlement or '*'}"
+        return market, self._require_settlement(text, market, self.symbol(named.pair, market), settlement)
+
+    def _require_settlement(self, text: str, market: str, symbol: str, settlement: str | None) -> str:
+        if settlement is None:
+            return symbol
+        symbol = self.settled_symbol(symbol, settlement)
+        if self.terms(market, symbol).settlement != settlement:
+            raise UsageError(
+                f"{text!r} is settled in {settlement}, and {self.name} has no such contract in {market}"
+            )
+        return symbol
 
     def _require_market(self, named: Perpetual, text: str) -> str:
         market = self.perpetual_market(named)

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,8 +12,10 @@ from recorder.base.settings import Numbers
 from recorder.base.streams import PRIVATE
 from recorder.base.times import HOUR, MINUTE
 from recorder.journal.writer import BUFFER_BYTES
+from recorder.venues import venue_of
 from recorder.venues.client import Credentials
 from recorder.venues.protocol import Endpoint
+from recorder.venues.words import matching_symbols
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Feed:
     exchange: str
     endpoint: Endpoint
     symbols: tuple[str, ...] = ()
-    patterns: tuple[str, ...] = ()  # such as *USDT, with separators removed
+    patterns: tuple[str, ...] = ()  # such as *USDT, as `Venue.locate` gives them
     channels: tuple[str, ...] = ()
     redundancy: int = 1
     strict_sequence: bool = False
@@ -35,6 +38,11 @@ class Feed:
     @property
     def journal(self) -> str:
         return self.exchange + PRIVATE * self.endpoint.private
+
+    def matching(self, symbols: Iterable[str], patterns: Iterable[str] | None = None) -> list[str]:
+        """Those of `symbols` that its patterns mean, or the ones given."""
+        patterns = self.patterns if patterns is None else patterns
+        return matching_symbols(venue_of(self.exchange), self.endpoint.market, patterns, symbols)
 
     def shares_sockets_with(self, other: "Feed") -> bool:
         """Whether one can become the other by subscribing and unsubscribing alone."""

@@ -51,7 +51,6 @@ def check_command(path: Path | None, shard: str, connect: bool, save: Path | Non
 def _symbols(feed: "Feed") -> list[str]:
     import trio
 
-    from recorder.capture.plan import matching
     from recorder.capture.rest import Rest, RestError
     from recorder.venues import venue_of
 
@@ -60,9 +59,9 @@ def _symbols(feed: "Feed") -> list[str]:
     except RestError as error:
         click.echo(f"warning: {feed.name}: its patterns are left out of this plan: {error}", err=True)
         return list(feed.symbols)
-    for pattern in (pattern for pattern in feed.patterns if not matching([pattern], listed)):
+    for pattern in (pattern for pattern in feed.patterns if not feed.matching(listed, [pattern])):
         click.echo(f"warning: {feed.name}: no listed symbol matches {pattern!r}", err=True)
-    return list(dict.fromkeys([*feed.symbols, *matching(feed.patterns, listed)]))
+    return list(dict.fromkeys([*feed.symbols, *feed.matching(listed)]))
 
 
 def _print_plan(symbols: dict["Feed", list[str]], shard: "Shard") -> None:

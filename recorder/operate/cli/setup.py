@@ -52,11 +52,12 @@ def symbols_command(exchange: str, pattern: str, path: Path | None, **given: str
     """List the symbols that an exchange is trading, or those that match PATTERN."""
     import trio
 
-    from recorder.base.streams import fold_symbol
     from recorder.capture.config.file import choose_endpoint, load_config
-    from recorder.capture.plan import matching
     from recorder.capture.rest import Rest
+    from recorder.venues.words import SymbolWords
 
     venue, endpoint = choose_endpoint(load_config(path, need_keys=False) if path else None, exchange, given)
-    for symbol in matching([fold_symbol(pattern)], trio.run(Rest(venue, endpoint).symbols)):
-        click.echo(symbol)
+    words = SymbolWords(venue, endpoint.market, [pattern])
+    for symbol in trio.run(Rest(venue, endpoint).symbols):
+        if words.meaning(symbol):
+            click.echo(symbol)

@@ -26,7 +26,7 @@ from recorder.read.present.raw_frames import envelope, received
 from recorder.read.present.tables import load_table
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import frame_bounds
-from recorder.read.select import Selection
+from recorder.read.select import Selection, StreamFilter
 from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.instruments import INSTRUMENTS
 from recorder.venues.protocol import Venue
@@ -79,7 +79,12 @@ def _landed(
     venue = venue_of(exchange)
     selection = Selection.of(exchange, streams).during(start, end)
     if any(stream.channel in venue.market_wide for stream in streams):
-        selection = replace(selection, symbols=None)
+        selection = replace(
+            selection,
+            filter=StreamFilter(
+                selection.filter.markets, channels=tuple({stream.channel for stream in streams})
+            ),
+        )
     for piece in slices(index, SERVED_TABLES, selection, _COLUMNS):
         by_table = [_landed_in(table, venue) for table in piece.tables.values()]
         for frame, _ in groupby(heapq.merge(*by_table, key=attrgetter("ts"))):

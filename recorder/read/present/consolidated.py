@@ -8,7 +8,6 @@ import pyarrow as pa
 from recorder.arrays.columns import floats, integers, table_of, to_arrow
 from recorder.arrays.types import Column, Indices
 from recorder.base.streams import Reason
-from recorder.base.symbols import pair_name
 from recorder.base.times import FOREVER
 from recorder.read.present.gaps import find_gaps
 from recorder.read.present.quotes import has_quote, quotes
@@ -17,6 +16,7 @@ from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import by_instrument, differs
 from recorder.read.select import Selection
 from recorder.venues import venue_of
+from recorder.venues.contracts import pair_name
 
 _MIXED = "mixed"
 # For each side, its columns and the columns of a venue's quote that they come from.
@@ -38,7 +38,8 @@ def consolidated_quotes(index: ArchiveIndex, selection: Selection, *, beyond_rea
     may_mix = len({_kind(*market) for market in _named_markets(selection)}) > 1
     groups: dict[tuple[str, str], list[Indices]] = defaultdict(list)
     for (exchange, market, symbol), rows in sorted(by_instrument(venue_quotes), key=lambda group: group[0]):
-        groups[pair_name(symbol), _MIXED if may_mix else _kind(exchange, market)].append(rows)
+        pair = pair_name(symbol, venue_of(exchange).terms(market, symbol))
+        groups[pair, _MIXED if may_mix else _kind(exchange, market)].append(rows)
     tables = [_best_of(venue_quotes, *group, rows) for group, rows in groups.items()]
     empty = _best_of(venue_quotes, "", "", [np.empty(0, np.int64)])
     table = conformed(tables, empty.schema)
@@ -55,7 +56,7 @@ def _named_markets(selection: Selection) -> list[tuple[str, str]]:
         (exchange, market)
         for exchange in selection.exchanges
         for market in venue_of(exchange).markets
-        if market in (selection.markets or ())
+        if market in (selection.filter.markets or ())
     ]
 
 

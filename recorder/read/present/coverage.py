@@ -61,7 +61,10 @@ def stream_coverage(
 ) -> Iterator[StreamCoverage]:
     extents = {extent.stream: extent for extent in stream_extents(index, exchange, selection)}
     for stream in sorted(
-        {*extents, *(stream for stream in gaps.by_stream if stream.symbol and selection.matches(stream))}
+        {
+            *extents,
+            *(stream for stream in gaps.by_stream if stream.symbol and selection.matches(exchange, stream)),
+        }
     ):
         own, extent, end = gaps.of(stream), extents.get(stream), min(gaps.through, selection.end)
         if own and own[-1].end == FOREVER and own[-1].reason == Reason.NOT_RUNNING:

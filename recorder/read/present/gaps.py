@@ -57,7 +57,9 @@ def _find(journal: JournalIndex, selection: Selection) -> Gaps:
                 found += _rows(chunk.read())
         if day == days[-1]:
             through = contents.through
-            for each in (each for each in contents.open_gaps if selection.may_concern(each.stream)):
+            for each in (
+                each for each in contents.open_gaps if selection.may_concern(contents.exchange, each.stream)
+            ):
                 found.append((each.stream, GapSpan(each.start, FOREVER, each.reason, each.detail)))
     by_stream: dict[Stream, list[GapSpan]] = {}
     for stream, gap in sorted(found):

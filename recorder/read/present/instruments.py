@@ -1,7 +1,6 @@
 """Instruments and their changes, from the lists that were fetched; and sizes in base and quote."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -33,13 +32,16 @@ def instrument_changes(index: ArchiveIndex, selection: Selection) -> pa.Table:
     """A row for each listing, change and delisting in the selection's span."""
     schema, terms = _schema(index, selection)
     # Only a whole list shows what it lacks, and only the lists before show what is new.
-    lists = table_pieces(
-        index, INSTRUMENTS, replace(selection, symbols=None, streams=None, instrument=None, start=0), schema
-    )
+    lists = table_pieces(index, INSTRUMENTS, selection.of_whole_markets().during(0, selection.end), schema)
     table = changed_rows(_with_delistings(lists, schema), schema, terms)
-    pairs = zip(table["market"].to_pylist(), table["symbol"].to_pylist(), strict=True)
-    streams = (Stream(market or "", symbol or "", INSTRUMENTS) for market, symbol in pairs)
-    wanted = np.fromiter(map(selection.matches, streams), np.bool_, len(table))
+    names = zip(*(table[name].to_pylist() for name in INSTRUMENT), strict=True)
+    wanted = np.array(
+        [
+            selection.matches(exchange, Stream(market or "", symbol or "", INSTRUMENTS))
+            for exchange, market, symbol in names
+        ],
+        bool,
+    )
     return table.filter(wanted & (integers(table, "ts_recv") >= selection.start))
 
 

@@ -11,7 +11,7 @@ from itertools import islice
 import msgspec
 
 from recorder.base.storage.folder import Folder
-from recorder.base.streams import Origin
+from recorder.base.streams import Origin, Stream
 from recorder.base.times import show_time
 from recorder.journal.blocks import Kind, Record, read_blocks
 from recorder.journal.reader import Damage, journal_records
@@ -55,24 +55,29 @@ def received(folder: Folder, exchange: str, start: int, end: int) -> Iterator[tu
             yield segment, record
 
 
+def _is_selected(selection: Selection, exchange: str, stream: Stream) -> bool:
+    """The journal does not say ahead which channels it has, so the word `trades` means aggregates too."""
+    return selection.matches(exchange, stream) or bool(selection.filter.stand_ins(exchange, [stream]))
+
+
 def raw_frames(
     folder: Folder, selection: Selection, tables: Collection[str] | None, *, follow: bool = False
 ) -> Iterator[list[RawFrame]]:
     """With a filter on streams or tables, frames that belong to no stream are left out."""
-    filtered = tables is not None or bool(selection.symbols or selection.markets or selection.channels)
-    unheard = set(selection.symbols.words if selection.symbols else ())
+    filtered = tables is not None or selection.is_filtered
+    unheard = set(selection.filter.symbols or ())
 
     def frames(exchange: str, records: Iterator[Record]) -> Iterator[RawFrame]:
         venue = venue_of(exchange)
         for record in records:
             if filtered:
                 data = envelope(exchange, record)
-                if not (data and selection.matches(data.stream)):
+                if not (data and _is_selected(selection, exchange, data.stream)):
                     continue
                 if tables is not None and venue.table(data.stream.channel) not in tables:
                     continue
-                if unheard and selection.symbols:
-                    unheard.difference_update(selection.symbols.words_for(*data.stream[:2]))
+                if unheard:
+                    unheard.difference_update(selection.filter.symbol_words_for(exchange, *data.stream[:2]))
             try:
                 yield RawFrame(record.ts, exchange, record.payload.decode())
             except UnicodeDecodeError:

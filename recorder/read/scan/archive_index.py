@@ -1,6 +1,7 @@
 """Finds the parts of an archive that a selection needs, across its journals and days."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
@@ -82,9 +83,9 @@ class ArchiveIndex:
         for journal in self.journals(selection, tables):
             extents = Extents()
             for day in days_of(journal, selection):
-                for extent in self.contents(journal, day, selection.end).extents:
-                    if extent.table in tables and selection.matches(extent.stream):
-                        extents.include(extent)
+                contents = self.contents(journal, day, selection.end)
+                for extent in selected_extents(contents, tables, selection):
+                    extents.include(extent)
             found += [(exchange_of(journal.name), extent) for extent in extents.listed()]
         return found
 
@@ -94,52 +95,80 @@ def days_of(journal: JournalIndex, selection: Selection) -> list[str]:
     return [day for day in journal.days() if first <= day <= last]
 
 
+def _stand_ins(contents: DayContents, selection: Selection) -> set[Stream]:
+    if "trades" not in map(str.lower, selection.filter.channels or ()):
+        return set()
+    trade_streams = [extent.stream for extent in contents.extents if extent.table == "trades"]
+    return selection.filter.stand_ins(contents.exchange, trade_streams)
+
+
+def selected_extents(contents: DayContents, tables: Collection[str], selection: Selection) -> list[Extent]:
+    """Whatever their times within the day."""
+    stand_ins = _stand_ins(contents, selection)
+    return [
+        extent
+        for extent in contents.extents
+        if extent.table in tables
+        and (selection.matches(contents.exchange, extent.stream) or extent.stream in stand_ins)
+    ]
+
+
+def concerned_extents(contents: DayContents, selection: Selection) -> list[Extent]:
+    """With the gaps that name no stream, which may be holes in any."""
+    stand_ins = _stand_ins(contents, selection)
+    extents = [
+        extent
+        for extent in contents.extents
+        if selection.may_concern(contents.exchange, extent.stream) or extent.stream in stand_ins
+    ]
+    if selection.filter.names_symbols and not any(extent.stream.symbol for extent in extents):
+        return []
+    return extents
+
+
 def matching_parts(
     contents: DayContents, tables: Collection[str], selection: Selection
 ) -> Iterator[tuple[Part, Where]]:
-    extents = [each for each in contents.extents if selection.may_concern(each.stream)]
-    if selection.symbols is not None and not any(each.stream.symbol for each in extents):
-        return
+    concerned = concerned_extents(contents, selection)
     for table in tables:
-        own = [
-            e for e in extents if e.table == table and e.last >= selection.start and e.first < selection.end
+        wanted = {extent.stream for extent in concerned if extent.table == table}
+        in_span = [
+            extent
+            for extent in concerned
+            if extent.table == table and extent.last >= selection.start and extent.first < selection.end
         ]
-        if not own:
+        if not in_span:
             continue
-        first = max(min(e.first for e in own), selection.start)
-        last = min(max(e.last for e in own), selection.end - 1)
-        others = (each.stream for each in contents.extents if each.table == table)
-        wheres = _row_filters(selection, {each.stream for each in own}, others)
+        first = max(min(extent.first for extent in in_span), selection.start)
+        last = min(max(extent.last for extent in in_span), selection.end - 1)
+        unwanted = [e.stream for e in contents.extents if e.table == table and e.stream not in wanted]
+        wheres = _row_filters(wanted, unwanted, Where(start=selection.start, end=selection.end))
         for part in contents.parts:
             if part.table == table and part.last >= first and part.first <= last:
                 yield from ((part, where) for where in wheres)
 
 
-def _row_filters(selection: Selection, wanted: set[Stream], present: Iterable[Stream]) -> list[Where]:
-    """The selection in the exact spellings of the streams that it matched.
+def _row_filters(wanted: set[Stream], unwanted: list[Stream], span: Where) -> list[Where]:
+    """Filters that pass the wanted streams and no others.
 
-    A word can mean different names in different markets. Then each market needs a filter of its own.
+    A name is tested only if it tells some stream apart, since its column has to be read for that.
     """
     markets, symbols, channels = map(set, zip(*wanted, strict=True))
-    unwanted = [stream for stream in present if not selection.may_concern(stream)]
-    if not unwanted:
-        return [Where(start=selection.start, end=selection.end)]
-    # Each name is tested only if it tells some stream apart, since its column would have to be read.
-    has_symbol = [stream for stream in unwanted if stream.symbol in symbols]
-    has_market = [stream for stream in has_symbol if stream.market in markets]
-    where = Where(
-        markets if len(has_market) < len(has_symbol) else None,
-        symbols if len(has_symbol) < len(unwanted) else None,
-        channels if has_market else None,
-        selection.start,
-        selection.end,
-    )
-    if not any(stream.channel in channels for stream in has_market):
-        return [where]
-    by_market = ([stream for stream in wanted if stream.market == market] for market in sorted(markets))
-    return [
-        replace(
-            where, markets={own[0].market}, symbols={s.symbol for s in own}, channels={s.channel for s in own}
+    same_symbol = [stream for stream in unwanted if stream.symbol in symbols]
+    same_market = [stream for stream in same_symbol if stream.market in markets]
+    if not any(stream.channel in channels for stream in same_market):
+        where = replace(
+            span,
+            symbols=symbols if len(same_symbol) < len(unwanted) else None,
+            markets=markets if len(same_market) < len(same_symbol) else None,
+            channels=channels if same_market else None,
         )
-        for own in by_market
+        return [where]
+    # No one filter will do, as when a word means different channels in different markets.
+    by_channel: dict[tuple[str, str], set[str]] = defaultdict(set)
+    for market, symbol, channel in sorted(wanted):
+        by_channel[market, channel].add(symbol)
+    return [
+        replace(span, markets={market}, symbols=own, channels={channel})
+        for (market, channel), own in by_channel.items()
     ]

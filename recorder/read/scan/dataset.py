@@ -10,8 +10,7 @@ from pyarrow.fs import LocalFileSystem
 from recorder.arrays.columns import with_schema
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
-from recorder.journal.segments import exchange_of
-from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
+from recorder.read.scan.archive_index import ArchiveIndex, concerned_extents, days_of, matching_parts
 from recorder.read.scan.parts import FilePart
 from recorder.read.select import Selection
 from recorder.venues.schema import TIMESTAMP
@@ -20,13 +19,13 @@ from recorder.venues.schema import TIMESTAMP
 def selected_dataset(index: ArchiveIndex, table: str, selection: Selection) -> ds.Dataset:
     """Parquet files are read when it is queried. What is not yet rolled is read now."""
     schema, paths, unrolled = index.schema(table, selection), list[str](), list[pa.Table]()
-    streams: dict[tuple[str, str], set[Stream]] = {}
+    streams: dict[tuple[str, str, str], set[Stream]] = {}
     for journal in index.journals(selection, [table]):
         for day in days_of(journal, selection):
             contents = journal.contents(day, selection.end)
-            for extent in contents.extents:
-                if extent.table == table and selection.may_concern(extent.stream):
-                    key = exchange_of(journal.name), extent.stream.market
+            for extent in concerned_extents(contents, selection):
+                if extent.table == table:
+                    key = contents.exchange, extent.stream.market, extent.stream.channel
                     streams.setdefault(key, set()).add(extent.stream)
             for part, where in matching_parts(contents, [table], selection):
                 if isinstance(part, FilePart):
@@ -49,13 +48,13 @@ def selected_dataset(index: ArchiveIndex, table: str, selection: Selection) -> d
         tests.append(ds.field("ts_recv") >= pa.scalar(selection.start, TIMESTAMP))
     if selection.end < FOREVER:
         tests.append(ds.field("ts_recv") < pa.scalar(selection.end, TIMESTAMP))
-    if streams and (selection.markets or selection.symbols or selection.channels):
+    if streams and selection.is_filtered:
         tests.append(reduce(operator.or_, (_is_among(key[0], own) for key, own in streams.items())))
     return dataset.filter(reduce(operator.and_, tests)) if tests else dataset
 
 
 def _is_among(exchange: str, streams: set[Stream]) -> ds.Expression:
-    """For streams of one market. An empty name is stored as null."""
+    """For streams of one market and channel. An empty name is stored as null."""
     test = ds.field("exchange") == exchange
     for column, names in zip(Stream._fields, zip(*streams, strict=True), strict=True):
         test &= ds.field(column).isin(pa.array([name or None for name in set(names)], pa.string()))

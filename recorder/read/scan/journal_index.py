@@ -20,7 +20,7 @@ from recorder.catalog.checkpoint import (
     read_checkpoint,
 )
 from recorder.catalog.days import Day
-from recorder.journal.segments import Segment, list_days, list_segments, successions
+from recorder.journal.segments import Segment, exchange_of, list_days, list_segments, successions
 from recorder.journal.tail import Tail
 from recorder.read.scan.parts import FilePart, Part
 from recorder.read.scan.unrolled import UnrolledRows
@@ -32,6 +32,7 @@ _KEPT_DAYS = 4
 
 @dataclass
 class DayContents:
+    exchange: str
     parts: list[Part] = field(default_factory=list)
     extents: list[Extent] = field(default_factory=list)
     open_gaps: list[OpenGap] = field(default_factory=list)  # as of `through`
@@ -72,7 +73,7 @@ class JournalIndex:
     def contents(self, name: str, until: int = FOREVER) -> DayContents:
         """At least what the day holds up to `until`. It may raise FileNotFoundError beside a roll."""
         with self._lock:
-            sources, contents = self._sources_of(name), DayContents()
+            sources, contents = self._sources_of(name), DayContents(exchange_of(self.name))
             for each in sources.rolled:
                 contents.parts += [
                     FilePart(f.table, f.first, f.last, self._folder, each, f) for f in each.files

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 from recorder.base.streams import fold_symbol
 from recorder.base.times import FOREVER, show_time
-from recorder.journal.segments import exchange_of
-from recorder.read.scan.archive_index import ArchiveIndex, days_of
+from recorder.read.scan.archive_index import ArchiveIndex, days_of, selected_extents
 from recorder.read.select import Selection, stream_tables
 from recorder.venues import EXCHANGES, decoder_of
 from recorder.venues.instruments import INSTRUMENTS
@@ -20,55 +19,77 @@ def only_gaps(tables: Sequence[str]) -> bool:
 
 def no_match(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
     """Says what there is, for a query that found nothing."""
+    location = index.folder.location
     everything = index.extents(Selection(), {*stream_tables(), *(t for t in tables if "gaps" not in t)})
     if not everything:
-        return f"nothing has been recorded in {index.folder.location} yet"
-    if INSTRUMENTS in tables and not any(each.table == INSTRUMENTS for _, each in everything):
-        return f"{index.folder.location} has no instrument list; feeds with a REST address record one"
-    alike = [(exchange, each) for exchange, each in everything if each.table in tables] or everything
-    shown = [(e, x) for e, x in alike if e in selection.exchanges and selection.matches(x.stream)] or alike
-    names = list(dict.fromkeys(f"{e} {x.stream.market} {x.stream.symbol}" for e, x in shown))
-    first, last = min(x.first for _, x in shown), max(x.last for _, x in shown)
-    held = ", ".join(sorted({x.table for _, x in shown}))
-    channels = f"; its channels are {_some(sorted({x.stream.channel for _, x in shown}))}"
-    return (
-        f"nothing matches; {index.folder.location} has {held} of {_some(names)}, "
-        f"from {show_time(first)} to {show_time(last)} UTC{channels * bool(selection.channels)}"
+        return f"nothing has been recorded in {location} yet"
+    if INSTRUMENTS in tables and not any(extent.table == INSTRUMENTS for _, extent in everything):
+        return f"{location} has no instrument list; feeds with a REST address record one"
+    of_tables = [
+        (exchange, extent) for exchange, extent in everything if extent.table in tables
+    ] or everything
+    of_streams = [
+        (exchange, extent)
+        for exchange, extent in of_tables
+        if exchange in selection.exchanges and selection.matches(exchange, extent.stream)
+    ]
+    shown = of_streams or of_tables
+    extents = [extent for _, extent in shown]
+    names = dict.fromkeys(
+        f"{exchange} {extent.stream.market} {extent.stream.symbol}" for exchange, extent in shown
     )
+    held = ", ".join(sorted({extent.table for extent in extents}))
+    first = show_time(min(extent.first for extent in extents))
+    last = show_time(max(extent.last for extent in extents))
+    message = f"nothing matches; {location} has {held} of {_some(list(names))}, from {first} to {last} UTC"
+    if selection.filter.channels:
+        message += f"; its channels are {_some(sorted({extent.stream.channel for extent in extents}))}"
+    return message
 
 
 def unmatched_words(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
     """Names each exchange, market, symbol and channel that selects no stream. Empty if there is none."""
-    symbols, channels = selection.symbols, selection.channels
+    words = selection.filter
     missing = {
         "exchange": set(selection.exchanges if selection.exchanges != EXCHANGES else ()),
-        "market": set(selection.markets or ()),
-        "symbol": set(symbols.words if symbols else ()),
-        "channel": set(channels.words if channels else ()),
+        "market": set(words.markets or ()),
+        "symbol": set(words.symbols or ()),
+        "channel": set(words.channels or ()),
     }
     # A stream without gaps is no mistake, so for `gaps` it is enough that the stream exists.
     if only_gaps(tables):
-        tables, selection = [*tables, *stream_tables()], selection.during(0, FOREVER)
-    recorded: dict[str, str] = {}
-    days = [(day, each) for each in index.journals(selection, tables) for day in days_of(each, selection)]
+        tables = [*tables, *stream_tables()]
+        selection = selection.during(0, FOREVER)
+    recorded: set[str] = set()
+    days = [
+        (day, journal) for journal in index.journals(selection, tables) for day in days_of(journal, selection)
+    ]
     for day, journal in sorted(days, key=lambda pair: pair[0], reverse=True):
         if not any(missing.values()):
             break
-        for extent in index.contents(journal, day, selection.end).extents:
-            market, symbol, channel = extent.stream
-            if extent.table in tables and selection.matches(extent.stream):
-                missing["exchange"].discard(exchange_of(journal.name))
-                missing["market"].discard(market)
-                missing["symbol"].difference_update(symbols.words_for(market, symbol) if symbols else ())
-                missing["channel"].difference_update(channels.words_for(market, channel) if channels else ())
-            elif extent.table in tables:
-                recorded[fold_symbol(symbol)] = symbol
-    words = []
-    for kind, word in ((each, word) for each, own in missing.items() for word in sorted(own)):
-        near = difflib.get_close_matches(fold_symbol(word), recorded, n=1) if kind == "symbol" else []
-        is_typo = near and near[0] != fold_symbol(word)
-        words.append(f"the {kind} {word!r}" + (f" (did you mean {recorded[near[0]]!r}?)" if is_typo else ""))
-    return f"nothing matches {_some(words)}" if words else ""
+        contents = index.contents(journal, day, selection.end)
+        exchange = contents.exchange
+        for stream in (extent.stream for extent in selected_extents(contents, tables, selection)):
+            missing["exchange"].discard(exchange)
+            missing["market"].discard(stream.market)
+            missing["symbol"].difference_update(
+                words.symbol_words_for(exchange, stream.market, stream.symbol)
+            )
+            missing["channel"].difference_update(words.channel_words_for(exchange, stream, may_stand_in=True))
+        if missing["symbol"]:
+            recorded.update(extent.stream.symbol for extent in contents.extents if extent.table in tables)
+    names = []
+    for kind, own in missing.items():
+        for word in sorted(own):
+            hint = _nearest_symbol(word, recorded) if kind == "symbol" else ""
+            names.append(f"the {kind} {word!r}{hint}")
+    return f"nothing matches {_some(names)}" if names else ""
+
+
+def _nearest_symbol(word: str, recorded: set[str]) -> str:
+    by_folded = {fold_symbol(symbol): symbol for symbol in sorted(recorded)}
+    near = difflib.get_close_matches(fold_symbol(word), by_folded, n=1)
+    return f" (did you mean {by_folded[near[0]]!r}?)" if near and near[0] != fold_symbol(word) else ""
 
 
 def mixed_sides(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
@@ -85,4 +106,5 @@ def mixed_sides(index: ArchiveIndex, tables: Sequence[str], selection: Selection
 
 
 def _some(names: list[str]) -> str:
-    return ", ".join(names[:12]) + f" and {len(names) - 12:,} more" * (len(names) > 12)
+    shown = ", ".join(names[:12])
+    return f"{shown} and {len(names) - 12:,} more" if len(names) > 12 else shown

@@ -14,6 +14,7 @@ from recorder.book.chains import JOIN_FRAMES, JoinedChain
 from recorder.venues import protocol
 from recorder.venues.binance.rest import REST_PATHS, BinanceHistory, BinanceSnapshots, name_of
 from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Request
+from recorder.venues.contracts import ContractName
 from recorder.venues.instruments import Instrument, Number, number_text
 from recorder.venues.names import join_pair
 from recorder.venues.protocol import Endpoint, Rate, RestRequest
@@ -176,6 +177,17 @@ class Binance(protocol.Venue):
     domains = ("binance.com", "binance.vision")
     frame_mark = re.compile(rb'^\{"stream": ?"[^"]+@')
     frames_name_market = False
+    contract_names = {
+        LINEAR: [ContractName(r"(?P<base>.+?)(?P<quote>USDT|USDC|BUSD|USD1|BTC)(?P<expiry>_\d{6})?")],
+        INVERSE: [
+            ContractName(
+                r"(?P<base>BTC)USD_(PERP|(?P<expiry>\d{6}))", "USD", is_inverse=True, contract_size="100"
+            ),
+            ContractName(
+                r"(?P<base>.+)USD_(PERP|(?P<expiry>\d{6}))", "USD", is_inverse=True, contract_size="10"
+            ),
+        ],
+    }
     limits = protocol.Limits(
         streams_preferred=200,
         streams_most=1000,

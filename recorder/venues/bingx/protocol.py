@@ -13,6 +13,7 @@ from recorder.base.times import MILLISECOND
 from recorder.book.chains import CountedChain
 from recorder.venues import protocol
 from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests, Request
+from recorder.venues.contracts import ContractName
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
@@ -152,6 +153,11 @@ class BingX(protocol.Venue):
     frame_mark = re.compile(rb'"dataType"')
     frames_name_market = False
     twin_markets = ("vst",)
+    contract_names = {
+        "swap": [ContractName(r"(?P<base>.+)-(?P<quote>\w+)")],
+        "vst": [ContractName(r"(?P<base>.+)-(?P<quote>\w+)")],
+        "coin-m": [ContractName(r"(?P<base>.+)-USD", "USD", is_inverse=True, contract_size=None)],
+    }
     limits = protocol.Limits(
         streams_preferred=200, streams_most=200, connections=60, connects=Rate(5, 1), messages=Rate(9, 1.1)
     )

@@ -15,6 +15,7 @@ from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
 from recorder.venues.bitget.client import ALL, INCREMENTAL, UNIFIED, WITHOUT_SYMBOL, Client
 from recorder.venues.bitget.login import BitgetLogin
+from recorder.venues.contracts import ContractName
 from recorder.venues.history import History, OutOfReach, Pages
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
@@ -181,6 +182,20 @@ class Bitget(protocol.Venue):
         "margin": "spot",
     }
     apis = ("v2", "v3")
+    contract_names = {
+        "usdt-futures": [ContractName(r"(?P<base>.+)USDT", "USDT")],
+        "usdc-futures": [ContractName(r"(?P<base>.+)(PERP|USDC)", "USDC")],
+        "coin-futures": [
+            ContractName(r"(?P<base>.+)USD(?P<expiry>[A-Z]\d\d)?_CM", "USD", is_inverse=True),
+            ContractName(
+                r"(?P<base>.+)USD(?P<expiry>[A-Z]\d\d)?",
+                "USD",
+                is_inverse=True,
+                contract_size=None,
+                counts_coins=True,
+            ),
+        ],
+    }
     limits = protocol.Limits(
         streams_preferred=49,
         streams_most=1000,

@@ -13,6 +13,7 @@ from recorder.base.times import MILLISECOND
 from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
 from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests
+from recorder.venues.contracts import ContractName
 from recorder.venues.history import History, OutOfReach, Pages
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.names import join_pair
@@ -172,6 +173,13 @@ class Bybit(protocol.Venue):
     title = "Bybit"
     kinds = {"spot": "spot", "linear": "perpetual", "inverse": "perpetual"}
     tardis_ids = {"spot": "bybit-spot", "linear": "bybit", "inverse": "bybit"}
+    contract_names = {
+        "linear": [
+            ContractName(r"(?P<base>.+)USDT(?P<expiry>-\d\d?[A-Z]{3}\d\d)?", "USDT"),
+            ContractName(r"(?P<base>.+)(PERP|(?P<expiry>-\d\d?[A-Z]{3}\d\d))", "USDC"),
+        ],
+        "inverse": [ContractName(r"(?P<base>.+)USD(?P<expiry>[FGHJKMNQUVXZ]\d\d)?", "USD", is_inverse=True)],
+    }
     limits = protocol.Limits(
         streams_preferred=50,
         streams_most=400,  # of up to 52 characters each, within the 21,000 of a socket

@@ -11,11 +11,12 @@ import msgspec
 
 from recorder.base.errors import UsageError
 from recorder.base.streams import Stream
-from recorder.base.symbols import Perpetual, parse_perpetual
+from recorder.base.symbols import Perpetual
 from recorder.base.times import DAY, MILLISECOND
 from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
 from recorder.venues.client import Control, ControlKind, Envelope, NumberedRequests
+from recorder.venues.contracts import ContractName
 from recorder.venues.history import History, Pages
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.intervals import standard_interval
@@ -195,6 +196,13 @@ class Okx(protocol.Venue):
     title = "OKX"
     kinds = {"spot": "spot", "swap": "perpetual", "futures": "future"}
     tardis_ids = {"spot": "okex", "swap": "okex-swap", "futures": "okex-futures"}
+    contract_names = dict.fromkeys(
+        ("swap", "futures"),
+        (
+            ContractName(r"(?P<base>.+)-USD-(SWAP|\d{6})", "USD", is_inverse=True, contract_size=None),
+            ContractName(r"(?P<base>.+)-(?P<quote>[A-Z]+)(_\w+)?-(SWAP|\d{6})", contract_size=None),
+        ),
+    )
     limits = protocol.Limits(
         streams_preferred=29,
         streams_most=400,
@@ -227,12 +235,11 @@ class Okx(protocol.Venue):
 
     def locate(self, text: str, market: str | None) -> tuple[str, str]:
         is_dated = _DATED.fullmatch(text.strip())
-        own, symbol = super().locate(text, market or ("futures" if is_dated else None))
-        if own != "swap" or "*" not in symbol:
-            return own, symbol
-        named = parse_perpetual(text)
-        is_open_ended = (named.pair if named else symbol).endswith("*")
-        return own, symbol if is_open_ended else symbol.removesuffix("*").removesuffix("SWAP") + "SWAP"
+        return super().locate(text, market or ("futures" if is_dated else None))
+
+    def settled_symbol(self, symbol: str, settlement: str) -> str:
+        """`BTC-USD-SWAP` is settled in BTC, and `BTC-USD_UM-SWAP` in USD."""
+        return symbol.replace("-USD-", "-USD_UM-") if settlement == "USD" else symbol
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         words = {"trades": _FILLS} | {name: name for name in ("books", "books5", "bbo-tbt", "tickers")}

@@ -31,8 +31,8 @@ VENUE = venue_of("okx")
         ("BTC/USD:BTC-270326", None, ("futures", "BTC-USD-270326")),
         ("BTC-USD_UM_XPERP-310404", None, ("futures", "BTC-USD_UM_XPERP-310404")),
         ("*", "swap", ("swap", "*")),
-        ("*USDT", "swap", ("swap", "*USDTSWAP")),
-        ("*-USD-SWAP", None, ("swap", "*USDSWAP")),
+        ("*USDT", "swap", ("swap", "*USDT")),
+        ("*-USD-SWAP", None, ("swap", "*USD:*")),
         ("*SWAP", "swap", ("swap", "*SWAP")),
     ],
 )
