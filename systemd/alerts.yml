@@ -26,6 +26,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "{{ $value }} streams of {{ $labels.feed }} are {{ $labels.condition }}."}
+      - alert: RecorderFeedLate
+        expr: recorder_delay_seconds > 10
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.feed }} is {{ $value }} s behind the venue."}
       - alert: RecorderFramesMakeNoRows
         expr: recorder_failing_streams{condition=~"undecodable|no_rows"} > 0
         for: 1m

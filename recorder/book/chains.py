@@ -78,6 +78,10 @@ class Chain(msgspec.Struct):
         """Frames may be missing from here on."""
         self.intact = False
 
+    def has_reached(self, sequence: int | None) -> bool:
+        """Whether the updates taken so far include that one."""
+        return (self.sequence or 0) >= (sequence or 0)
+
     def drop_waiting(self) -> list[Update]:
         """Remove and return all the updates that wait."""
         dropped = self.early

@@ -26,8 +26,9 @@ class AddressLimits:
     def __init__(self, venue: Venue, egress: Egress, shards: int = 1, root: Path | None = None) -> None:
         self.connects = RateLimiter(_share(venue.limits.connects, shards))
         self.waiting = 0  # connections for which no socket is free
-        self._venue, self._shards = venue, shards
-        self._rest: dict[str, RateLimiter] = {}
+        self._venue = venue
+        self._shards = shards
+        self._limiters: dict[tuple[str, str], RateLimiter] = {}  # by the venue's budget, and our use of it
         self._cap = venue.limits.connections or _UNLIMITED
         self._held: set[int] = set()
         self._file: int | None = None
@@ -37,8 +38,22 @@ class AddressLimits:
             self._file = os.open(root / "run" / f"sockets-{venue.name}-{name}", os.O_RDWR | os.O_CREAT, 0o640)
 
     def rest(self, endpoint: Endpoint) -> RateLimiter:
+        """Every request passes this one."""
+        return self._limiter(endpoint, "all", 1)
+
+    def refreshes(self, endpoint: Endpoint) -> RateLimiter:
+        """Deep snapshots and later ones pass this one too, which leaves half for books that have none."""
+        return self._limiter(endpoint, "refreshes", 2)
+
+    def polls(self, endpoint: Endpoint) -> RateLimiter:
+        """Polls pass this one too, and so get a quarter at most."""
+        return self._limiter(endpoint, "polls", 4)
+
+    def _limiter(self, endpoint: Endpoint, use: str, parts: int) -> RateLimiter:
         name, rate = self._venue.rest_budget(endpoint)
-        return self._rest.get(name) or self._rest.setdefault(name, RateLimiter(_share(rate, self._shards)))
+        if (name, use) not in self._limiters:
+            self._limiters[name, use] = RateLimiter(_share(rate, self._shards * parts))
+        return self._limiters[name, use]
 
     @property
     def is_full(self) -> bool:
@@ -63,7 +78,9 @@ class AddressLimits:
             self._release(number)
 
     def _claim(self) -> int | None:
-        for number in (number for number in range(self._cap) if number not in self._held):
+        for number in range(self._cap):
+            if number in self._held:
+                continue
             with suppress(BlockingIOError, PermissionError):
                 if self._file is not None:
                     fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, number)
@@ -77,5 +94,6 @@ class AddressLimits:
             fcntl.lockf(self._file, fcntl.LOCK_UN, 1, number)
 
 
-def _share(rate: Rate, shards: int) -> Rate:
-    return Rate(max(1, rate.times // shards), rate.seconds * max(1, shards / rate.times))
+def _share(rate: Rate, parts: int) -> Rate:
+    """Where a part would be less than one, it is one in a longer time."""
+    return Rate(max(1, rate.times // parts), rate.seconds * max(1, parts / rate.times))

@@ -10,8 +10,9 @@ import trio
 from recorder.base.errors import describe
 from recorder.base.streams import Origin, Reason, Stream
 from recorder.base.times import MINUTE, show_time
+from recorder.capture.backoff import Backoff
 from recorder.capture.context import FeedContext
-from recorder.capture.rate_limits import Backoff, RateLimiter
+from recorder.capture.rate_limits import RateLimiter
 from recorder.capture.rest import RestError
 from recorder.capture.transport.failures import ConnectFailed
 from recorder.capture.transport.payloads import journal_runs
@@ -52,31 +53,41 @@ async def journal_reply(context: FeedContext, origin: Origin, body: bytes) -> No
 class Backfill:
     """One stream's history between two times, as far back as the venue has it."""
 
-    def __init__(self, context: FeedContext, stream: Stream, start: int, end: int) -> None:
+    def __init__(self, context: FeedContext, stream: Stream, start: int, end: int, margin: int = 0) -> None:
+        """The first and last `margin` of the span are fetched to be safe, and are not known to be missing."""
         history = context.venue.history
         assert history is not None
         now = context.journal.clock.now()
         self.oldest = max(start, now - history.reach(stream) + _REACH_MARGIN)  # that can be had
-        self._context, self._stream, self._start, self._end = context, stream, start, end
-        self._pages, self._is_cut_short = 0, False
+        self._context = context
+        self._stream = stream
+        self._missing_from = start + margin
+        self._missing_until = end - margin
+        self._pages = 0
+        self._is_cut_short = False
         self._history = history.pages(stream, self.oldest, end)
         self._request = next(self._history, None) if self.oldest < end else None
 
     @property
     def shortfall(self) -> str:
-        """What of the span the venue no longer has."""
-        if self.oldest - self._start <= 2 * _REACH_MARGIN and not self._is_cut_short:
+        """A sentence on what is missing and the venue no longer has, if anything."""
+        tolerance = 0 if self._is_cut_short else 2 * _REACH_MARGIN
+        if self.oldest - self._missing_from <= tolerance:
             return ""
-        span = f"{show_time(self._start)} to {show_time(min(self.oldest, self._end))}"
-        return f"{self._stream} from {span} is beyond the venue's history"
+        span = f"{show_time(self._missing_from)} to {show_time(min(self.oldest, self._missing_until))}"
+        return f"cannot backfill {self._stream} from {span}: that is beyond the venue's history"
 
     async def run(self, tries: int) -> None:
         """Raises RestError if the venue refuses, or fails that many times in a row."""
-        backoff, failures = Backoff(1), 0
+        backoff = Backoff(1)
+        failures = 0
         while self._request is not None:
             pages = self._pages
             try:
-                await (self._fetch() if isinstance(self._request, RestRequest) else self._ask())
+                if isinstance(self._request, RestRequest):
+                    await self._fetch()
+                else:
+                    await self._ask(self._request.socket_seconds)
             except RestError as error:
                 failures = 1 if self._pages > pages else failures + 1
                 if not error.passing or failures == tries:
@@ -90,12 +101,15 @@ class Backfill:
         except StopIteration:
             self._request = None
         except OutOfReach as limit:
-            self._request, self.oldest, self._is_cut_short = None, limit.oldest, True
+            self._request = None
+            self.oldest = limit.oldest
+            self._is_cut_short = True
         except UNREADABLE as error:
             raise RestError(f"the venue refused the history of {self._stream}: {describe(error)}") from None
 
     async def _fetch(self) -> None:
-        context, rest = self._context, self._context.rest
+        context = self._context
+        rest = context.rest
         with _journalled_connection(context, Origin(*self._stream), rest.url or "") as conn:
             while isinstance(request := self._request, RestRequest):
                 await _keep(
@@ -105,8 +119,10 @@ class Backfill:
                 await _keep(context, conn, Kind.REPLY, reply)
                 self._advance(reply)
 
-    async def _ask(self) -> None:
-        context, endpoint, journal = self._context, self._context.feed.endpoint, self._context.journal
+    async def _ask(self, socket_seconds: float) -> None:
+        context = self._context
+        endpoint = context.feed.endpoint
+        journal = context.journal
         url = context.venue.url(endpoint, [self._stream])
         client = context.venue.client(Origin(endpoint.market), endpoint.api)
         arrived, inbox = trio.open_memory_channel[tuple[Control, bytes]](math.inf)
@@ -129,8 +145,7 @@ class Backfill:
                     websocket.start(
                         journal.clock.now, receive, lambda n: journal.note(events.Refused(conn, n))
                     )
-                    assert isinstance(self._request, SocketQuery)
-                    leave_at = trio.current_time() + self._request.socket_seconds
+                    leave_at = trio.current_time() + socket_seconds
                     try:
                         while isinstance(self._request, SocketQuery) and trio.current_time() < leave_at:
                             await messages.take()

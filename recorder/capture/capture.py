@@ -1,15 +1,19 @@
 """The root of the nursery tree: the socket poller, the journals, and a nursery per venue."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
 
 import trio
 
+from recorder.base.errors import UsageError
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Stream
 from recorder.capture.config.model import Config, Feed, Shard
+from recorder.capture.connection import Connection
 from recorder.capture.feed import RunningFeed
-from recorder.capture.plan import plan
+from recorder.capture.internal_errors import keep_running, report_internal_error
+from recorder.capture.plan import plan, require_few_enough
+from recorder.capture.states import StreamState
 from recorder.capture.status import FeedStatus, Findings, Sample
 from recorder.capture.transport.sockets import Poller
 from recorder.capture.venue_feeds import VenueFeeds
@@ -24,9 +28,17 @@ _STOP_SECONDS = 5
 
 def check_plan(feeds: Sequence[Feed], shard: Shard) -> None:
     """Raises UsageError if even the named symbols are more than a venue's caps hold."""
+    streams = 0
     for name in EXCHANGES:
         if own := {feed: feed.symbols for feed in feeds if feed.exchange == name}:
-            plan(venue_of(name), own, shard)
+            try:
+                planned = plan(venue_of(name), own, shard)
+            except UsageError:
+                raise
+            except Exception:  # it fails again as the venue starts, where it is reported and ends no other
+                continue
+            streams += sum(len(group) for groups in planned.values() for group in groups)
+    require_few_enough(streams)
 
 
 class Capture:
@@ -35,7 +47,9 @@ class Capture:
         self.poller = Poller()
         self.all_written = True
         self.nursery: trio.Nursery
-        self._config, self._shard, self._role = config, shard, role
+        self._config = config
+        self._shard = shard
+        self._role = role
         self._folder = LocalFolder(config.data_dir)
         self._venues: dict[str, VenueFeeds] = {}
         self._ended: dict[str, int] = {}  # per journal, when the run before this one stopped
@@ -85,13 +99,13 @@ class Capture:
         return [feed for venue in self._venues.values() for feed in venue.feeds]
 
     def status(self) -> list[FeedStatus]:
-        return [feed.status() for feed in self.feeds()]
+        return [_status_of(feed) for feed in self.feeds()]
 
     def take_samples(self) -> dict[str, list[Sample]]:
         """By journal."""
         samples: dict[str, list[Sample]] = {}
         for feed in self.feeds():
-            if own := feed.context.take_samples():
+            if own := feed.context.samples.take():
                 samples.setdefault(feed.context.feed.journal, []).extend(own)
         return samples
 
@@ -102,17 +116,21 @@ class Capture:
 
     def resync(self, journal: str, stream: Stream, reason: str, through: int) -> None:
         """Get a new snapshot of a book that the roll found broken, unless one came after `through`."""
+        for connection in self._connections_of(journal):
+            book = connection.subscriptions.by_stream.get(stream)
+            if book and book.state is StreamState.FLOWING and 0 < book.snapshot_at <= through:
+                connection.subscriptions.restart(book, reason, f"the roll found its book unsound ({reason})")
+
+    def note_best_prices(self, journal: str, stream: Stream, bid: float, ask: float, ts: int) -> None:
+        """A book's best prices at `ts`. If they near the edge of its snapshot, another is fetched."""
+        for connection in self._connections_of(journal):
+            if connection.snapshots:
+                connection.snapshots.note_best_prices(stream, bid, ask, ts)
+
+    def _connections_of(self, journal: str) -> Iterator[Connection]:
         for feed in self.feeds():
-            for connection in feed.connections() if feed.context.feed.journal == journal else ():
-                book = connection.subscriptions.by_stream.get(stream)
-                if (
-                    book
-                    and 0 < book.snapshot_at <= through
-                    and stream not in connection.subscriptions.unjoined
-                ):
-                    connection.subscriptions.resync(
-                        book, reason, f"the roll found its book unsound ({reason})"
-                    )
+            if feed.context.feed.journal == journal:
+                yield from feed.connections()
 
     def stop(self, why: str) -> None:
         for venue in self._venues.values():
@@ -132,9 +150,23 @@ class Capture:
         async with trio.open_nursery() as nursery:
             for journal in self.journals.values():
                 nursery.start_soon(close, journal)
-        for venue in self._venues.values() if self.all_written else ():  # else the disk may hang
+        if not self.all_written:
+            return  # the disk may hang
+        for venue in self._venues.values():
             if venue.outages:
-                await venue.outages.save()
+                try:
+                    await venue.outages.save()
+                except Exception as error:
+                    report_internal_error("backfills", error)
+
+
+def _status_of(feed: RunningFeed) -> FeedStatus:
+    try:
+        return feed.status()
+    except Exception as error:
+        config = feed.context.feed
+        text = report_internal_error(config.name, error)
+        return FeedStatus(config.name, config.exchange, "degraded", streams=len(feed.streams), error=text)
 
 
 @asynccontextmanager
@@ -145,7 +177,7 @@ async def open_capture(config: Config, shard: Shard | None = None, role: str = "
     try:
         async with trio.open_nursery() as machinery:
             machinery.start_soon(capture.poller.run)
-            machinery.start_soon(capture.flush_for_ever)
+            machinery.start_soon(keep_running, "journals", capture.flush_for_ever)
             async with trio.open_nursery() as capture.nursery:
                 await capture.reconfigure(config)
                 yield capture

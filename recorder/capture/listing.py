@@ -15,8 +15,8 @@ import trio
 from recorder.base import durable
 from recorder.base.streams import Origin, Stream, fold_symbol
 from recorder.capture.backfill import journal_reply
+from recorder.capture.backoff import Backoff
 from recorder.capture.context import FeedContext
-from recorder.capture.rate_limits import Backoff
 from recorder.capture.rest import RestError
 from recorder.venues.instruments import INSTRUMENTS, Instrument
 
@@ -32,12 +32,14 @@ def describe_absence(symbol: str, listed: dict[str, Instrument], *, suggest: boo
     """What a list says against a symbol; nothing if it trades."""
     if instrument := listed.get(symbol):
         return "" if instrument.is_trading else f"the venue lists it with the status {instrument.status!r}"
-    names = {fold_symbol(name): name for name, each in listed.items() if each.is_trading} if suggest else {}
+    names = {fold_symbol(name): name for name, own in listed.items() if own.is_trading} if suggest else {}
     nearest = ", ".join(map(names.__getitem__, difflib.get_close_matches(fold_symbol(symbol), names, 3, 0.5)))
-    return "the venue does not list it" + (nearest and f"; the nearest are {nearest}")
+    return (
+        f"the venue does not list it; the nearest are {nearest}" if nearest else "the venue does not list it"
+    )
 
 
-class Listing:
+class InstrumentList:
     """The last good list is kept on disk, so that a restart during a REST outage still records."""
 
     def __init__(self, root: Path, context: FeedContext) -> None:
@@ -59,11 +61,14 @@ class Listing:
             self._absences[symbol] = describe_absence(symbol, self.instruments, suggest=suggest)
         return self._absences.get(symbol, "")
 
-    async def follow(self, on_change: Callable[[], None]) -> None:
+    def note_error(self, text: str) -> None:
+        self.error = text
+
+    async def follow(self, on_change: Callable[[], None], refused: Callable[[], set[Stream]]) -> None:
         context = self._context
         backoff = Backoff(2, min(300, context.feed.refresh_every))
         while True:
-            refused = set(context.refused)
+            known = refused()
             try:
                 await self._refresh()
             except RestError as error:
@@ -75,33 +80,42 @@ class Listing:
                 await trio.sleep(backoff.next())
                 continue
             self.error = ""
-            backoff.next(Backoff.HEALTHY)
+            backoff.reset()
             on_change()
             await trio.to_thread.run_sync(self._save, self.symbols, abandon_on_cancel=True)
             with trio.move_on_after(context.feed.refresh_every):
                 await trio.sleep(_SOONEST)
-                await context.changed.until(partial(self._has_new_refusal, refused))
+                await context.changed.until(partial(self._has_new_refusal, refused, known))
 
-    def _has_new_refusal(self, known: set[Stream]) -> bool:
-        return any(not self.absence(stream.symbol) for stream in self._context.refused.keys() - known)
+    def _has_new_refusal(self, refused: Callable[[], set[Stream]], known: set[Stream]) -> bool:
+        return any(not self.absence(stream.symbol) for stream in refused() - known)
 
     async def _refresh(self) -> None:
         context = self._context
         listed, body = await context.rest.instruments()
         if not context.feed.endpoint.private:
             await journal_reply(context, Origin(context.feed.endpoint.market, "", INSTRUMENTS), body)
-        before, self.instruments = self.instruments, {each.symbol: each for each in listed}
+        before = self.instruments
+        self.instruments = {instrument.symbol: instrument for instrument in listed}
         self._absences = {}
         missed = {symbol: count + 1 for symbol, count in self._misses.items() if count < _GRACE}
-        self._misses = missed | dict.fromkeys(sorted(each.symbol for each in listed if each.is_trading), 0)
-        idle = [self.instruments[symbol] for symbol in context.feed.matching(self.instruments)]
-        if idle := [each for each in idle if not each.is_trading and each != before.get(each.symbol)]:
-            statuses = Counter(each.status for each in idle)
+        trading = sorted(instrument.symbol for instrument in listed if instrument.is_trading)
+        self._misses = missed | dict.fromkeys(trading, 0)
+        self._log_left_out(before)
+
+    def _log_left_out(self, before: dict[str, Instrument]) -> None:
+        feed = self._context.feed
+        matched = (self.instruments[symbol] for symbol in feed.matching(self.instruments))
+        idle = [own for own in matched if not own.is_trading and own != before.get(own.symbol)]
+        if idle:
+            statuses = Counter(instrument.status for instrument in idle)
             log.info(
-                "%s: leaving out %d matching symbols that do not trade (%s), such as %s", context.feed.name,
-                len(idle), ", ".join(f"{count} with status {word!r}" for word, count in statuses.items()),
-                ", ".join(each.symbol for each in idle[:5]),
-            )  # fmt: skip
+                "%s: leaving out %d matching symbols that do not trade (%s), such as %s",
+                feed.name,
+                len(idle),
+                ", ".join(f"{count} with status {word!r}" for word, count in statuses.items()),
+                ", ".join(instrument.symbol for instrument in idle[:5]),
+            )
 
     def _load(self) -> list[str]:
         try:

@@ -1,7 +1,5 @@
-"""Keeps to a venue's rates, and spaces out retries."""
+"""Keeps to a venue's rates."""
 
-import math
-import random
 from collections import deque
 
 import trio
@@ -13,18 +11,28 @@ class RateLimiter:
     """At most `rate.times` in any `rate.seconds`; waiters are served in turn."""
 
     def __init__(self, rate: Rate) -> None:
-        self._rate = rate
-        self._used: deque[float] = deque(maxlen=rate.times)
+        self.rate = rate
+        self._used: deque[float] = deque(maxlen=rate.times)  # when each of the latest units was taken
         self._turn = trio.StrictFIFOLock()
-        self._paused_until = -math.inf
+        self._paused_until: float | None = None
 
     def delay(self, cost: int = 1) -> float:
-        excess = len(self._used) + min(cost, self._rate.times) - self._rate.times
-        free_at = self._used[excess - 1] + self._rate.seconds if excess > 0 else -math.inf
-        return max(0, max(free_at, self._paused_until) - trio.current_time())
+        """Seconds until `cost` can be taken, if nobody else waits."""
+        now = trio.current_time()
+        free_at = now if self._paused_until is None else self._paused_until
+        excess = len(self._used) + min(cost, self.rate.times) - self.rate.times
+        if excess > 0:
+            free_at = max(free_at, self._used[excess - 1] + self.rate.seconds)
+        return max(0, free_at - now)
+
+    def has_room(self, cost: int) -> bool:
+        """Whether `cost` can be taken at once, with nobody waiting."""
+        return cost <= self.rate.times and not self._turn.locked() and self.delay(cost) == 0
 
     def pause(self, seconds: float) -> None:
-        self._paused_until = max(self._paused_until, trio.current_time() + seconds)
+        until = trio.current_time() + seconds
+        if self._paused_until is None or until > self._paused_until:
+            self._paused_until = until
 
     async def take(self, cost: int = 1) -> None:
         async with self._turn:
@@ -36,25 +44,5 @@ class RateLimiter:
         """The venue counts by arrival, and what is still in the window may only just have arrived."""
         now = trio.current_time()
         for at, used in enumerate(list(self._used)):
-            if used > now - self._rate.seconds:
+            if used > now - self.rate.seconds:
                 self._used[at] = now
-
-
-class Backoff:
-    """Exponential, with jitter so that connections which fell together do not return together."""
-
-    HEALTHY = 10  # seconds of service after which a connection starts afresh
-    USEFUL = 1  # and after which its loss at least does not lengthen the wait
-
-    def __init__(self, first: float = 0.25, longest: float = 30) -> None:
-        self._first, self._longest = first, longest
-        self._step = first
-
-    def next(self, served: float = 0) -> float:
-        """The wait after a failure that followed `served` seconds of service."""
-        if served >= self.HEALTHY:
-            self._step = self._first
-        delay = self._step * random.uniform(0.5, 1)
-        if served < self.USEFUL:
-            self._step = min(self._step * 2, self._longest)
-        return delay

@@ -1,5 +1,6 @@
 """A venue's REST API from one address: paced, bounded in size and time."""
 
+import re
 import time
 from functools import cache
 
@@ -10,13 +11,13 @@ from recorder.base.streams import MAX_FRAME_BYTES
 from recorder.capture.address import AddressLimits
 from recorder.capture.transport.failures import USER_AGENT, describe_status, seconds_to_wait
 from recorder.capture.transport.sockets import tls_context
-from recorder.venues.client import UNREADABLE
 from recorder.venues.instruments import Instrument
 from recorder.venues.protocol import Endpoint, RestRequest, Venue
 
 _SECONDS = 30
 _MOST_PAGES = 50
-_FINAL = (400, 404, 410, 422)  # the request itself is at fault, unless the body says otherwise
+_FINAL = (400, 404, 410, 422)  # the request itself is at fault, if it is the venue that says so
+_ERROR_CODE = re.compile(rb'\s*\{.*"(code|retCode|error)"', re.DOTALL)  # a CDN's page has none
 
 
 class RestError(RecorderError):
@@ -36,16 +37,20 @@ def _load_client() -> None:
 class Rest:
     def __init__(self, venue: Venue, endpoint: Endpoint, limits: AddressLimits | None = None) -> None:
         self.url = venue.rest_url(endpoint)
-        self._venue, self._endpoint = venue, endpoint
+        self._venue = venue
+        self._endpoint = endpoint
         self._limiter = (limits or AddressLimits(venue, endpoint.egress)).rest(endpoint)
 
     async def fetch(self, request: RestRequest) -> bytes:
-        await trio.to_thread.run_sync(_load_client, abandon_on_cancel=True)
+        if not _load_client.cache_info().currsize:
+            await trio.to_thread.run_sync(_load_client, abandon_on_cancel=True)
         import httpx
 
         if self.url is None:
             raise UsageError("with a WebSocket address of your own, give a REST address too")
-        url, body, egress = self.url.rstrip("/") + request.path, bytearray(), self._endpoint.egress
+        url = self.url.rstrip("/") + request.path
+        body = bytearray()
+        egress = self._endpoint.egress
         via = egress.proxy
         proxy = httpx.Proxy(str(via), auth=(via.user, via.password) if via.user else None) if via else None
         transport = httpx.AsyncHTTPTransport(tls_context(), proxy=proxy, local_address=egress.local_address)
@@ -71,14 +76,19 @@ class Rest:
             raise RestError(
                 f"cannot reach {url}{route}: {why}{egress.unused_proxy_hint()}", passing=True
             ) from None
-        status, try_again = reply.status_code, self._venue.is_transient_error(bytes(body[:1000]))
-        if status != 200 or try_again:
-            self._limiter.pause(seconds_to_wait(status, reply.headers.get("retry-after")))
-            said = describe_status(status, bytes(body))
-            raise RestError(f"{url} answered {said}", passing=try_again or status not in _FINAL)
-        if not body[:100].lstrip().startswith((b"{", b"[")):  # a maintenance page, or a network's login page
-            raise RestError(f"{url} answered {describe_status(status, bytes(body))}, not JSON", passing=True)
+        self._require_success(url, reply.status_code, reply.headers.get("retry-after"), bytes(body[:1000]))
         return bytes(body)
+
+    def _require_success(self, url: str, status: int, retry_after: str | None, head: bytes) -> None:
+        is_transient = self._venue.is_transient_error(head)
+        if status != 200 or is_transient:
+            self._limiter.pause(
+                max(seconds_to_wait(status, retry_after), self._venue.ban_seconds(status, head))
+            )
+            is_final = status in _FINAL and _ERROR_CODE.match(head) is not None and not is_transient
+            raise RestError(f"{url} answered {describe_status(status, head)}", passing=not is_final)
+        if not head.lstrip().startswith((b"{", b"[")):  # a maintenance page, or a network's login page
+            raise RestError(f"{url} answered {describe_status(status, head)}, not JSON", passing=True)
 
     async def instruments(self) -> tuple[list[Instrument], bytes]:
         """The venue's list, and the reply that holds it."""
@@ -93,7 +103,7 @@ class Rest:
                 failures.append(error)
             except UsageError:
                 raise
-            except UNREADABLE as error:
+            except Exception as error:  # whatever a strange list makes its parser raise
                 failures.append(RestError(f"{request.path} gave no list of symbols: {describe(error)}"))
         raise failures[0]
 
@@ -103,11 +113,13 @@ class Rest:
         while following := self._venue.next_page(request, pages[-1]):
             if len(pages) == _MOST_PAGES or following == request:
                 raise RestError(f"the list at {request.path} does not end after {len(pages)} pages")
-            pages.append(await self.fetch(request := following))
+            request = following
+            pages.append(await self.fetch(request))
             if sum(map(len, pages)) + len(pages) >= MAX_FRAME_BYTES:
                 raise RestError(f"the list at {request.path} is over 16 MiB")
         return pages[0] if len(pages) == 1 else b"[%s]" % b",".join(pages)
 
     async def symbols(self) -> list[str]:
         """Those that trade."""
-        return sorted({each.symbol for each in (await self.instruments())[0] if each.is_trading})
+        listed, _ = await self.instruments()
+        return sorted({instrument.symbol for instrument in listed if instrument.is_trading})

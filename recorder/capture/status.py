@@ -9,7 +9,7 @@ from recorder.base.streams import Origin, Stream
 
 
 class Condition(StrEnum):
-    """Every way in which a stream that was asked for can yield no rows, short of the disk or the roll."""
+    """Every way in which a wanted stream can yield no rows in time, short of the disk or the roll."""
 
     DISCONNECTED = "disconnected"
     LOGGED_OUT = "logged_out"  # the keys are missing, or the login fails
@@ -18,6 +18,7 @@ class Condition(StrEnum):
     SILENT = "silent"
     RENAMED = "renamed"  # its rows land under another symbol
     BROKEN_BOOK = "broken_book"  # it waits for a new snapshot
+    LATE = "late"  # its connection has fallen behind the venue
     UNDECODABLE = "undecodable"
     NO_ROWS = "no_rows"  # its frames decode, and yet the roll gets no row from them
 
@@ -41,15 +42,15 @@ class FeedStatus(msgspec.Struct):
     name: str
     exchange: str
     state: str  # starting, live, degraded, down or stopped
-    connections: int
-    streams: int
-    open_gaps: int  # streams that no connection has
-    refused: int  # those of them that the venue refused
-    frames: int
-    last_data: int
-    reconnects: int
-    resyncs: int
-    error: str
+    connections: int = 0
+    streams: int = 0
+    open_gaps: int = 0  # streams that no connection has
+    refused: int = 0  # those of them that the venue refused
+    frames: int = 0
+    last_data: int = 0
+    reconnects: int = 0
+    resyncs: int = 0
+    error: str = ""
     rate: float = 0  # frames a second
     faults: list[Fault] = []
     undecodable: int = 0  # frames, as found by the roll
@@ -57,6 +58,7 @@ class FeedStatus(msgspec.Struct):
     backfills_owed: int = 0  # streams
     backfill_age: float = 0  # seconds since the oldest of those outages ended
     notes: list[str] = []
+    delay: float = 0  # seconds by which its slowest connection is behind the venue
 
 
 class Sample(NamedTuple):

@@ -1,365 +1,249 @@
-"""The streams of one connection: what to ask for and when, and which books need a new snapshot."""
+"""The streams of one connection. It tells each `Subscription` what happens, and carries out its actions."""
 
-import difflib
 import logging
-import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from itertools import islice
+from collections.abc import Callable, Iterable, Mapping
 
 import trio
 
-from recorder.base.streams import Origin, Reason, Stream
-from recorder.base.times import SECOND
-from recorder.book.chains import Broken, Chain, Update
+from recorder.base.streams import Reason, Stream
 from recorder.capture.context import FeedContext
 from recorder.capture.liveness import Activity
-from recorder.capture.rate_limits import Backoff
-from recorder.capture.status import Condition, Sample
+from recorder.capture.states import StreamState
+from recorder.capture.status import Condition
+from recorder.capture.subscription import Action, Rules, Subscription
 from recorder.capture.wakeup import Wakeup
 from recorder.journal import events
-from recorder.venues.client import Envelope
 
 log = logging.getLogger(__name__)
 
-ACK_SECONDS = 10
-_TRIES = 3
-_RETRY_REFUSED = (1200, 3600)  # seconds, first and longest, before jitter halves them at most
-_RETRY_UNANSWERED = (60, 3600)
-_SUSPECTS = 4  # sampled at a time
-# The roll stamps a frame a little later than it was read, and must never find less waiting than we do.
-_JOIN_MARGIN = SECOND // 2
-_LEAKED_FRAMES = 3  # a refused topic may still send a frame or two
-
-
-@dataclass(slots=True)
-class StreamRecord:
-    """What is known of a stream across connections."""
-
-    activity: Activity = field(default_factory=Activity)
-    not_before: float = 0
-    retries: Backoff | None = None
-    resyncs: Backoff = field(default_factory=lambda: Backoff(0.1, 300))
-
-
-@dataclass(slots=True)
-class Subscription:
-    stream: Stream
-    record: StreamRecord
-    activity: Activity
-    chain: Chain | None
-    due: float  # when to subscribe; infinite once asked
-    deadline: float = math.inf  # for the ack, or for a book's snapshot
-    live: bool = False
-    renew: bool = False  # unsubscribe first, to get a snapshot
-    tries: int = 0
-    leaks: int = 0  # frames still to be ignored after a refusal
-    snapshot_at: int = 0
-    watched: bool = True  # its frames need more than counting, and more than a look at their links
-    sampled: bool = True  # its next frame is to be kept as a sample
-    heard: bool = False  # on this connection, since it was last asked for
-    stray: bool = False  # never asked for: perhaps the new name of another
+_LEAST_SILENCE = 10  # seconds before a stream can be in debt, however short `stall_after` is
+_OPENING_SECONDS = 2  # in which a channel of trades may be sending past ones
+_KNOWN_TO_VENUE = (
+    StreamState.ASKED,
+    StreamState.SILENT,
+    StreamState.RESTARTING,
+    StreamState.REQUEUED,
+)  # and the live states
+_SETTLED = (StreamState.QUIET, StreamState.FLOWING, StreamState.SILENT)
 
 
 class Subscriptions:
     def __init__(
-        self,
-        context: FeedContext,
-        conn: int,
-        records: dict[Stream, StreamRecord],
-        heard: Callable[[], int],
-        changed: Wakeup,
+        self, context: FeedContext, conn: int, changed: Wakeup, sound_until: Callable[[], int]
     ) -> None:
+        """`sound_until` gives the time up to which the connection is known to have worked."""
         self.by_stream: dict[Stream, Subscription] = {}
-        self.unwanted: list[Stream] = []  # to unsubscribe
         self.changed = changed
-        self._context, self._conn, self._records, self._heard = context, conn, records, heard
-        self._joined = context.venue.joins_books
-        self._fetches = self._joined and context.rest.url is not None
-        self.unjoined: dict[Stream, Subscription] = {}  # whose snapshots are to be fetched, in turn
-        self.confirmed: list[Stream] = []
-        self.broken: list[tuple[Subscription, str]] = []
-        self._removed: set[Stream] = set()
-        self.has_strays = False
-        self._turn = 0
+        self.to_subscribe: list[Subscription] = []
+        self.to_unsubscribe: list[Stream] = []
+        self.to_fetch: dict[Stream, Subscription] = {}  # in the order of their turns
+        self.fetch_error = ""  # of the latest attempt to get a snapshot
+        self.opened = context.journal.clock.now()
+        self._context = context
+        self._conn = conn
+        self._sound_until = sound_until
+        self._rules: dict[str, Rules] = {}  # by channel
+        self._unannounced: list[Stream] = []
+        self._unchecked: list[Subscription] = []  # whose chains broke in the read that is being taken
 
-    def add(self, streams: Iterable[Stream]) -> None:
-        venue, strict = self._context.venue, self._context.feed.strict_sequence
+    def add(self, streams: Iterable[Stream], earlier: Mapping[Stream, Subscription] = {}) -> None:
+        """`earlier` has the subscriptions of the connection before this one."""
+        context = self._context
+        now = trio.current_time()
         for stream in streams:
-            record = self._records.setdefault(stream, StreamRecord())
-            record.activity.silent = 0
-            chain = venue.chain_rule(strict) if venue.is_incremental(stream.channel) else None
-            self.by_stream[stream] = Subscription(stream, record, record.activity, chain, record.not_before)
+            chain = None
+            if context.venue.is_incremental(stream.channel):
+                chain = context.venue.chain_rule(context.feed.strict_sequence)
+            activity = Activity(context.trading_of(stream.symbol))
+            subscription = Subscription(stream, self._rules_of(stream), chain, activity, now, deadline=now)
+            if stream in earlier:
+                subscription.carry_on_from(earlier[stream])
+            self.by_stream[stream] = subscription
         self.changed.notify()
 
-    def remove(self, streams: list[Stream]) -> None:
-        removed, renamed = [self.by_stream.pop(stream) for stream in streams], self._context.renamed
-        self._removed.update(streams)
-        # Leaving under its old name might end the frames that come under the new one.
-        asked = [each.stream for each in removed if each.due == math.inf or each.renew]
-        self.unwanted += [stream for stream in asked if stream.symbol not in renamed]
-        self._down(removed, Reason.NOT_RUNNING, "it was no longer to be recorded", dropped=True)
-        self.forget(streams)
-        self.changed.notify()
+    def _rules_of(self, stream: Stream) -> Rules:
+        venue = self._context.venue
+        channel = stream.channel
+        if channel not in self._rules:
+            can_fetch = venue.snapshots is not None and self._context.rest.url is not None
+            self._rules[channel] = Rules(
+                subscribing=venue.subscribing,
+                table=venue.table(channel),
+                pace=venue.pace(channel),
+                opens_with_snapshot=venue.opens_with_snapshot(channel),
+                fetches_snapshot=can_fetch and venue.is_incremental(channel),
+            )
+        return self._rules[channel]
 
-    def forget(self, streams: Iterable[Stream]) -> None:
-        """What this connection reported of them no longer holds."""
-        for stream in streams:
-            self._context.resyncing.pop(stream, None)
-            self._stop_fetching(stream)
-            if stream not in self._context.flowing:
-                self._context.unheard.pop(stream, None)
+    def named(self, streams: Iterable[Stream]) -> list[Subscription]:
+        return [self.by_stream[stream] for stream in streams if stream in self.by_stream]
 
-    def await_snapshot(self, each: Subscription, error: str = "") -> None:
-        """Sends it to the back of the queue."""
-        self.unjoined.pop(each.stream, None)
-        self.unjoined[each.stream], each.deadline = each, math.inf
-        self._context.unjoined.setdefault(each.stream, {})[self._conn] = error
-
-    def _stop_fetching(self, stream: Stream) -> None:
-        if self.unjoined.pop(stream, None):
-            copies = self._context.unjoined[stream]
-            del copies[self._conn]
-            if not copies:
-                del self._context.unjoined[stream]
-
-    def adopt(self, stream: Stream) -> Subscription | None:
-        """Follows a stream that was not asked for, if it may be the new name of one that is silent."""
-        if not self._context.venue.renames or stream in self._removed or not self._unheard_like(stream):
-            return None
-        self.add([stream])
-        self.asked([stream])
-        self.by_stream[stream].stray = self.has_strays = True
-        return self.by_stream[stream]
-
-    def _unheard_like(self, stream: Stream) -> set[str]:
-        """The symbols that were asked for in this channel, and have sent nothing in any."""
-        subscriptions = self.by_stream.values()
-        alike = (each for each in subscriptions if (each.stream.market, each.stream.channel) == stream[::2])
-        asked = {each.stream.symbol for each in alike if each.due == math.inf and not each.stray}
-        return asked - {each.stream.symbol for each in subscriptions if each.heard}
-
-    def match_new_names(self) -> None:
-        """Where several old names are silent, only a channel that opens with a snapshot tells which."""
-        context = self._context
-        for stream in [each.stream for each in self.by_stream.values() if each.stray]:
-            names = self._unheard_like(stream) - set(context.renamed)
-            is_sure = len(names) == 1 or (names and context.venue.opens_with_snapshot(stream.channel))
-            if is_sure and stream.symbol not in context.renamed.values():
-                (old,) = difflib.get_close_matches(stream.symbol, names, 1, 0)
-                log.warning(
-                    "%s: the venue has renamed %s to %s; update the config",
-                    context.feed.name,
-                    old,
-                    stream.symbol,
-                )
-                context.renamed[old] = stream.symbol
-                context.changed.notify()
-
-    def choose_samples(self) -> None:
-        """One stream in turn, and those whose last sample failed."""
-        chosen = [
-            each for each in map(self.by_stream.get, self._context.suspects & self.by_stream.keys()) if each
-        ]
-        self._turn = (self._turn + 1) % max(1, len(self.by_stream))
-        for each in (*chosen[:_SUSPECTS], *islice(self.by_stream.values(), self._turn, self._turn + 1)):
-            each.sampled = each.watched = True
-
-    def sample(self, each: Subscription, origin: Origin, payload: bytes, now: int) -> None:
-        context = self._context
-        each.sampled, each.heard = False, True
-        each.watched = True  # until `data` has seen this frame
-        context.heard.add(each.stream)
-        context.unheard.pop(each.stream, None)
-        context.keep_sample(Sample(now, origin, each.stream, payload))
-
-    def check_mute(self, each: Subscription) -> None:
-        """For a stream that was busy, and has been silent for far longer than ever before."""
-        context, since = self._context, each.activity.heard
-        context.unheard.setdefault(each.stream, trio.current_time())
-        each.sampled = each.watched = True
-        if context.venue.opens_with_snapshot(each.stream.channel):
-            self.resync(each, Reason.STALL, f"it was mute for {each.activity.silent:.0f} s", since)
-        each.activity.excuse()
-
-    def flowing(self) -> list[Stream]:
-        return [stream for stream, each in self.by_stream.items() if each.live]
+    def live(self) -> list[Subscription]:
+        return [subscription for subscription in self.by_stream.values() if subscription.is_live]
 
     def is_complete(self) -> bool:
-        """Whether every stream that is not refused flows, and every book has its snapshot."""
-        return all(
-            (each.live and (each.chain is None or each.chain.intact)) or each.record.retries
-            for each in self.by_stream.values()
-        )
+        """Whether every stream is served, with its snapshot, or is known not to be."""
+        return all(own.state in _SETTLED or own.is_refused for own in self.by_stream.values())
 
-    def asked(self, streams: Iterable[Stream], patience: float = ACK_SECONDS) -> None:
-        for each in filter(None, map(self.by_stream.get, streams)):
-            each.due, each.renew, each.leaks = math.inf, False, 0
-            each.heard, each.sampled, each.watched = each.live and each.heard, True, True
-            each.deadline, each.tries = trio.current_time() + patience, each.tries + 1
-
-    def data(self, each: Subscription, frame: Envelope, now: int) -> None:
-        """A frame of a watched subscription."""
-        chain = each.chain
-        if not each.live:
-            if each.leaks:
-                each.leaks -= 1
-                return
-            if chain and frame.is_snapshot and each.renew and not self._fetches:
-                each.renew = False  # a snapshot came unasked, so there is no need to ask
-            elif each.renew or (chain and each.snapshot_at and not frame.is_snapshot):
-                if chain and self._joined and not frame.is_snapshot:
-                    self._join(each, chain, frame, now)  # as the roll will
-                return  # the tail of the subscription that is being replaced
-            self.acked(each)
-        if chain is None:
-            each.watched = each.sampled
-            return
-        try:
-            if self._joined:
-                self._join(each, chain, frame, now)
-            elif frame.is_snapshot:
-                chain.take_snapshot(frame.sequence, now)
-                self._restarted(each, now)
-            elif not chain.intact and each.deadline < math.inf:
-                pass  # its snapshot may still come
-            else:
-                chain.take_update(Update(frame.sequence, now, None, previous=frame.previous))
-        except Broken as broken:
-            self.broken.append((each, str(broken)))
-        each.watched = each.sampled or not chain.is_steady
-
-    def _join(self, each: Subscription, chain: Chain, frame: Envelope, now: int) -> None:
-        if chain.early:
-            chain.stop_waiting(now + _JOIN_MARGIN)
-        if not frame.is_snapshot:
-            chain.take_update(Update(frame.sequence, now, None, previous=frame.previous))
-        elif (following := chain.take_snapshot(frame.sequence, now)) is not None:
-            self._restarted(each, now)
-            self._stop_fetching(each.stream)
-            self._context.has_joined = True
-            for update in following:
-                chain.take_update(update)
-
-    def _restarted(self, each: Subscription, now: int) -> None:
-        each.snapshot_at, each.deadline, each.tries = now, math.inf, 0
-        self.changed.notify()
-
-    def take_ack(self, each: Subscription) -> None:
-        if each.live or not self._refuse_unlisted(each):
-            self.acked(each)
-
-    def _refuse_unlisted(self, each: Subscription) -> bool:
+    def remove(self, streams: list[Stream]) -> None:
         context = self._context
-        if not context.venue.subscribing.refusal_despite_ack("x") or each.stream in context.heard:
-            return False
-        if absence := context.absence(each.stream.symbol):
-            self.refused(each, absence)
-        return bool(absence)
-
-    def acked(self, each: Subscription) -> None:
-        if not each.live and not each.renew:
-            each.live, each.due, each.leaks = True, math.inf, 0
-            context = self._context
-            is_expected = each.stream not in context.heard or context.venue.opens_with_snapshot(
-                each.stream.channel
-            )
-            is_expected &= not (each.chain and self._fetches)  # it may be long before its turn
-            if is_expected and not each.heard and each.stream not in context.flowing:
-                context.unheard.setdefault(each.stream, trio.current_time())
-            each.record.not_before, each.record.retries = 0, None
-            if each.chain is None or each.chain.intact:
-                each.deadline, each.tries = math.inf, 0
-            elif self._fetches:
-                self.await_snapshot(each)
-            self.confirmed.append(each.stream)
-
-    def announce(self, now: int) -> None:
-        """Journal the streams that have come alive. This goes before their first frames."""
-        if self.confirmed:
-            streams, self.confirmed = self.confirmed, []
-            self._context.journal.note(events.Live(self._conn, streams), now)
-            self._context.gained(streams)
-            self.changed.notify()
-
-    def resync_broken(self) -> None:
-        """Resubscribe the books that broke. This goes after the frames that broke them."""
-        while self.broken:
-            each, detail = self.broken.pop(0)
-            if each.chain and not each.chain.intact:
-                self.resync(each, Reason.SEQUENCE_GAP, detail)
-
-    def refused(self, each: Subscription, detail: str, retry: tuple[float, float] = _RETRY_REFUSED) -> None:
-        record = each.record
-        record.retries = record.retries or Backoff(*retry)
-        wait = record.retries.next()
-        record.not_before = each.due = trio.current_time() + wait
-        each.deadline, each.tries = math.inf, 0
-        each.leaks = _LEAKED_FRAMES if retry is _RETRY_REFUSED else 0
-        name = self._context.feed.name
-        log.warning("%s: %s was refused (%s); trying again in %.0f min", name, each.stream, detail, wait / 60)
-        condition = Condition.REFUSED if retry is _RETRY_REFUSED else Condition.UNACKNOWLEDGED
-        self._context.refuse(each.stream, condition, detail)
-        self._down([each], Reason.REJECTED, detail)
-        if self._context.venue.subscribing.refusal_despite_ack("x"):  # so its ack proved nothing
-            self._context.has_subscribed = bool(self._context.flowing or self._context.heard)
-        self.changed.notify()
-
-    def try_again(self, each: Subscription, detail: str) -> None:
-        if each.tries >= _TRIES or self._context.venue.subscribing.handshake_refusal(200):
-            self.refused(each, detail, _RETRY_UNANSWERED)
-        else:
-            each.due, each.deadline = trio.current_time() + 0.2 * each.tries, math.inf
-            self.changed.notify()
-
-    def resync(self, each: Subscription, reason: str, detail: str, since: int = 0) -> None:
-        """Subscribe again, to get a new snapshot."""
-        if each.renew or not each.live:
-            return
-        served = (self._context.journal.clock.now() - each.snapshot_at) / 1e9 if each.snapshot_at else 0
-        log.warning("%s: resubscribing %s: %s", self._context.feed.name, each.stream, detail)
-        self._context.resyncs += 1
-        self._context.resyncing[each.stream] = detail
-        self._down([each], reason, detail, since=since)
-        each.renew, each.deadline = True, math.inf
-        # A book that keeps breaking waits ever longer, so that it does not spend the hour's requests.
-        each.due = trio.current_time() + each.record.resyncs.next(served if served > 60 else 0)
-        self.changed.notify()
-
-    def check_deadlines(self, now: int) -> None:
-        moment = trio.current_time()
-        for each in [each for each in self.by_stream.values() if each.watched or each.deadline < moment]:
-            chain = each.chain
-            if each.deadline < moment and each.live:
-                hint = "; this venue's come by REST, so set rest_url" * self._joined
-                self.resync(each, Reason.SEQUENCE_GAP, f"no snapshot followed the ack{hint}")
-            elif each.deadline < moment:
-                silent = "the venue sent nothing for it, as it does for a pair that it does not list"
-                self.try_again(
-                    each, silent if self._context.venue.subscribing.handshake_refusal(200) else "no ack came"
-                )
-            elif chain and chain.intact and chain.early:
-                try:
-                    list(chain.skip_overdue(now))
-                except Broken as broken:
-                    self.resync(each, Reason.SEQUENCE_GAP, str(broken))
-            elif each.live and not each.heard:
-                self._refuse_unlisted(each)  # the list may have come after the ack
-
-    def _down(
-        self, lost: list[Subscription], reason: str, detail: str, *, dropped: bool = False, since: int = 0
-    ) -> None:
-        context = self._context
-        self.announce(context.journal.clock.now())
-        since = since or self._heard()
+        now = trio.current_time()
+        self.announce()
+        since = self._sound_until()
+        detail = "it was no longer to be recorded"
         context.journal.note(
-            events.Down(self._conn, [t.stream for t in lost], reason, detail, since, dropped)
+            events.Down(self._conn, streams, Reason.NOT_RUNNING, detail, since, dropped=True)
         )
-        context.lost([each.stream for each in lost if each.live], since)
-        for each in lost:
-            each.live, each.watched = False, True
-            self._stop_fetching(each.stream)
-            if each.chain:
-                each.chain.lose()
-                if self._joined:
-                    each.chain.stop_waiting(0, everything=True)
+        for stream in streams:
+            subscription = self.by_stream.pop(stream)
+            if subscription.is_live:
+                context.lost([stream], since)
+            is_subscribed = subscription.is_live or subscription.state in _KNOWN_TO_VENUE
+            # Leaving under its old name might end the frames that come under the new one.
+            if is_subscribed and stream.symbol not in context.renamed:
+                self.to_unsubscribe.append(stream)
+            subscription.close(now)
+            self.to_fetch.pop(stream, None)
+        self.changed.notify()
+
+    def open(self, opened: events.Opened) -> None:
+        self.opened = self._context.journal.clock.now()
+        self._context.journal.note(opened)
+
+    def close(self, reason: str, detail: str, since: int) -> None:
+        """Journal the end of a connection that was open."""
+        self.announce()
+        streams = [subscription.stream for subscription in self.live()]
+        self._context.journal.note(events.Closed(self._conn, streams, reason, detail, since))
+        now = trio.current_time()
+        for subscription in self.by_stream.values():
+            subscription.close(now)
+        self._context.lost(streams, since)
+
+    # Answers
+
+    def sent(self, streams: Iterable[Stream]) -> None:
+        now = trio.current_time()
+        for subscription in self.named(streams):
+            self.act(subscription, subscription.sent(now))
+
+    def acknowledge(self, subscription: Subscription) -> None:
+        if not subscription.is_live and not self._refuse_unlisted(subscription):
+            self.act(subscription, subscription.acknowledge(trio.current_time()))
+
+    def _refuse_unlisted(self, subscription: Subscription) -> bool:
+        if subscription.has_sent:
+            return False
+        absence = self._context.absence(subscription.stream.symbol)
+        if refusal := subscription.rules.subscribing.refusal_despite_ack(absence):
+            self.refuse(subscription, refusal)
+        return bool(refusal)
+
+    def refuse(self, subscription: Subscription, detail: str) -> None:
+        self.act(subscription, subscription.refuse(detail, trio.current_time()))
+
+    def restart(self, subscription: Subscription, reason: str, detail: str) -> None:
+        self.act(subscription, subscription.restart(reason, detail, trio.current_time()))
+
+    # Time
+
+    def next_deadline(self) -> float | None:
+        return min(
+            (own.deadline for own in self.by_stream.values() if own.deadline is not None), default=None
+        )
+
+    def expire(self) -> None:
+        now = trio.current_time()
+        for subscription in self.by_stream.values():
+            if subscription.deadline is not None and subscription.deadline <= now:
+                self.act(subscription, subscription.time_out(now))
+
+    def tick(self, elapsed: float, previous_tick: int, delay: float) -> None:
+        """Count `elapsed` seconds for each stream, and find those that do not send what they owe."""
+        context = self._context
+        now = trio.current_time()
+        ts = context.journal.clock.now()
+        patience = context.feed.stall_after
+        for subscription in self.by_stream.values():
+            silent = subscription.activity.tick(elapsed, previous_tick)
+            if subscription.state is not StreamState.FLOWING:
+                self._tick_unsettled(subscription, now)
+            elif not silent and subscription.rules.table == "trades":  # noqa: SIM102
+                if now - subscription.since > _OPENING_SECONDS:
+                    subscription.activity.trading.note(now - elapsed - delay)
+            if subscription.chain and not subscription.chain.is_steady:
+                self.act(subscription, subscription.check_waiting_updates(ts, now))
+            if silent > _LEAST_SILENCE:
+                self.act(subscription, subscription.check_silence(patience, now))
+        self.announce()
+
+    def _tick_unsettled(self, subscription: Subscription, now: float) -> None:
+        if subscription.deadline is not None and subscription.deadline <= now:
+            self.act(subscription, subscription.time_out(now))
+        elif subscription.state is StreamState.ASKED:
+            is_slow = now - subscription.since > subscription.rules.subscribing.patience_beside_others
+            if is_slow and self.live():
+                self.act(subscription, subscription.time_out(now))
+        elif subscription.is_live or subscription.state is StreamState.SILENT:
+            self._refuse_unlisted(subscription)  # the list may have come after the ack
+
+    # Actions
+
+    def act(self, subscription: Subscription, actions: list[Action]) -> None:
+        for action in actions:
+            match action:
+                case Action.SUBSCRIBE:
+                    self.to_subscribe.append(subscription)
+                case Action.UNSUBSCRIBE:
+                    self.to_unsubscribe.append(subscription.stream)
+                case Action.FETCH_SNAPSHOT:
+                    self.to_fetch[subscription.stream] = subscription
+                case Action.NOTE_LIVE:
+                    self._unannounced.append(subscription.stream)
+                case Action.NOTE_LOSS | Action.NOTE_SETBACK:
+                    self._note_setback(subscription, was_live=action is Action.NOTE_LOSS)
+                case Action.CHECK_CHAIN:
+                    self._unchecked.append(subscription)
+        if actions:
+            self.changed.notify()
+
+    def announce(self, ts: int | None = None) -> None:
+        """Journal the streams that have come alive. This goes before their first frames."""
+        if self._unannounced:
+            streams = self._unannounced
+            self._unannounced = []
+            self._context.journal.note(events.Live(self._conn, streams), ts)
+            self._context.gained(streams)
+
+    def check_chains(self) -> None:
+        """Restart the books that broke. This goes after the frames that broke them."""
+        while self._unchecked:
+            subscription = self._unchecked.pop(0)
+            self.act(subscription, subscription.check_chain(trio.current_time()))
+
+    def _note_setback(self, subscription: Subscription, *, was_live: bool) -> None:
+        context = self._context
+        stream = subscription.stream
+        setback = subscription.setback
+        assert setback is not None and subscription.deadline is not None
+        self.announce()
+        since = self._sound_until()
+        if was_live and setback.reason == Reason.STALL:
+            since = max(subscription.activity.heard, self.opened)
+        context.journal.note(events.Down(self._conn, [stream], setback.reason, setback.detail, since))
+        if was_live:
+            context.lost([stream], since)
+        self.to_fetch.pop(stream, None)
+
+        name = context.feed.name
+        if setback.condition is Condition.BROKEN_BOOK:
+            context.resyncs += 1
+            log.warning("%s: resubscribing %s: %s", name, stream, setback.detail)
+        elif setback.condition is Condition.SILENT:
+            log.warning("%s: %s is silent: %s; asking again", name, stream, setback.detail)
+        else:
+            minutes = (subscription.deadline - trio.current_time()) / 60
+            log.warning(
+                "%s: %s was refused (%s); trying again in %.0f min", name, stream, setback.detail, minutes
+            )
+            context.changed.notify()

@@ -23,6 +23,7 @@ from recorder.capture.config.model import Config, Feed
 from recorder.capture.feed import RunningFeed
 from recorder.capture.listing import describe_absence
 from recorder.capture.rest import Rest, RestError
+from recorder.capture.states import StreamState
 from recorder.capture.status import Condition, FeedStatus
 from recorder.capture.transport.failures import ADVICE, Step
 from recorder.journal.blocks import Kind, Record
@@ -31,7 +32,8 @@ from recorder.venues import decoder_of, venue_of
 from recorder.venues.decoding import Decoded, UndecodedFrames, decode_frames
 from recorder.venues.instruments import Instrument
 
-_SECONDS, _REST_SECONDS = 11, 5
+_SECONDS = 11
+_REST_SECONDS = 5
 _QUIET_SECONDS = 4  # of waiting for a channel that may have nothing to say
 _MOST_STREAMS = 30  # of a feed, which every venue lets us subscribe to in a few seconds
 _MOST_FETCHED_BOOKS = 5  # whose snapshots a REST limit lets through at once
@@ -69,7 +71,7 @@ def try_feeds(feeds: Sequence[Feed], save: Path | None) -> dict[str, list[Result
         if saved:
             for exchange in dict.fromkeys(feed.exchange for feed in feeds):  # and so no private journal
                 _save(saved, exchange, frames.get(exchange, []))
-    return {each.feed.name: list(_judge(each, frames.get(each.feed.journal, []))) for each in trials}
+    return {trial.feed.name: list(_judge(trial, frames.get(trial.feed.journal, []))) for trial in trials}
 
 
 def _received(folder: LocalFolder, journal: str) -> Iterator[Record]:
@@ -98,7 +100,7 @@ async def _record(trials: list[_Trial], root: Path) -> None:
         began = trio.current_time()
         while trio.current_time() < deadline and not _is_settled(capture, trio.current_time() - began):
             await trio.sleep(0.1)
-        running = {each.context.feed.name: each for each in capture.feeds()}
+        running = {feed.context.feed.name: feed for feed in capture.feeds()}
         for trial in trials:
             trial.running = running[trial.feed.name]
             trial.status = trial.running.status()
@@ -106,14 +108,16 @@ async def _record(trials: list[_Trial], root: Path) -> None:
 
 async def _ask_rest(trial: _Trial) -> None:
     venue = venue_of(trial.feed.exchange)
-    rest, clock = Rest(venue, trial.feed.endpoint), venue.clock_request(trial.feed.endpoint)
+    rest = Rest(venue, trial.feed.endpoint)
+    clock = venue.clock_request(trial.feed.endpoint)
     if rest.url is None:
         return
     trial.rest_error = f"{rest.url} did not answer in {_REST_SECONDS} s"
     with trio.move_on_after(_REST_SECONDS):
         try:
-            trial.listed = {each.symbol: each for each in (await rest.instruments())[0]}
-            trial.rest_error, before = "", time.time_ns()
+            trial.listed = {instrument.symbol: instrument for instrument in (await rest.instruments())[0]}
+            trial.rest_error = ""
+            before = time.time_ns()
             if clock and (found := clock.time_mark.search(await rest.fetch(clock.request))):
                 trial.clock_offset = (before + time.time_ns()) // 2 - int(found[1]) * MILLISECOND
         except RestError as error:
@@ -122,7 +126,7 @@ async def _ask_rest(trial: _Trial) -> None:
 
 def _few_streams(trial: _Trial) -> Feed:
     feed = trial.feed
-    trading = (symbol for symbol, each in trial.listed.items() if each.is_trading)
+    trading = (symbol for symbol, instrument in trial.listed.items() if instrument.is_trading)
     symbols = tuple(dict.fromkeys([*feed.symbols, *feed.matching(trading)]))
     most = max(1, _MOST_STREAMS // len(feed.channels))
     most = min(most, _MOST_FETCHED_BOOKS) if venue_of(feed.exchange).joins_books else most
@@ -132,22 +136,26 @@ def _few_streams(trial: _Trial) -> Feed:
 def _is_settled(capture: Capture, elapsed: float) -> bool:
     def is_done(feed: RunningFeed) -> bool:
         context = feed.context
-        if context.stopped or (context.error and not context.flowing):
+        if context.stopped or (context.error and not context.live_copies):
             return True
-        if not all(any(errors.values()) for errors in context.unjoined.values()):
+        subscriptions = feed.subscriptions()
+        is_joining = any(own.state is StreamState.JOINING for own in subscriptions.values())
+        if is_joining and not any(own.subscriptions.fetch_error for own in feed.connections()):
             return False
-        waiting = feed.streams - context.heard - context.refused.keys()
-        may_be_quiet = (
-            s in context.flowing and not context.venue.opens_with_snapshot(s.channel) for s in waiting
+        waiting = [own for own in subscriptions.values() if not own.has_sent and not own.is_refused]
+        if len(subscriptions) < len(feed.streams):
+            return False
+        return not waiting or (
+            elapsed > _QUIET_SECONDS and all(own.state is StreamState.QUIET for own in waiting)
         )
-        return not waiting or (elapsed > _QUIET_SECONDS and all(may_be_quiet))
 
     return elapsed > 1 and all(map(is_done, capture.feeds()))
 
 
 def _judge(trial: _Trial, records: list[Record]) -> Iterator[Result]:
     assert trial.running and trial.status
-    running, frames = trial.running, None
+    running = trial.running
+    frames = None
     if not running.streams and trial.feed.patterns:
         detail = f"no listed symbol matches {', '.join(trial.feed.patterns)}"
         yield Result("FAILED", "symbols", detail, "see `recorder symbols`, and the REST step")
@@ -157,18 +165,24 @@ def _judge(trial: _Trial, records: list[Record]) -> Iterator[Result]:
         yield from _connection_steps(running)
         if running.context.has_connected:
             yield _acks(trial, running, trial.status)
-            frames = [each for each in records if each.kind < Kind.REPLY or each.origin.symbol]
+            frames = [record for record in records if record.kind < Kind.REPLY or record.origin.symbol]
             yield from _frame_steps(trial, running, frames)
     yield from _rest_step(trial)
     yield _clock_step(trial)
 
 
 def _connection_steps(running: RunningFeed) -> Iterator[Result]:
-    context, endpoint = running.context, running.context.feed.endpoint
-    address, failure = context.venue.address(endpoint), context.failure
+    context = running.context
+    endpoint = running.context.feed.endpoint
+    address = context.venue.address(endpoint)
+    failure = context.failure
     steps = [Step.PROXY] if endpoint.egress.proxy else [Step.NAME, Step.CONNECTION]
-    failed_at = None if context.has_connected else failure.step if failure else context.step
-    for step in (*steps, *[Step.TLS] * address.startswith("wss"), Step.HANDSHAKE):
+    failed_at = None
+    if not context.has_connected:
+        failed_at = failure.step if failure else context.step
+    if address.startswith("wss"):
+        steps.append(Step.TLS)
+    for step in (*steps, Step.HANDSHAKE):
         if step is failed_at:
             detail = context.error or f"no answer in time{endpoint.egress.unused_proxy_hint()}"
             yield Result("FAILED", step, detail, detail if failure and failure.status else ADVICE[step])
@@ -197,38 +211,44 @@ def _acks(trial: _Trial, running: RunningFeed, status: FeedStatus) -> Result:
             f"{fault.streams[0]}: {fault.detail}",
             "see the REST step, and the log of a run",
         )
-    names = ", ".join(dict.fromkeys(stream.symbol for each in faults for stream in each.streams))
+    names = ", ".join(dict.fromkeys(stream.symbol for other in faults for stream in other.streams))
     return Result(
         "FAILED", "acks", f"{count}; not {names}: {fault.detail}", "check the symbols and the market"
     )
 
 
 def _frame_steps(trial: _Trial, running: RunningFeed, records: list[Record]) -> Iterator[Result]:
-    context, decoder = running.context, decoder_of(trial.feed.exchange)
-    acked = running.streams - context.refused.keys() if context.has_subscribed else set()
+    context = running.context
+    decoder = decoder_of(trial.feed.exchange)
+    acked = running.streams - running.refused() if running.has_subscribed else set()
+    heard = {stream for stream, subscription in running.subscriptions().items() if subscription.has_sent}
     for channel in sorted({stream.channel for stream in acked}):
-        own, step = {stream for stream in acked if stream.channel == channel}, f"first {channel} frame"
-        silent = ", ".join(sorted(stream.symbol for stream in own - context.heard))
+        own = {stream for stream in acked if stream.channel == channel}
+        step = f"first {channel} frame"
+        silent = ", ".join(sorted(stream.symbol for stream in own - heard))
         if silent and context.venue.opens_with_snapshot(channel):
             yield Result("FAILED", step, f"no snapshot of {silent}", "check that this market has the symbol")
-        elif own & context.heard:
-            yield Result("ok", step, f"{len(own & context.heard)} of {len(own)} symbols")
+        elif own & heard:
+            yield Result("ok", step, f"{len(own & heard)} of {len(own)} symbols")
         else:
             yield Result("note", step, "none yet; the market may be quiet")
     decoded = _decode(trial.feed.exchange, records)
     failures = [
-        each for each in decoded.failures if running.records(each.stream or Stream(each.market, "", ""))
+        failure
+        for failure in decoded.failures
+        if running.records(failure.stream or Stream(failure.market, "", ""))
     ]
     if failures:
         causes = Counter(
-            f"{each.stream.channel if each.stream else 'no stream'}: {each.detail}" for each in failures
+            f"{failure.stream.channel if failure.stream else 'no stream'}: {failure.detail}"
+            for failure in failures
         )
         detail = "; ".join(f"{count} frames of {cause}" for cause, count in causes.most_common(3))
         yield Result("FAILED", "decoding", detail, f"the venue has changed its frames; upgrade, or {_REPORT}")
     elif context.frames:
         yield Result("ok", "decoding", f"{context.frames:,} frames")
-    own_frames = (each for each in records if each.origin.market == trial.feed.endpoint.market)
-    if keys := set().union(*(decoder.unknown_keys(each.payload, each.origin) for each in own_frames)):
+    own_frames = (record for record in records if record.origin.market == trial.feed.endpoint.market)
+    if keys := set().union(*(decoder.unknown_keys(record.payload, record.origin) for record in own_frames)):
         yield Result(
             "note", "unknown fields", f"{', '.join(sorted(keys))}: Parquet will lack them; {_REPORT}"
         )
@@ -238,11 +258,11 @@ def _frame_steps(trial: _Trial, running: RunningFeed, records: list[Record]) -> 
 
 def _decode(exchange: str, records: list[Record]) -> Decoded:
     frames = UndecodedFrames(
-        np.array([each.ts for each in records], np.int64),
+        np.array([record.ts for record in records], np.int64),
         np.zeros(len(records), np.int64),
-        np.array([each.kind == Kind.REPLY for each in records], bool),
-        [each.origin for each in records],
-        [each.payload for each in records],
+        np.array([record.kind == Kind.REPLY for record in records], bool),
+        [record.origin for record in records],
+        [record.payload for record in records],
     )
     return decode_frames(decoder_of(exchange), frames, "float")
 

@@ -66,18 +66,11 @@ class Envelope(msgspec.Struct, gc=False):
     previous: int | None = None  # the sequence before it
 
 
-class Links(msgspec.Struct, gc=False):
-    """A book update's sequence, and the one before it."""
-
-    seq: int | None = None
-    pseq: int | None = None
-
-
 class ClientProtocol(ABC):
     """The client's side of one connection, with no I/O."""
 
-    # If set, a frame's *head* is its text before this. Capture learns the heads of a stream's updates from
-    # `stream_at`, and from then on reads nothing more of them than a book's `links`.
+    # If set, a frame's *head* is its text before this. Capture learns the heads of the streams that have no
+    # chain to check, and from then on parses none of their frames.
     head_end = b""
 
     def __init__(self, origin: Origin, api: str = "") -> None:
@@ -88,13 +81,9 @@ class ClientProtocol(ABC):
     def read(self, payload: bytes) -> Envelope | Control | None:
         """Classify an inflated frame. May raise any of UNREADABLE."""
 
-    def stream_at(self, head: bytes) -> Stream | None:
-        """None unless all frames with this head are its data, and none resets a book. May raise as `read`."""
-        raise NotImplementedError
-
-    def links(self, payload: bytes) -> Links:
-        """Of a book's update. May raise as `read`."""
-        raise NotImplementedError
+    def is_head_of_data(self, head: bytes) -> bool:
+        """Whether this head of a data frame names its stream, so that all frames with it are its data."""
+        return False
 
     def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
         return []

@@ -9,6 +9,8 @@ from recorder.base.symbols import Kind
 
 INSTRUMENTS = "instruments"  # the table, and the channel under which a list is journalled
 
+_MOST_DIGITS = 100  # before or after the point
+
 Number: TypeAlias = str | int | float | None
 
 
@@ -29,12 +31,16 @@ class Instrument(msgspec.Struct, frozen=True):
 
 
 def number_text(value: Number) -> str | None:
-    """None for what a new listing leaves empty or at zero."""
+    """None for what a new listing leaves empty or at zero. Raises ValueError for an absurd magnitude."""
     try:
         number = Decimal(str(value))
     except InvalidOperation:
         return None
-    return f"{number:f}" if number.is_finite() and number > 0 else None
+    if not number.is_finite() or number <= 0:
+        return None
+    if abs(number.adjusted()) > _MOST_DIGITS:
+        raise ValueError(f"{str(value)[:30]} is no possible size or price")
+    return f"{number:f}"
 
 
 def step_of(places: Number, units: Number = 1) -> str | None:

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Mapping
+from datetime import date, datetime
 
 from recorder.base.errors import UsageError, unknown
+from recorder.base.symbols import Perpetual, parse_perpetual
 from recorder.venues.intervals import choose_interval
 
 
@@ -25,6 +27,18 @@ def choose_channel(word: str, valid: Mapping[str, str], venue: str) -> str:
 
 
 _QUOTES = ("USDT", "USDC", "TWD", "HKD", "USD", "BTC", "ETH")
+
+
+def parse_dated(text: str) -> tuple[Perpetual, date] | None:
+    """Reads ccxt's `BTC/USDT:USDT-270326`, as the perpetual that the future is like, and its expiry."""
+    match = re.fullmatch(r"(.+:\s*\w+)-(\d{6})", text.strip())
+    named = parse_perpetual(match[1]) if match else None
+    if match is None or named is None or "*" in text:
+        return None
+    try:
+        return named, datetime.strptime(match[2], "%y%m%d").date()
+    except ValueError:
+        raise UsageError(f"{text!r} does not end in a date like 270326, for 26 March 2027") from None
 
 
 def join_pair(text: str, separator: str) -> str:

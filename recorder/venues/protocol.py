@@ -5,6 +5,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from typing import TYPE_CHECKING, NamedTuple
 
 from recorder.base.egress import Egress
@@ -15,7 +16,7 @@ from recorder.book.chains import Chain, LinkedChain
 from recorder.venues.client import ClientProtocol
 from recorder.venues.contracts import ContractName, Terms, named_terms
 from recorder.venues.instruments import Instrument
-from recorder.venues.names import choose_channel
+from recorder.venues.names import choose_channel, parse_dated
 from recorder.venues.subscribing import Login, Renames, Subscribing
 
 if TYPE_CHECKING:
@@ -64,6 +65,16 @@ class Heartbeat:
     ping_every: float = 0
 
 
+class Pace(NamedTuple):
+    """When a channel is bound to send. Both are in seconds, and None where the venue promises nothing."""
+
+    every: float | None = None  # at least this often, whatever the market does
+    after_trade: float | None = None  # within this time of a trade of its symbol
+
+
+FOLLOWS_TRADES = Pace(after_trade=5)
+
+
 class RestRequest(NamedTuple):
     path: str
     params: Mapping[str, str | int] = {}
@@ -102,6 +113,9 @@ class Venue(ABC):
     spacing = 1
     # Finds the part of a frame that names its stream; only compression depends on it.
     stream_mark: re.Pattern[bytes]
+    time_mark: re.Pattern[bytes]  # finds the venue's times in a frame, in ms
+    price_mark: re.Pattern[bytes]  # finds the last price in a ticker or a candle
+    paces: Mapping[str, Pace] = {}  # by channel; trades, books and candles follow trades unless named
     # How `import` knows a capture of this venue: by a part of its addresses, or by its frames.
     domains: tuple[str, ...]
     frame_mark: re.Pattern[bytes]
@@ -133,6 +147,10 @@ class Venue(ABC):
         """Where one pair has contracts in several settlement coins, the symbol of that one."""
         return symbol
 
+    def dated_contract(self, named: Perpetual, expiry: date) -> tuple[str, str] | None:
+        """The market and symbol of the future that is like this perpetual, if the venue has such."""
+        return None
+
     def terms(self, market: str, symbol: str) -> Terms:
         """What the name alone says of an instrument."""
         return named_terms(symbol, self.kinds.get(market, "spot"), self.contract_names.get(market, ()))
@@ -143,6 +161,9 @@ class Venue(ABC):
         For a pattern it gives the form that `words.matching_symbols` takes.
         """
         settlement = named_settlement(text)
+        if dated := parse_dated(text):
+            market, symbol = self._locate_dated(text, *dated, market)
+            return market, self._require_settlement(text, market, symbol, settlement)
         named = parse_perpetual(text)
         if named is None:
             market = market or self.markets[0]
@@ -166,6 +187,14 @@ class Venue(ABC):
                 f"{text!r} is settled in {settlement}, and {self.name} has no such contract in {market}"
             )
         return symbol
+
+    def _locate_dated(self, text: str, named: Perpetual, expiry: date, market: str | None) -> tuple[str, str]:
+        found = self.dated_contract(named, expiry)
+        if found is None:
+            raise UsageError(f"{text!r} names no dated future of {self.name}; write the venue's own symbol")
+        if market and market != found[0]:
+            raise UsageError(f"{text!r} is a future of the market {found[0]}, not of {market}")
+        return found
 
     def _require_market(self, named: Perpetual, text: str) -> str:
         market = self.perpetual_market(named)
@@ -209,6 +238,10 @@ class Venue(ABC):
     def opens_with_snapshot(self, channel: str) -> bool:
         """Whether a frame follows a subscription at once, however quiet the market."""
         return self.table(channel) == "books"
+
+    def pace(self, channel: str) -> Pace:
+        usual = FOLLOWS_TRADES if self.table(channel) in ("trades", "books", "candles") else Pace()
+        return self.paces.get(channel, usual)
 
     def aggregates_trades(self, channel: str) -> bool:
         """Whether its rows sum up fills that another channel sends one by one, under other ids."""
@@ -274,6 +307,10 @@ class Venue(ABC):
     def is_transient_error(self, reply: bytes) -> bool:
         """Whether an error in a reply is one that passes."""
         return False
+
+    def ban_seconds(self, status: int, reply: bytes) -> float:
+        """How long REST must rest after this error, where the venue has a rule but sends no Retry-After."""
+        return 0
 
     @abstractmethod
     def listing(self, endpoint: Endpoint, now: int) -> list[RestRequest]:

@@ -36,7 +36,7 @@ class Unavailable(NamedTuple):
     why: str = ""  # in place of the venue's own words
 
 
-class Heartbeat(NamedTuple):
+class ServerHeartbeat(NamedTuple):
     every: float = math.inf  # seconds between the server's pings; infinite where the client pings
     patience: float = math.inf  # seconds without a heartbeat from the client before it is dropped
 
@@ -99,14 +99,27 @@ class Backend(ABC):
         """The client has sent its heartbeat."""
 
 
+class SnapshotRoute(ABC):
+    """For a venue whose clients fetch a book's snapshot over HTTP."""
+
+    @abstractmethod
+    def book_of(self, target: str) -> Stream | None:
+        """The book that a request asks for, if it is one for a snapshot."""
+
+    @abstractmethod
+    def reply(self, market: str, book: RebuiltBook) -> Json: ...
+
+
 class Server(ABC):
     """One connection."""
 
     path: ClassVar[str]  # the usual one
     reads_pongs = False  # the client's heartbeat is a WebSocket pong
+    snapshot_route: ClassVar[SnapshotRoute | None] = None
 
     def __init__(self, backend: Backend, target: str) -> None:
-        self.backend, self.target = backend, target
+        self.backend = backend
+        self.target = target
         self.words = target.partition("?")[0].strip("/").split("/")
 
     @classmethod
@@ -124,7 +137,7 @@ class Server(ABC):
         return payload.decode()
 
     @abstractmethod
-    def heartbeat(self) -> Heartbeat: ...
+    def heartbeat(self) -> ServerHeartbeat: ...
 
     def ping(self) -> Message | None:
         """None for a WebSocket ping."""
@@ -157,19 +170,15 @@ class Server(ABC):
         return ((stream, payload) for stream in asked)
 
     def snapshot(self, book: RebuiltBook, update: bytes) -> bytes:
-        """A frame that opens an incremental book, made in the image of the update that follows it."""
-        raise NotImplementedError
+        """A frame that opens an incremental book, made in the image of the update that follows it.
 
-    @classmethod
-    def fetched_book(cls, target: str) -> Stream | None:
-        """The book whose snapshot a plain HTTP request asks for, where clients fetch those."""
-        return None
-
-    @classmethod
-    def fetched_snapshot(cls, market: str, book: RebuiltBook) -> Json:
-        """The reply to it."""
-        raise NotImplementedError
+        Where every frame is a whole book, that frame itself will do.
+        """
+        return update
 
     def whole_frame(self, row: Mapping[str, str], partial: bytes) -> bytes:
-        """A frame that left out unchanged values, with those of its row put back. Times are in ms."""
-        raise NotImplementedError
+        """A frame with the unchanged values of its row put back, where the venue leaves them out.
+
+        Times are in ms.
+        """
+        return partial

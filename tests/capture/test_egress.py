@@ -4,11 +4,11 @@ import shutil
 import socket
 import subprocess
 import sys
+import time
 from contextlib import asynccontextmanager
 from urllib.parse import quote
 
 import pytest
-import trio
 
 from recorder import UsageError
 from recorder.base.storage.folder import LocalFolder
@@ -141,5 +141,7 @@ async def test_shards_on_one_host_share_their_addresses_sockets(tmp_path):
                     "that this address may open are in use" in str(each.status()) for each in (one, two)
                 )
             )
-            await trio.sleep(1.5)
+            # Two more reports of each daemon, so that every waiting connection has had its turns.
+            later = time.time_ns() + 15 * 10**8
+            await until(lambda: all(shard.status()["updated"] > later for shard in (one, two)))
             assert len(venue.connects) == 60 and not sim.breaches

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 import pytest
 import trio
 
-from recorder.capture.rate_limits import Backoff
+from recorder.capture.backoff import Backoff
 from recorder.venues.simulator import open_simulator
 from tests.harness.daemons import all_live, capturing, feed, until
 

@@ -58,7 +58,9 @@ async def test_an_outage_stays_owed_through_failures_and_a_restart(fast_clock, t
     assert not [each for each in json.loads(next(tmp_path.glob("data/run/outages*")).read_text()) if each[2]]
 
 
-async def test_a_stream_that_is_down_when_the_recorder_stops_is_filled_from_when_it_went_down(tmp_path):
+async def test_a_stream_that_is_down_when_the_recorder_stops_is_filled_from_when_it_went_down(
+    virtual_clock, tmp_path
+):
     async with open_simulator(rate=0) as sim:
         venue = sim["bitget"]
         venue.trade_snapshots = False
@@ -175,8 +177,8 @@ async def test_retry_after_holds_back_every_handshake_and_request_of_the_address
         ("bingx", "spot", ["29"], ["0", "5", "25", "30"]),
         ("bge", "spot", [], ["off", "pause"]),
         ("bitopro", "spot", [], ["maintain"]),
-        ("okx", "swap", [], ["suspend", "preopen"]),
-        ("bybit", "linear", [], ["PreLaunch", "Delivering"]),
+        ("okx", "swap", ["post_only"], ["suspend", "preopen"]),
+        ("bybit", "linear", ["PreLaunch"], ["Delivering"]),
     ],
 )
 async def test_a_pattern_takes_what_still_trades_and_logs_what_it_leaves_out(

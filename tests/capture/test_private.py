@@ -9,7 +9,7 @@ from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.journal.reader import journal_records
 from recorder.venues.simulator import open_simulator
-from tests.harness.daemons import all_live, capturing, feed
+from tests.harness.daemons import all_live, capturing, feed, until
 from tests.harness.journals import roll
 
 KEYS = {"KEY": "bg_key_7f3a", "SECRET": "secret_91c2", "PASSPHRASE": "phrase_55e0"}
@@ -44,7 +44,7 @@ async def test_a_private_feed_lands_for_the_owner_alone_and_keeps_no_secret(
             venue.push_private()
             venue.connections[0].send(f'{{"event":"error","code":1,"msg":"{keys["KEY"]}"}}')
             login = venue.connections[0].received[0]
-            await trio.sleep(1)
+            await until(lambda: "the venue reports an error" in caplog.text)
     roll(data)
     assert all(len(Archive(data).load(name)) for name in TABLES)
     assert not list(Archive(data).replay())

@@ -3,7 +3,6 @@
 from collections import Counter
 
 import pytest
-import trio
 
 from recorder import Archive
 from recorder.venues.simulator import open_simulator
@@ -23,8 +22,8 @@ async def test_after_an_outage_bitgets_trades_are_fetched_by_themselves(tmp_path
             venue.step(1500)
             await until(lambda: len(venue.requests) >= 3)
             await all_live(capture)
+            await until(lambda: not capture.status()[0].backfills_owed)
             venue.pause()
-            await trio.sleep(0.3)
     landed = landed_trades(tmp_path / "data", "bitget")
     assert set(landed.values()) == {1} and landed >= Counter(
         key_of(t) for t in venue.produced if t.serial >= first

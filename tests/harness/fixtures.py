@@ -4,11 +4,13 @@ import pytest
 import trio
 import trio.testing
 
+from recorder.base.times import parse_time
 from recorder.capture.rest import _load_client
 from recorder.venues.simulator import open_simulator
 from tests.harness.daemons import all_live, capturing, feed
 from tests.harness.journals import roll
 from tests.harness.truth import all_channels
+from tests.harness.virtual_time import wall_clock_following
 
 
 @pytest.fixture(scope="session")
@@ -41,3 +43,10 @@ def fast_clock():
     """Skips every wait. The threshold leaves real sockets and threads a moment to deliver."""
     _load_client()  # which would take longer than that
     return trio.testing.MockClock(autojump_threshold=0.003)
+
+
+@pytest.fixture
+def virtual_clock(fast_clock):
+    """As `fast_clock`, and the journal's times follow it, so that gaps can be compared with trades."""
+    with wall_clock_following(fast_clock, parse_time("2026-03-02 12:10")):
+        yield fast_clock

@@ -55,3 +55,25 @@ def all_channels(venue):
     ours = venue_of(venue.name)
     endpoint = Endpoint(ours.markets[0], ours.apis[0])
     return ["trades", "books", "tickers"] + ["candles:1m"] * bool(ours.candle_channels(endpoint))
+
+
+def unaccounted_trades(data, venue, since=0):
+    """Those that the venue made and the archive has twice, or neither has nor covers with a gap."""
+    landed = landed_trades(data, venue.name)
+    spans = {}
+    for gap in gaps_of(data, venue.name):
+        if venue_of(venue.name).table(gap.channel) == "trades":
+            spans.setdefault((gap.market, gap.symbol), []).append((gap.ts_start, gap.ts_end))
+
+    def is_in_gap(trade):
+        return any(
+            start <= trade.made_ns <= end for start, end in spans.get((trade.market, trade.symbol), ())
+        )
+
+    made = Counter(map(key_of, venue.produced))
+    return [
+        trade
+        for trade in venue.produced
+        if landed[key_of(trade)] > made[key_of(trade)]
+        or (not landed[key_of(trade)] and trade.made_ns > since and not is_in_gap(trade))
+    ]

@@ -185,7 +185,12 @@ def _binance(frame, market):
         return "books", symbol, _levels(is_snapshot, _get(data, "b bids"), _get(data, "a asks"))
     if channel.startswith("kline"):
         return "candles", symbol, [(data["k"]["t"] * MS, *map(data["k"].get, "ohlc" + volume))]
-    keys = {"ticker": f"cbah{volume}", "bookTicker": "-ba--", "markPrice": "-----"}.get(channel)
+    keys = {
+        "ticker": f"cbah{volume}",
+        "bookTicker": "-ba--",
+        "markPrice": "-----",
+        "openInterest": "-----",
+    }.get(channel)
     last = _percent(data["P"]) if channel == "ticker" else None, data["p"] if channel == "markPrice" else None
     return keys and ("tickers", symbol, [(*map(data.get, keys), *last)])
 

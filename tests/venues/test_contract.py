@@ -98,9 +98,10 @@ async def test_heartbeats_keep_a_silent_market_connected_for_minutes(fast_clock,
         sim["bge"].pings_are_pushes = True
         async with capturing(tmp_path, *map(feed, sim), feed(sim["bingx"], market="spot")) as capture:
             await trio.sleep(150)
-            assert [(each.state, each.reconnects) for each in capture.status()] == [("live", 0)] * (
-                len(EXCHANGES) + 1
-            )
+            assert {status.state for status in capture.status()} == {"live"}
+            # A socket that has never sent data is compared with another, once in that time.
+            assert max(status.reconnects for status in capture.status()) == 1
+    assert not gaps_of(tmp_path / "data")
     assert not sim.breaches
 
 

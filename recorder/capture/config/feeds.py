@@ -27,7 +27,7 @@ def read_feeds(tables: Sequence[object], proxy: object = None) -> tuple[Feed, ..
     for number, table in enumerate(tables, 1):
         labels = {str(k).strip().lower(): v for k, v in table.items()} if isinstance(table, Mapping) else {}
         label = str(labels.get("name") or labels.get("exchange") or "").strip()
-        with about(f"feed {number}" + (label and f" ({label})")):
+        with about(f"feed {number} ({label})" if label else f"feed {number}"):
             given = _fields(table)
             own = [_read_feed(given, *part, proxy) for part in _symbols_by_market(given).items()]
             if own[0].name in feeds and "name" in labels:
@@ -60,13 +60,15 @@ def _venue(given: Fields) -> Venue:
 
 
 def _market(given: Fields) -> str | None:
-    venue, word = _venue(given), given.get("market", fields.text)
-    return word and choose(f"{venue.name} market", word, venue.markets)
+    venue = _venue(given)
+    word = given.get("market", fields.text)
+    return choose(f"{venue.name} market", word, venue.markets) if word else None
 
 
 def _symbols_by_market(given: Fields) -> dict[str, list[str]]:
     """Without a `market`, a name like `BTC/USDT:USDT` chooses one, so one table can make several feeds."""
-    venue, market = _venue(given), _market(given)
+    venue = _venue(given)
+    market = _market(given)
     found: dict[str, list[str]] = {}
     for written in given.get("symbols", fields.words) or ():
         if len(written) > _LONGEST_SYMBOL:
@@ -96,7 +98,8 @@ def _read_endpoint(given: Fields, market: str, proxy: object) -> Endpoint:
     if private and url and url.startswith("ws:") and not fields.is_loopback(urlsplit(url).hostname or ""):
         raise UsageError("a private feed needs a wss:// address, or its keys would travel in the clear")
     endpoint = Endpoint(market, api, private, url, given.get("rest_url", fields.url("https", "http")))
-    local, read_proxy = given.get("local_address", fields.ip_address), fields.proxy(venue.address(endpoint))
+    local = given.get("local_address", fields.ip_address)
+    read_proxy = fields.proxy(venue.address(endpoint))
     if given.has("proxy") or local or proxy is None:
         chosen = given.get("proxy", read_proxy)
     else:
@@ -108,7 +111,8 @@ def _read_endpoint(given: Fields, market: str, proxy: object) -> Endpoint:
 
 
 def _read_feed(given: Fields, market: str, written: list[str], proxy: object) -> Feed:
-    venue, endpoint = _venue(given), _read_endpoint(given, market, proxy)
+    venue = _venue(given)
+    endpoint = _read_endpoint(given, market, proxy)
     if endpoint.private and written == ["*"]:
         written = []
     elif not written and not endpoint.private:
@@ -138,14 +142,20 @@ def _read_feed(given: Fields, market: str, written: list[str], proxy: object) ->
         raise UsageError("a private feed cannot have redundancy: its events have no order to arbitrate by")
     channels = list(dict.fromkeys(venue.channel(word, endpoint) for word in channels))
     venue.streams(endpoint, [*symbols, *patterns], channels)  # refuses what cannot be subscribed to
-    credentials, missing_keys = None, ""
+    polled = [channel for channel in channels if venue.polls and channel in venue.polls.channels]
+    if polled and venue.rest_url(endpoint) is None:
+        raise UsageError(f"{polled[0]} is polled by REST; with url set, set rest_url too")
+    usual_name = f"{venue.name}-{endpoint.market}"
+    if endpoint.private:
+        usual_name += "-private"
+    credentials = None
+    missing_keys = ""
     try:
         credentials = load_credentials(venue.name) if endpoint.private else None
     except UsageError as error:
         missing_keys = str(error)
     return Feed(
-        name=given.get("name", fields.text)
-        or f"{venue.name}-{endpoint.market}" + "-private" * endpoint.private,
+        name=given.get("name", fields.text) or usual_name,
         exchange=venue.name,
         endpoint=endpoint,
         symbols=tuple(dict.fromkeys(symbols)),

@@ -47,13 +47,13 @@ def choose_endpoint(
     table = {key: value for key, value in given.items() if value}
     venue, endpoint = read_endpoint({"exchange": exchange, **table})
     keys = ["egress" if key == "proxy" else key for key in table]
-    for feed in config.feeds if config else ():
+    if config is None:
+        return venue, endpoint
+    for feed in config.feeds:
         fits = feed.endpoint.market == endpoint.market or "market" not in table
         if feed.exchange == venue.name and fits and not feed.endpoint.private:
             return venue, replace(feed.endpoint, **{key: getattr(endpoint, key) for key in keys})
-    if config:
-        raise UsageError(f"the config has no public feed of {venue.name} {table.get('market', '')}".strip())
-    return venue, endpoint
+    raise UsageError(f"the config has no public feed of {venue.name} {table.get('market', '')}".strip())
 
 
 def _read(path: Path) -> bytes:
@@ -91,7 +91,8 @@ def _parse(data: bytes) -> dict[str, object]:
         elif line.lower().startswith("[feed]"):
             hint = "; start each feed with [[feed]]"
         key = line.partition("=")[0].strip()[:40]  # never the value, which might be a pasted secret
-        raise UsageError(f"not valid TOML: {error}" + (key and f", near {key!r}") + hint) from None
+        near = f", near {key!r}" if key else ""
+        raise UsageError(f"not valid TOML: {error}{near}{hint}") from None
 
 
 def read_config(table: Mapping[str, object], folder: Path, proxy: str | None = None) -> Config:

@@ -37,7 +37,7 @@ class Feed:
 
     @property
     def journal(self) -> str:
-        return self.exchange + PRIVATE * self.endpoint.private
+        return self.exchange + PRIVATE if self.endpoint.private else self.exchange
 
     def matching(self, symbols: Iterable[str], patterns: Iterable[str] | None = None) -> list[str]:
         """Those of `symbols` that its patterns mean, or the ones given."""

@@ -39,13 +39,16 @@ class ConnectFailed(Exception):
 
     def __init__(self, step: Step, detail: str, status: int | None = None, wait: float = 0) -> None:
         super().__init__(detail)
-        self.step, self.status, self.wait = step, status, wait
+        self.step = step
+        self.status = status
+        self.wait = wait
 
 
 def describe_status(status: int, body: bytes) -> str:
     said = " ".join(body[:200].decode(errors="replace").split())
-    cause = _CAUSES.get(status, "the venue is down or under maintenance" * (status >= 500))
-    return f"HTTP {status}" + (said and f" {said!r}") + (cause and f" ({cause})")
+    text = f"HTTP {status} {said!r}" if said else f"HTTP {status}"
+    cause = "the venue is down or under maintenance" if status >= 500 else _CAUSES.get(status)
+    return f"{text} ({cause})" if cause else text
 
 
 def seconds_to_wait(status: int, retry_after: str | None) -> float:

@@ -6,6 +6,7 @@ from typing import TypeAlias
 from recorder.base.streams import MAX_FRAME_BYTES
 
 TEXT, BINARY, CLOSE = 1, 2, 8
+OPCODE_BITS = 0x0F
 _FINAL = 0x80
 _WHOLE = (_FINAL | TEXT, _FINAL | BINARY)
 _middling_head = struct.Struct(">HH").unpack_from  # two bytes that end in 126, and the size

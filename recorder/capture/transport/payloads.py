@@ -12,13 +12,16 @@ _RUN_BYTES = 2**22  # a read full of well-packed frames must not be inflated all
 def journal_runs(opcode: int, payloads: list[bytes]) -> Iterator[tuple[Kind, list[bytes]]]:
     as_sent = Kind.TEXT if opcode == TEXT else Kind.BINARY
     run: list[bytes] = []
-    kind, size = as_sent, 0
+    kind = as_sent
+    size = 0
     for payload in payloads:
         inflated = inflate(payload) if payload.startswith(GZIP) else None
         own = as_sent if inflated is None else Kind.INFLATED
         if run and (own is not kind or size > _RUN_BYTES):
             yield kind, run
-            run, size = [], 0
+            run = []
+            size = 0
         run.append(payload if inflated is None else inflated)
-        kind, size = own, size + len(run[-1])
+        kind = own
+        size += len(run[-1])
     yield kind, run

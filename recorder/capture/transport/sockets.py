@@ -23,6 +23,7 @@ _view = memoryview(_buffer)
 _GATHER = 0.001
 _TURN = 0.02  # seconds for which the other tasks may have to wait
 _MOST_READY = 512
+_HURRIED_WAITS = 3  # short ones in a row, after which reads are gathered
 
 
 @cache
@@ -57,7 +58,8 @@ class Socket:
         self._read_into: Callable[[bytearray], int | None] = io.FileIO(
             self.descriptor, closefd=False
         ).readinto
-        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._incoming = ssl.MemoryBIO()
+        self._outgoing = ssl.MemoryBIO()
         self._tls: ssl.SSLObject | None = None
         self.at_end = False  # TLS has ended, though the last read still had data
 
@@ -79,7 +81,8 @@ class Socket:
         """What has arrived: None for nothing yet, and b"" at the end. Raises OSError."""
         count = self._read_into(_buffer)
         self.is_flooded = count == _READ_BYTES
-        tls, incoming = self._tls, self._incoming
+        tls = self._tls
+        incoming = self._incoming
         if tls is None:
             return None if count is None else bytes(_view[:count])
         if count:
@@ -95,7 +98,8 @@ class Socket:
             if not records:
                 raise
             self.at_end = True  # what came before the fault is sound
-        return b"".join(records) or (b"" if count == 0 or self.at_end else None)
+        data = b"".join(records)
+        return data if data or count == 0 or self.at_end else None
 
     async def receive(self) -> bytes:
         while (data := self.read()) is None:
@@ -125,21 +129,29 @@ class Poller:
 
     async def run(self) -> None:
         """Under load it keeps the loop to itself for a while, as a turn of Trio's costs several frames."""
-        with self._epoll as epoll:
-            hurried, readers = 0, self._readers
+        with self._epoll:
+            short_waits = 0  # in a row
             while True:
-                is_flooded, yield_at = False, time.monotonic() + _TURN
-                while ready := epoll.poll(0, _MOST_READY):
-                    began, is_flooded = time.monotonic(), False
-                    for descriptor, _ in ready:
-                        is_flooded |= readers[descriptor]()
-                    if (now := time.monotonic()) > yield_at or not (is_flooded or hurried > 3):
-                        break
-                    if not is_flooded:
-                        time.sleep(max(0, began + _GATHER - now))
-                before = time.monotonic()
-                if is_flooded:
+                if self._read_for_a_turn(is_hurried=short_waits > _HURRIED_WAITS):
                     await trio.lowlevel.checkpoint()
-                else:
-                    await trio.lowlevel.wait_readable(epoll.fileno())
-                    hurried = hurried + 1 if time.monotonic() - before < _GATHER else 0
+                    continue
+                before = time.monotonic()
+                await trio.lowlevel.wait_readable(self._epoll.fileno())
+                short_waits = short_waits + 1 if time.monotonic() - before < _GATHER else 0
+
+    def _read_for_a_turn(self, *, is_hurried: bool) -> bool:
+        """Returns whether some socket has more waiting."""
+        readers = self._readers
+        turn_ends = time.monotonic() + _TURN
+        is_flooded = False
+        while ready := self._epoll.poll(0, _MOST_READY):
+            began = time.monotonic()
+            is_flooded = False
+            for descriptor, _ in ready:
+                is_flooded |= readers[descriptor]()
+            now = time.monotonic()
+            if now > turn_ends or not (is_flooded or is_hurried):
+                break
+            if not is_flooded:
+                time.sleep(max(0, began + _GATHER - now))
+        return is_flooded

@@ -25,7 +25,7 @@ from recorder.capture.transport.failures import (
     describe_status,
     seconds_to_wait,
 )
-from recorder.capture.transport.framing import BINARY, BROKEN, CLOSE, OVERSIZE, TEXT, Splitter
+from recorder.capture.transport.framing import BINARY, BROKEN, CLOSE, OPCODE_BITS, OVERSIZE, TEXT, Splitter
 from recorder.capture.transport.sockets import Poller, Socket, open_tcp
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,8 @@ _CONNECT_SECONDS = 15
 _CLOSE_SECONDS = 2
 _LONGEST_HEAD = 2**16
 _CONTROL_BACKLOG = 1000
-_BODY_BYTES, _BODY_SECONDS = 200, 2  # of a refused handshake
+_BODY_BYTES = 200  # of a refused handshake
+_BODY_SECONDS = 2
 
 
 class WebSocket(trio.abc.Stream):
@@ -44,7 +45,8 @@ class WebSocket(trio.abc.Stream):
         self.ended = trio.Event()
         self.cause = ""
         self.last_read = 0  # by the clock given to `start`
-        self._socket, self._poller = socket, poller
+        self._socket = socket
+        self._poller = poller
         self._splitter = Splitter()
         self._early: bytes | None = None  # what followed the handshake's reply; None until that came
         self._to_library, self._for_library = trio.open_memory_channel[bytes](_CONTROL_BACKLOG)
@@ -58,8 +60,11 @@ class WebSocket(trio.abc.Stream):
         on_oversize: Callable[[int], None],
     ) -> None:
         """`on_frames` gets the time of the read, TEXT or BINARY, and the payloads."""
-        self._clock, self._on_frames, self._on_oversize = clock, on_frames, on_oversize
-        self.last_read, self._reading = clock(), True
+        self._clock = clock
+        self._on_frames = on_frames
+        self._on_oversize = on_oversize
+        self.last_read = clock()
+        self._reading = True
         self._poller.add(self._socket, self._read)
         if self._early or self._socket.at_end:
             self._read(self._early)
@@ -120,7 +125,9 @@ class WebSocket(trio.abc.Stream):
             with suppress(trio.WouldBlock, trio.ClosedResourceError):  # a flood of pings needs few pongs
                 self._to_library.send_nowait(payloads[0])
             if opcode == CLOSE:
-                code, reason = int.from_bytes(payloads[0][2:4]), payloads[0][4:].decode(errors="replace")
+                body = payloads[0][2:]  # after the head of a short frame
+                code = int.from_bytes(body[:2])
+                reason = body[2:].decode(errors="replace")
                 self.cause = f"the server closed the connection: {code} {reason}".strip()
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
@@ -130,7 +137,7 @@ class WebSocket(trio.abc.Stream):
             self.finish(self.cause)  # the library has answered the close frame
         async for frame in self._for_library:
             # Once it has sent its close frame, the library raises on a ping.
-            if not self._closing or frame[0] & 15 == CLOSE:
+            if not self._closing or frame[0] & OPCODE_BITS == CLOSE:
                 return frame
         return b""
 
@@ -147,7 +154,9 @@ class WebSocket(trio.abc.Stream):
         return head + blank
 
     async def _refusal(self, data: bytes) -> ConnectFailed:
-        parser, response, body = h11.Connection(h11.CLIENT), None, b""
+        parser = h11.Connection(h11.CLIENT)
+        response = None
+        body = b""
         parser.send(h11.Request(method="GET", target="/", headers=[("Host", "venue")]))
         parser.receive_data(data)
         with trio.move_on_after(_BODY_SECONDS), suppress(h11.ProtocolError, OSError):
@@ -163,7 +172,8 @@ class WebSocket(trio.abc.Stream):
                     break
         if response is None:
             return ConnectFailed(Step.HANDSHAKE, f"the answer to the handshake is not HTTP: {data[:60]!r}")
-        status, retry_after = response.status_code, dict(response.headers).get(b"retry-after", b"")
+        status = response.status_code
+        retry_after = dict(response.headers).get(b"retry-after", b"")
         detail = f"the handshake was answered with {describe_status(status, body)}"
         return ConnectFailed(
             Step.HANDSHAKE, detail, status, seconds_to_wait(status, retry_after.decode("latin-1"))
@@ -189,13 +199,19 @@ async def open_websocket(
 ) -> AsyncIterator[WebSocket]:
     """Raises ConnectFailed if the handshake does not succeed. No frame is read before `WebSocket.start`."""
     parts = urlsplit(url)
-    host, secure = parts.hostname or "", parts.scheme == "wss"
-    resource = (parts.path or "/") + (parts.query and f"?{parts.query}")
-    step, opened, why = Step.NAME, False, f"no answer in {_CONNECT_SECONDS} s"
+    host = parts.hostname or ""
+    secure = parts.scheme == "wss"
+    resource = parts.path or "/"
+    if parts.query:
+        resource += f"?{parts.query}"
+    step = Step.NAME
+    opened = False
+    why = f"no answer in {_CONNECT_SECONDS} s"
 
     def begin(next_step: Step) -> None:
         nonlocal step
-        on_step(step := next_step)
+        step = next_step
+        on_step(step)
 
     try:
         with trio.move_on_after(_CONNECT_SECONDS) as patience:
@@ -215,7 +231,8 @@ async def open_websocket(
                         resource,
                         extra_headers=[(b"User-Agent", USER_AGENT.encode())],
                     )
-                    patience.deadline, opened = math.inf, True
+                    patience.deadline = math.inf
+                    opened = True
                     try:
                         yield websocket
                     finally:

@@ -1,6 +1,7 @@
 """The `recorder` command. Each module holds related commands, and imports what is heavy only when it runs."""
 
 import gc
+import io
 import os
 import sys
 from copy import copy
@@ -114,6 +115,8 @@ def _fail(message: object, code: int) -> NoReturn:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith("utf"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names and symbols need not be ASCII
     if not any(word.startswith("--scheduler") for word in sys.argv):  # Dask does use it
         start_lean()
     try:

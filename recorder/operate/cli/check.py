@@ -37,7 +37,8 @@ def check_command(path: Path | None, shard: str, connect: bool, save: Path | Non
 
     if save and not connect:
         raise UsageError("--save keeps the frames of --connect; give both")
-    config, share = load_config(path or Path(DEFAULT_CONFIG), proxy=proxy), Shard.parse(shard)
+    config = load_config(path or Path(DEFAULT_CONFIG), proxy=proxy)
+    share = Shard.parse(shard)
     require_numbers(LocalFolder(config.data_dir), config.numbers)
     if connect:
         _try_feeds(config, save and save.expanduser())
@@ -66,28 +67,33 @@ def _symbols(feed: "Feed") -> list[str]:
 
 def _print_plan(symbols: dict["Feed", list[str]], shard: "Shard") -> None:
     from recorder.base.egress import Egress
-    from recorder.capture.plan import count_sockets, plan, start_up_seconds
+    from recorder.capture.plan import count_sockets, plan, require_few_enough, socket_groups, start_up_seconds
     from recorder.venues import venue_of
 
-    rows, totals = [], []
+    rows = []
+    totals = []
+    streams = 0
     for venue in map(venue_of, dict.fromkeys(feed.exchange for feed in symbols)):
         planned = plan(venue, {feed: symbols[feed] for feed in symbols if feed.exchange == venue.name}, shard)
         for feed, groups in planned.items():
             names = list(dict.fromkeys(stream.symbol for group in groups for stream in group))
             shown = " ".join(names[:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
-            counts = sum(map(len, groups)), len(groups) * feed.redundancy, max(map(len, groups), default=0)
+            connections = len(socket_groups(venue, groups)) * feed.redundancy
+            counts = sum(map(len, groups)), connections, max(map(len, groups), default=0)
+            streams += sum(map(len, groups))
             rows.append((feed.name, shown, " ".join(feed.channels), *counts, venue.address(feed.endpoint)))
         for egress in dict.fromkeys(feed.endpoint.egress for feed in planned):
             own = {feed: groups for feed, groups in planned.items() if feed.endpoint.egress == egress}
-            sockets, cap = count_sockets(own), venue.limits.connections
-            route = f" {egress}" * (egress != Egress())
-            totals.append(
-                f"{venue.name}{route}: {sockets} connection{'s' * (sockets != 1)}"
-                f"{f' of the {cap} allowed' * bool(cap)}; subscribing takes about "
-                f"{start_up_seconds(venue, own):.0f} s"
-            )
+            sockets = count_sockets(venue, own)
+            cap = venue.limits.connections
+            route = f" {egress}" if egress != Egress() else ""
+            counted = "1 connection" if sockets == 1 else f"{sockets} connections"
+            allowed = f" of the {cap} allowed" if cap else ""
+            seconds = start_up_seconds(venue, own)
+            totals.append(f"{venue.name}{route}: {counted}{allowed}; subscribing takes about {seconds:.0f} s")
             if cap and sockets * shard.count > cap:
                 totals.append(f"{venue.name}: one address cannot hold {shard.count} such shards; use several")
+    require_few_enough(streams)
     print_table(("feed", "symbols", "channels", "streams", "connections", "largest", "address"), rows)
     click.echo("\n" + "\n".join(totals))
 
@@ -98,9 +104,11 @@ def _try_feeds(config: "Config", save: Path | None) -> None:
     failures = []
     for name, results in try_feeds(config.feeds, save).items():
         click.echo(name)
-        for each in results:
-            click.echo(printable(f"  {each.verdict:7} {each.step:24} {each.detail}".rstrip()))
-        failures += [f"{name}: {each.step}: {each.advice}" for each in results if each.verdict == "FAILED"]
+        for result in results:
+            click.echo(printable(f"  {result.verdict:7} {result.step:24} {result.detail}".rstrip()))
+        failures += [
+            f"{name}: {result.step}: {result.advice}" for result in results if result.verdict == "FAILED"
+        ]
     if save:
         click.echo(f"The public frames are in {save}.")
     sys.stdout.flush()

@@ -36,8 +36,8 @@ def run_command(
 ) -> None:
     """Record until stopped. SIGHUP reloads the config; a clean stop rolls what is left.
 
-    With --duration it ends with what landed, and exits 1 if a feed was never subscribed or none of its data
-    became rows.
+    With --duration it ends with what landed, and exits 1 if a feed was never subscribed, if a channel
+    that owed data sent none, or if none of a channel's data became rows.
     """
     import math
     from dataclasses import replace
@@ -78,10 +78,13 @@ def _report(recording: "Recording") -> None:
     from recorder.operate.daemon.summary import summarise
 
     feeds = list(summarise(recording))
-    rows = [(each.status.name, each.status.state, each.frames, each.rows, each.gaps) for each in feeds]
+    rows = [
+        (summary.status.name, summary.status.state, summary.frames, summary.rows, summary.gaps)
+        for summary in feeds
+    ]
     print_table(("feed", "state", "frames", "rows", "gaps"), rows)
-    for each in feeds:
-        print_faults(each.status)
-    failures = [f"{each.status.name} {failure}" for each in feeds for failure in each.failures]
+    for summary in feeds:
+        print_faults(summary.status)
+    failures = [f"{summary.status.name} {failure}" for summary in feeds for failure in summary.failures]
     if failures := failures + recording.roll_problems:
         raise RecorderError("\nerror: ".join(map(printable, failures)))

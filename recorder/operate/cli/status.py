@@ -14,6 +14,19 @@ from recorder.operate.cli.output import print_table, printable
 
 if TYPE_CHECKING:
     from recorder.capture.status import FeedStatus
+    from recorder.operate.daemon.status import Status
+
+_HEADINGS = (
+    "feed",
+    "state",
+    "sockets",
+    "streams",
+    "frames/s",
+    "last data",
+    "reconnects",
+    "open gaps",
+    "delay",
+)
 
 
 def print_faults(feed: "FeedStatus") -> None:
@@ -28,8 +41,10 @@ def print_faults(feed: "FeedStatus") -> None:
             names = f"all {feed.streams:,} streams"
         line = f"{feed.name}: {fault.condition}: {names or 'frames that name no stream'} ({fault.detail})"
         lines.append(line if fault.failing else f"note: {line}")
-    notes = [f"{each.channel} has a field that Parquet lacks: {each.key}" for each in feed.unknown_fields]
-    notes += [f"{feed.undecodable:,} frames could not be decoded"] * bool(feed.undecodable) + feed.notes
+    notes = [f"{field.channel} has a field that Parquet lacks: {field.key}" for field in feed.unknown_fields]
+    if feed.undecodable:
+        notes.append(f"{feed.undecodable:,} frames could not be decoded")
+    notes += feed.notes
     for line in (*lines, *(f"note: {feed.name}: {note}" for note in notes)):
         click.echo(printable(line))
 
@@ -40,64 +55,81 @@ def print_faults(feed: "FeedStatus") -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def status_command(data: str, path: Path | None, as_json: bool) -> None:
     """Show each feed's state, the roll's lag and the free disk. Exits 1 if anything is wrong."""
-    import msgspec
-
     from recorder.capture.config.file import load_data_dir
     from recorder.operate.daemon.status import read_statuses
 
-    folder, now = local_folder(str(load_data_dir(path)) if path else data), time.time_ns()
+    folder = local_folder(str(load_data_dir(path)) if path else data)
     daemons = read_statuses(folder)
-    sharded = any(daemon.role != "run" for daemon in daemons)
-    label = {daemon.role: f"shard {daemon.role[3:].replace('of', '/')}: " * sharded for daemon in daemons}
-    problems = [label[daemon.role] + problem for daemon in daemons for problem in daemon.problems]
-    if not daemons:
-        problems = [f"the daemon is not running, and none has run on {folder.location}"]
+    problems = [] if daemons else [f"the daemon is not running, and none has run on {folder.location}"]
+    for daemon in daemons:
+        shard = daemon.role.removeprefix("run").replace("of", "/")
+        label = f"shard {shard}: " if shard else ""
+        problems += [label + problem for problem in daemon.problems]
+        for feed in daemon.feeds:
+            feed.name = label + feed.name
+            if not daemon.running:
+                _mark_not_running(feed)
+    if as_json:
+        _print_json(daemons, problems)
+    else:
+        _print_text(daemons, problems)
+    sys.exit(1 if problems else 0)
+
+
+def _mark_not_running(feed: "FeedStatus") -> None:
+    feed.state = "not running"
+    feed.rate = feed.delay = feed.connections = 0
+    feed.open_gaps = feed.streams
+    feed.faults = []
+
+
+def _data_age(feed: "FeedStatus") -> int | None:
+    return max(0, time.time_ns() - feed.last_data) if feed.last_data else None
+
+
+def _roll_lag(daemons: list["Status"]) -> float | None:
+    return max((journal.roll_lag for daemon in daemons for journal in daemon.journals), default=None)
+
+
+def _print_json(daemons: list["Status"], problems: list[str]) -> None:
+    import msgspec
+
+    feeds = []
     for daemon in daemons:
         for feed in daemon.feeds:
-            feed.name = label[daemon.role] + feed.name
-            if not daemon.running:
-                feed.state, feed.rate, feed.connections, feed.open_gaps = "not running", 0, 0, feed.streams
-                feed.faults = []
-    feeds = [feed for daemon in daemons for feed in daemon.feeds]
-    ages = [max(0, now - feed.last_data) if feed.last_data else None for feed in feeds]
-    lag = max((journal.roll_lag for daemon in daemons for journal in daemon.journals), default=None)
-    free = min((daemon.free_disk for daemon in daemons), default=None)
+            age = _data_age(feed)
+            seconds = None if age is None else round(age / SECOND, 3)
+            feeds.append(msgspec.structs.asdict(feed) | {"last_data_age": seconds})
+    keys = ("role", "pid", "roll_pid", "started", "updated", "journals")
+    summary = {
+        "healthy": not problems,
+        "running": any(daemon.running for daemon in daemons),
+        "problems": problems,
+        "feeds": feeds,
+        "roll_lag": _roll_lag(daemons),
+        "free_disk": min((daemon.free_disk for daemon in daemons), default=None),
+        "daemons": [{key: getattr(daemon, key) for key in keys} for daemon in daemons],
+    }
+    click.echo(msgspec.json.encode(summary))
 
-    if as_json:
-        summary = {
-            "healthy": not problems,
-            "running": any(daemon.running for daemon in daemons),
-            "problems": problems,
-            "feeds": [
-                msgspec.structs.asdict(feed) | {"last_data_age": age and round(age / SECOND, 3)}
-                for feed, age in zip(feeds, ages, strict=True)
-            ],
-            "roll_lag": lag,
-            "free_disk": free,
-            "daemons": [
-                {
-                    key: getattr(daemon, key)
-                    for key in ("role", "pid", "roll_pid", "started", "updated", "journals")
-                }
-                for daemon in daemons
-            ],
-        }
-        click.echo(msgspec.json.encode(summary))
-    else:
-        if feeds:
-            rows = [
-                (f.name, f.state, f.connections, f.streams, round(f.rate),
-                 show_duration(age) + " ago" if age else "never", f.reconnects, f.open_gaps)
-                for f, age in zip(feeds, ages, strict=True)
-            ]  # fmt: skip
-            print_table(
-                ("feed", "state", "sockets", "streams", "frames/s", "last data", "reconnects", "open gaps"),
-                rows,
-            )
-            click.echo(f"\nroll lag {show_duration((lag or 0) * SECOND)}, free disk {show_size(free or 0)}")
-        for feed in feeds:
-            print_faults(feed)
-        for daemon in (daemon for daemon in daemons if daemon.config_error):
+
+def _print_text(daemons: list["Status"], problems: list[str]) -> None:
+    feeds = [feed for daemon in daemons for feed in daemon.feeds]
+    if feeds:
+        print_table(_HEADINGS, map(_row, feeds))
+        lag = show_duration((_roll_lag(daemons) or 0) * SECOND)
+        free = show_size(min(daemon.free_disk for daemon in daemons))
+        click.echo(f"\nroll lag {lag}, free disk {free}")
+    for feed in feeds:
+        print_faults(feed)
+    for daemon in daemons:
+        if daemon.config_error:
             click.echo(f"note: the last reload was refused: {daemon.config_error}")
-        click.echo("\n".join(printable(f"unhealthy: {problem}") for problem in problems) or "healthy")
-    sys.exit(1 if problems else 0)
+    click.echo("\n".join(printable(f"unhealthy: {problem}") for problem in problems) or "healthy")
+
+
+def _row(feed: "FeedStatus") -> tuple[object, ...]:
+    age = _data_age(feed)
+    last_data = "never" if age is None else f"{show_duration(age)} ago"
+    counts = (feed.connections, feed.streams, round(feed.rate))
+    return (feed.name, feed.state, *counts, last_data, feed.reconnects, feed.open_gaps, f"{feed.delay:.1f} s")

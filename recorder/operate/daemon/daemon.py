@@ -18,15 +18,19 @@ import trio
 from recorder.base.errors import RecorderError, UsageError
 from recorder.base.settings import require_numbers
 from recorder.base.storage.folder import LocalFolder
+from recorder.base.streams import Reason
+from recorder.base.times import SECOND
 from recorder.capture.capture import Capture, check_plan, open_capture
 from recorder.capture.config.model import Config, Shard
+from recorder.capture.internal_errors import keep_running
 from recorder.capture.status import Findings
 from recorder.operate.daemon.lock import claimed
-from recorder.operate.daemon.messages import Rolled, RollRequest
+from recorder.operate.daemon.messages import BookNews, Rolled, RollRequest
 from recorder.operate.daemon.notify import Notifier
 from recorder.operate.daemon.roll_supervisor import RollSupervisor
 from recorder.operate.daemon.status import JournalStatus, Status, write_status
 from recorder.operate.daemon.summary import Recording
+from recorder.venues import venue_of
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +39,7 @@ _RATE_SECONDS = 5
 _SAMPLE_SECONDS = 5  # between batches of samples; the first few go a second apart
 # With the sockets' 5 s and the journals' 21 s, this keeps a stop inside the unit's 90 s.
 _LAST_ROLL_SECONDS = 55
+_WATCH_BOOKS_BEYOND = 20 * SECOND  # of `roll_every`; with less, the rolls find a crossed book soon enough
 
 
 def _shorten_pauses() -> None:
@@ -46,7 +51,9 @@ def _shorten_pauses() -> None:
 
 class Daemon:
     def __init__(self, config: Config, shard: Shard, reload: Callable[[], Config] | None = None) -> None:
-        self._config, self._shard, self._reload = config, shard, reload
+        self._config = config
+        self._shard = shard
+        self._reload = reload
         self._folder = LocalFolder(config.data_dir)
         self._notifier = Notifier()
         self._rolls = RollSupervisor(self._roll_request, self._on_report)
@@ -110,8 +117,9 @@ class Daemon:
         self._status = self._take_status()
         await self._save_status(1)
         async with trio.open_nursery() as nursery:
-            for task in (wait, self._supervise, self._report):
-                nursery.start_soon(task)
+            nursery.start_soon(wait)
+            nursery.start_soon(keep_running, "the watchdog", self._supervise)
+            nursery.start_soon(keep_running, "the status", self._report)
             log.info(
                 "recording %s to %s",
                 ", ".join(feed.name for feed in self._config.feeds),
@@ -138,11 +146,12 @@ class Daemon:
             check_plan(config.feeds, self._shard)
             self._serve_metrics(config)
             await self._capture.reconfigure(config)
-        except (RecorderError, OSError) as error:
+        except Exception as error:  # whatever it is, a reload must not end the recording
             self._config_error = str(error)
             log.error("reload refused, and the old config runs on: %s", error)
         else:
-            self._config, self._config_error = config, ""
+            self._config = config
+            self._config_error = ""
             self._rolls.ask()
             log.info("reloaded; recording %s", ", ".join(feed.name for feed in config.feeds))
         self._notifier.send("READY=1")
@@ -161,20 +170,39 @@ class Daemon:
 
     def _roll_request(self) -> RollRequest:
         config = self._config
+        watched = set()
+        if config.roll_every > _WATCH_BOOKS_BEYOND:
+            for feed in config.feeds:
+                if any(map(venue_of(feed.exchange).is_incremental, feed.channels)):
+                    watched.add(feed.journal)
         return RollRequest(
-            str(config.data_dir), config.numbers, config.pack_journal, config.store, config.retention
+            data_dir=str(config.data_dir),
+            numbers=config.numbers,
+            pack_journal=config.pack_journal,
+            store=config.store,
+            retention=config.retention,
+            role=self._shard.role,
+            watched=sorted(watched),
         )
 
-    def _on_report(self, report: Rolled | Findings) -> None:
+    def _on_report(self, report: Rolled | Findings | BookNews) -> None:
+        capture = self._capture
         if isinstance(report, Findings):
-            self._capture.take_findings(report)
-            return
-        for stream, reason in report.broken_books:
-            self._capture.resync(report.journal, stream, reason, report.through)
+            capture.take_findings(report)
+        elif isinstance(report, Rolled):
+            for stream, reason in report.broken_books:
+                capture.resync(report.journal, stream, reason, report.through)
+        else:
+            for stream in report.crossed:
+                capture.resync(report.journal, stream, Reason.CROSSED_BOOK, report.through)
+            for stream, bid, ask in report.best:
+                capture.note_best_prices(report.journal, stream, bid, ask, report.through)
 
     async def _supervise(self) -> None:
         """Feeds the watchdog, and asks for a roll when a segment has been sealed."""
-        watchdog, sealed, fed = self._notifier.watchdog, 0, -math.inf
+        watchdog = self._notifier.watchdog
+        sealed = 0
+        fed = -math.inf
         while True:
             journals = self._capture.journals.values()
             if (total := sum(journal.segments_sealed for journal in journals)) != sealed:
@@ -234,19 +262,30 @@ class Daemon:
     def _take_status(self) -> Status:
         status = self._blank_status()
         status.feeds = self._capture.status()
-        self._counts = {f.name: self._counts.get(f.name) or deque(maxlen=_RATE_SECONDS) for f in status.feeds}
+        self._counts = {
+            feed.name: self._counts.get(feed.name) or deque(maxlen=_RATE_SECONDS) for feed in status.feeds
+        }
         for feed in status.feeds:
-            counts, now = self._counts[feed.name], trio.current_time()
-            if counts and now > counts[0][0]:
-                feed.rate = round(max(0, feed.frames - counts[0][1]) / (now - counts[0][0]), 1)
+            counts = self._counts[feed.name]
+            now = trio.current_time()
+            if counts:
+                then, frames_then = counts[0]
+                if now > then:
+                    feed.rate = round(max(0, feed.frames - frames_then) / (now - then), 1)
             counts.append((now, feed.frames))
         for name, journal in self._capture.journals.items():
             report = self._rolls.reports.get(name, Rolled(name, 0, [], []))
             lag = max(0, status.updated - max(report.through, journal.opened)) / 1e9
             status.journals.append(
                 JournalStatus(
-                    name, journal.bytes_written, journal.buffered, journal.frames_shed, journal.shedding,
-                    str(journal.error or ""), round(lag, 1), report.problems,
+                    name=name,
+                    bytes_written=journal.bytes_written,
+                    buffered=journal.buffered,
+                    frames_shed=journal.frames_shed,
+                    shedding=journal.shedding,
+                    error=str(journal.error or ""),
+                    roll_lag=round(lag, 1),
+                    roll_problems=report.problems,
                 )
-            )  # fmt: skip
+            )
         return status.judge(status.updated)

@@ -16,7 +16,7 @@ from recorder.venues.instruments import INSTRUMENTS
 from recorder.venues.schema import BOOK_REACH, TIMESTAMP
 
 
-class Gap(NamedTuple):
+class LandedGap(NamedTuple):
     stream: Stream
     start: int
     reason: str
@@ -27,29 +27,30 @@ class Landed:
     """Reading raises FileNotFoundError if a compaction has replaced the files meanwhile."""
 
     def __init__(self, folder: LocalFolder, journal: str, after: int) -> None:
-        self._folder, self._after = folder, after
+        self._folder = folder
+        self._after = after
         days = list_checkpoints(folder, journal).items()
         self._checkpoints: list[Checkpoint] = [
             read_checkpoint(folder, path) for day, paths in days if day >= day_of(after) for path in paths
         ]
-        self.through = max((each.through for each in self._checkpoints), default=0)
+        self.through = max((checkpoint.through for checkpoint in self._checkpoints), default=0)
 
     def last_rows(self) -> dict[Stream, int]:
         """When each stream's newest row was received."""
-        extents = (extent for each in self._checkpoints for extent in each.extents)
+        extents = (extent for checkpoint in self._checkpoints for extent in checkpoint.extents)
         return {extent.stream: extent.last for extent in extents if not extent.table.endswith("gaps")}
 
-    def open_gaps(self) -> list[Gap]:
-        return [Gap(*gap) for each in self._checkpoints[-1:] for gap in each.open_gaps]
+    def open_gaps(self) -> list[LandedGap]:
+        return [LandedGap(*gap) for checkpoint in self._checkpoints[-1:] for gap in checkpoint.open_gaps]
 
-    def gaps(self) -> Iterator[Gap]:
+    def gaps(self) -> Iterator[LandedGap]:
         for batch in self._batches(("ts_start", "reason", "detail"), of_gaps=True):
             starts = batch["ts_start"].cast(pa.int64()).to_pylist()
             for row, start in zip(
                 batch.drop_columns(["ts_recv", "ts_start"]).to_pylist(), starts, strict=True
             ):
                 stream = Stream(*(row[name] or "" for name in Stream._fields))
-                yield Gap(stream, start or 0, row["reason"], row["detail"] or "")
+                yield LandedGap(stream, start or 0, row["reason"], row["detail"] or "")
 
     def rows(self) -> Counter[Stream]:
         counts: Counter[Stream] = Counter()

@@ -12,7 +12,8 @@ from recorder.capture.config.model import Shard
 
 @contextmanager
 def claimed(folder: LocalFolder, shard: Shard) -> Iterator[None]:
-    run, refusal = folder.root / "run", f"another recorder is already running on {folder.location}"
+    run = folder.root / "run"
+    refusal = f"another recorder is already running on {folder.location}"
     with ExitStack() as stack:
         try:
             # A moment's patience, because `recorder status` tests the lock by taking it.

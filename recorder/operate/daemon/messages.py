@@ -1,14 +1,19 @@
-"""What the daemon and its roll child say to each other, as JSON lines on the child's stdin and stdout."""
+"""What the daemon and its roll child say to each other, as JSON lines.
+
+The daemon writes to the child's stdin. The child answers on a pipe of its own, since anything may print.
+"""
+
+from typing import NamedTuple, TypeAlias
 
 import msgspec
 
 from recorder.base.retention import Retention
 from recorder.base.settings import Numbers
 from recorder.base.streams import Stream
-from recorder.capture.status import Sample
+from recorder.capture.status import Findings, Sample
 
 
-class Samples(msgspec.Struct, tag=True):
+class SampleBatch(msgspec.Struct, tag=True):
     by_journal: dict[str, list[Sample]]
 
 
@@ -20,6 +25,8 @@ class RollRequest(msgspec.Struct, tag=True):
     pack_journal: bool
     store: str | None
     retention: Retention
+    role: str = "run"  # the daemon's, which names its segments
+    watched: list[str] = []  # the journals whose books are to be looked at between passes
     last: bool = False  # exit after this pass
 
 
@@ -33,3 +40,21 @@ class Rolled(msgspec.Struct, tag=True):
 class Uploaded(msgspec.Struct, tag=True):
     waiting: int  # files
     error: str
+
+
+class BestPrices(NamedTuple):
+    stream: Stream
+    bid: float
+    ask: float
+
+
+class BookNews(msgspec.Struct, tag=True):
+    """What the journal shows of the books between two passes."""
+
+    journal: str
+    through: int
+    crossed: list[Stream]  # at two looks in a row
+    best: list[BestPrices]
+
+
+Report: TypeAlias = Rolled | Uploaded | Findings | BookNews

@@ -52,6 +52,7 @@ class _Collector(Collector):
             ("reconnects", "Connections lost, failed or replaced.", lambda f: f.reconnects),
             ("resyncs", "Books resubscribed.", lambda f: f.resyncs),
             ("last_data_timestamp_seconds", "When data last came; 0 if never.", lambda f: f.last_data / 1e9),
+            ("delay_seconds", "How far the slowest socket is behind the venue.", lambda f: f.delay),
             ("undecodable_frames", "Frames that the roll could not decode.", lambda f: f.undecodable),
             ("unknown_fields", "Fields that no schema knows, by channel.", lambda f: len(f.unknown_fields)),
             ("backfills_owed", "Streams with an outage still to fill.", lambda f: f.backfills_owed),
@@ -62,10 +63,13 @@ class _Collector(Collector):
             ("failing_streams", "Streams that yield no rows, and make their feed degraded.", True),
             ("noted_streams", "Streams in such a condition that are only listed.", False),
         ):
-            counts: dict[tuple[str, ...], int] = {(*key, each): 0 for key in feeds for each in Condition}
+            counts: dict[tuple[str, ...], int] = {
+                (*key, condition): 0 for key in feeds for condition in Condition
+            }
             for key, feed in feeds.items():
                 for fault in feed.faults:
-                    counts[*key, fault.condition] += len(fault.streams) * (fault.failing == failing)
+                    if fault.failing == failing:
+                        counts[*key, fault.condition] += len(fault.streams)
             yield _family(name, meaning, ["feed", "exchange", "condition"], counts, float)
         journals = {(journal.name,): journal for journal in status.journals}
         for name, meaning, of_journal in (
@@ -91,9 +95,8 @@ class _Collector(Collector):
 def _family(
     name: str, meaning: str, labels: list[str], items: Mapping[K, T], value: Callable[[T], float]
 ) -> Metric:
-    family = (CounterMetricFamily if name in _COUNTERS else GaugeMetricFamily)(
-        f"recorder_{name}", meaning, labels=labels
-    )
+    kind = CounterMetricFamily if name in _COUNTERS else GaugeMetricFamily
+    family = kind(f"recorder_{name}", meaning, labels=labels)
     for key, item in items.items():
         family.add_metric(key, float(value(item)))
     return family
@@ -131,7 +134,7 @@ def serving_metrics(address: tuple[str, int], latest: Callable[[], Status]) -> I
         def log_message(self, format: str, *args: object) -> None:
             pass
 
-    class Server(ThreadingTCPServer):  # unlike HTTPServer, it does not look up its own name
+    class MetricsServer(ThreadingTCPServer):  # unlike HTTPServer, it does not look up its own name
         address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         allow_reuse_address = daemon_threads = True
 
@@ -139,7 +142,7 @@ def serving_metrics(address: tuple[str, int], latest: Callable[[], Status]) -> I
             log.debug("a metrics request failed", exc_info=True)
 
     try:
-        server = Server(address, Handler)
+        server = MetricsServer(address, Handler)
     except OSError as error:
         raise RecorderError(f"cannot serve metrics on {address[0]}:{address[1]}: {error.strerror}") from None
     threading.Thread(target=server.serve_forever, args=(0.1,), name="metrics", daemon=True).start()

@@ -13,7 +13,8 @@ class Notifier:
         # Taken out of the environment, so that the child cannot speak for the service.
         address = os.environ.pop("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
-        micros, owner = os.environ.pop("WATCHDOG_USEC", ""), os.environ.pop("WATCHDOG_PID", "")
+        micros = os.environ.pop("WATCHDOG_USEC", "")
+        owner = os.environ.pop("WATCHDOG_PID", "")
         is_ours = micros.isdecimal() and int(micros) > 0 and owner in ("", str(os.getpid()))
         self.watchdog: float | None = int(micros) / 1e6 if is_ours else None  # seconds
 

@@ -29,6 +29,7 @@ _WORTH_WORKERS = 128 * 2**20
 _RETRY_SECONDS = 30  # between passes when no request comes
 _UPKEEP_SECONDS = 60
 _LAST_UPLOAD_SECONDS = 20
+_EVERY_JOURNAL = ""  # in place of a journal's name
 
 
 @contextmanager
@@ -47,7 +48,8 @@ class RollPasses:
     def __init__(
         self, inbox: "queue.SimpleQueue[RollRequest]", report: Callable[[Rolled | Uploaded], None]
     ) -> None:
-        self._inbox, self._report = inbox, report
+        self._inbox = inbox
+        self._report = report
         self._rollers: dict[str, Roller] = {}
         self._through: dict[str, int] = {}
         self._uploader: Uploader | None = None
@@ -61,7 +63,7 @@ class RollPasses:
         while True:
             while not self._inbox.empty():
                 request = self._inbox.get()
-            problems = self._pass(request)
+            problems = self.make_pass(request)
             if request.last:
                 if self._uploader:
                     self._uploader.stop(_LAST_UPLOAD_SECONDS)
@@ -72,17 +74,19 @@ class RollPasses:
             except queue.Empty:
                 continue
 
-    def _pass(self, request: RollRequest) -> set[str]:
-        folder, found = LocalFolder(request.data_dir), set()
+    def make_pass(self, request: RollRequest) -> set[str]:
+        """Returns the problems that it found."""
+        folder = LocalFolder(request.data_dir)
+        found = set()
         with ExitStack() as stack:
-            workers, journals = None, journals_in(folder)
+            workers = None
+            journals = journals_in(folder)
             with suppress(RecorderError, OSError):  # the rolls report what is wrong, or do without workers
                 if backlog(folder, rebuild=False, rolled=self._through) > _WORTH_WORKERS:
                     workers = stack.enter_context(local_workers(usable_cores()))
             for report in each_journal(partial(self._roll, folder, request, workers), journals, workers):
-                report.problems += self._upkeep_problems.get(report.journal, []) + self._upkeep_problems.get(
-                    "", []
-                )
+                report.problems += self._upkeep_problems.get(report.journal, [])
+                report.problems += self._upkeep_problems.get(_EVERY_JOURNAL, [])
                 found.update(report.problems)
                 self._report(report)
         self._follow_store(folder, request.store)
@@ -119,16 +123,18 @@ class RollPasses:
             )
 
     def _upkeep(self, folder: LocalFolder, request: RollRequest) -> None:
-        problems: dict[str, list[str]] = {"": []}
-        began, is_idle = time.monotonic(), self._inbox.empty()  # packing is dear, and can wait
+        problems: dict[str, list[str]] = {_EVERY_JOURNAL: []}
+        began = time.monotonic()
+        is_idle = self._inbox.empty()  # packing is dear, and can wait
 
         def should_yield() -> bool:
             return not self._inbox.empty() and time.monotonic() - began > 2
 
         # Retention goes first: on a full disk, nothing else can work until it has.
-        with _surviving("apply retention", problems[""]):
+        with _surviving("apply retention", problems[_EVERY_JOURNAL]):
             apply_retention(folder, request.retention, self._uploader.is_safe if self._uploader else None)
-        for journal in [] if request.last else journals_in(folder):
+        to_compact = [] if request.last else journals_in(folder)
+        for journal in to_compact:
             with _surviving(f"compact {journal}", problems.setdefault(journal, [])):
                 maintain(
                     folder,

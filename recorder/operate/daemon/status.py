@@ -60,7 +60,8 @@ class Status(msgspec.Struct):
             )
         for feed in self.feeds:
             if feed.state != "live" and (feed.state != "starting" or now - self.started > _START_UP):
-                found.append(f"{feed.name} is {feed.state}" + (feed.error and f": {feed.error}"))
+                why = f": {feed.error}" if feed.error else ""
+                found.append(f"{feed.name} is {feed.state}{why}")
         for journal in self.journals:
             if journal.error or journal.shedding:
                 effect = "dropping frames" if journal.shedding else "holding frames in memory"

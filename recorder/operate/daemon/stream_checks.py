@@ -19,7 +19,7 @@ from recorder.capture.status import Condition, Fault, Findings, Sample, UnknownF
 from recorder.journal.blocks import Kind, Record
 from recorder.journal.reader import journal_records
 from recorder.journal.segments import exchange_of, is_private
-from recorder.operate.daemon.landed import Gap, Landed
+from recorder.operate.daemon.landed import Landed, LandedGap
 from recorder.venues import decoder_of
 from recorder.venues.decoding import UndecodedFrames, decode_frames
 
@@ -42,11 +42,9 @@ class _Finding:
 
 class StreamChecks:
     def __init__(self, journal: str, started: int) -> None:
-        self._journal, self._decoder, self._checked_through = (
-            journal,
-            decoder_of(exchange_of(journal)),
-            started,
-        )
+        self._journal = journal
+        self._decoder = decoder_of(exchange_of(journal))
+        self._checked_through = started
         self._found: dict[Stream, _Finding] = {}
         self._awaited: dict[Stream, list[int]] = defaultdict(list)  # times of samples whose rows are to land
         self._undecodable: Counter[Stream] = Counter()
@@ -69,11 +67,12 @@ class StreamChecks:
 
     def check_samples(self, samples: Sequence[Sample]) -> None:
         count = len(samples)
-        origins, payloads = [each.origin for each in samples], [each.payload for each in samples]
+        origins = [sample.origin for sample in samples]
+        payloads = [sample.payload for sample in samples]
         frames = UndecodedFrames(
             np.arange(count), np.zeros(count, np.int64), np.zeros(count, bool), origins, payloads
         )
-        failures = {each.ts: each for each in decode_frames(self._decoder, frames, "float").failures}
+        failures = {failure.ts: failure for failure in decode_frames(self._decoder, frames, "float").failures}
         for at, (ts, origin, stream, payload) in enumerate(samples):
             if failure := failures.get(at):
                 stream = stream or failure.stream or Stream(origin.market, "", "")
@@ -95,11 +94,12 @@ class StreamChecks:
         landed = Landed(folder, self._journal, self._checked_through)
         if landed.through <= self._checked_through:
             return
-        failed: dict[Stream, list[Gap]] = defaultdict(list)
+        failed: dict[Stream, list[LandedGap]] = defaultdict(list)
         for gap in landed.gaps():
             if gap.reason == Reason.UNDECODABLE:
                 failed[gap.stream].append(gap)
-        self._checked_through, last_rows = landed.through, landed.last_rows()
+        self._checked_through = landed.through
+        last_rows = landed.last_rows()
         for stream, found in list(self._found.items()):
             if len(failed.get(stream, ())) < _ENOUGH and last_rows.get(stream, 0) > found.ts:
                 del self._found[stream]
@@ -128,7 +128,8 @@ class StreamChecks:
 
     def _note(self, stream: Stream, found: _Finding, payload: bytes) -> None:
         if before := self._found.get(stream):
-            found.frames = max(found.frames, before.frames + (not stream.symbol))
+            # Frames that name no stream are counted, since it takes several to make a fault.
+            found.frames = max(found.frames, before.frames if stream.symbol else before.frames + 1)
         self._found[stream] = found
         if self._is_news(stream, found):
             self._log(stream, found, payload)
@@ -136,7 +137,8 @@ class StreamChecks:
     def _is_news(self, stream: Stream, found: _Finding) -> bool:
         """A change of the wire hits every symbol of a channel, and is worth one line."""
         key = stream.market, stream.channel, found.condition
-        before, self._logged[key] = self._logged.get(key, 0), found.ts
+        before = self._logged.get(key, 0)
+        self._logged[key] = found.ts
         return found.ts - before > _FORGOTTEN_AFTER
 
     def _log(self, stream: Stream, found: _Finding, payload: bytes) -> None:
@@ -154,7 +156,7 @@ class StreamChecks:
             log.warning(
                 "%s %s %s has a field that no schema knows: %s. Only the journal keeps it, until a version "
                 "that knows it rebuilds the Parquet%s", self._journal, stream.market, stream.channel,
-                ", ".join(sorted(each.key for each in new)[:20]), self._quote(payload),
+                ", ".join(sorted(field.key for field in new)[:20]), self._quote(payload),
             )  # fmt: skip
 
     def _quote(self, payload: bytes) -> str:

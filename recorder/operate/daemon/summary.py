@@ -3,12 +3,15 @@
 import time
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Reason, Stream
 from recorder.capture.feed import RunningFeed
 from recorder.capture.status import Condition, FeedStatus
+
+if TYPE_CHECKING:
+    from recorder.operate.daemon.landed import LandedGap
 
 _READ_TRIES = 5
 
@@ -33,39 +36,52 @@ def summarise(recording: Recording) -> Iterator[FeedSummary]:
     journals = {feed.context.feed.journal for feed, _ in recording.feeds}
     landed = {journal: _read_back(recording, journal) for journal in journals}
     for feed, status in recording.feeds:
-        context, (rows, gaps) = feed.context, landed[feed.context.feed.journal]
+        rows, gaps = landed[feed.context.feed.journal]
         by_channel: Counter[str] = Counter()
         for stream in filter(feed.records, rows):
             by_channel[stream.channel] += rows[stream]
-        own = [gap for gap in gaps if feed.records(gap[0])]
-        failures = []
-        if not context.has_subscribed and (status.streams or status.state != "live"):
-            failures.append(f"was never subscribed: {status.error or 'the run ended before it could be'}")
-        bookless = next((each for each in status.faults if each.condition is Condition.BROKEN_BOOK), None)
-        if bookless and context.venue.joins_books and not context.has_joined and status.state != "live":
-            failures.append(f"got no snapshot of a book: {bookless.detail}")
-        causes = {stream.channel: detail for stream, reason, detail in own if reason == Reason.UNDECODABLE}
-        for fault in feed.findings.faults:
-            if fault.condition is Condition.NO_ROWS:
-                causes |= {stream.channel: fault.detail for stream in fault.streams}
-        for channel, detail in causes.items() if recording.is_rolled else ():
-            if not (by_channel[channel] if channel else by_channel.total()):
-                failures.append(f"sent {channel or 'data'} of which nothing became a row: {detail}")
-        yield FeedSummary(status, context.frames, by_channel.total(), len(own), failures)
+        own_gaps = [gap for gap in gaps if feed.records(gap.stream)]
+        failures = list(_capture_failures(feed, status))
+        if recording.is_rolled:
+            failures += _rowless_channels(feed, by_channel, own_gaps)
+        yield FeedSummary(status, feed.context.frames, by_channel.total(), len(own_gaps), failures)
 
 
-def _read_back(recording: Recording, journal: str) -> tuple[Counter[Stream], list[tuple[Stream, str, str]]]:
+def _capture_failures(feed: RunningFeed, status: FeedStatus) -> Iterator[str]:
+    if not feed.has_subscribed and (status.streams or status.state != "live"):
+        yield f"was never subscribed: {status.error or 'the run ended before it could be'}"
+    if status.state == "live":
+        return
+    bookless = [fault for fault in status.faults if fault.condition is Condition.BROKEN_BOOK]
+    if bookless and feed.context.venue.joins_books and not feed.context.has_joined:
+        yield f"got no snapshot of a book: {bookless[0].detail}"
+    sending = {stream.channel for stream, own in feed.subscriptions().items() if own.has_sent}
+    for fault in status.faults:
+        if fault.condition is Condition.SILENT and fault.failing:
+            for channel in sorted({stream.channel for stream in fault.streams} - sending):
+                yield f"got no frame of {channel}: {fault.detail}"
+
+
+def _rowless_channels(feed: RunningFeed, rows: Counter[str], gaps: list["LandedGap"]) -> Iterator[str]:
+    causes = {gap.stream.channel: gap.detail for gap in gaps if gap.reason == Reason.UNDECODABLE}
+    for fault in feed.findings.faults:
+        if fault.condition is Condition.NO_ROWS:
+            causes |= {stream.channel: fault.detail for stream in fault.streams}
+    for channel, detail in causes.items():
+        if not (rows[channel] if channel else rows.total()):
+            yield f"sent {channel or 'data'} of which nothing became a row: {detail}"
+
+
+def _read_back(recording: Recording, journal: str) -> tuple[Counter[Stream], list["LandedGap"]]:
     """The rows, and the gaps other than the time before and after this run."""
-    from recorder.operate.daemon.landed import (
-        Landed,  # pyarrow stays out of the process until capture is over
-    )
+    # Imported here, so that pyarrow stays out of the process until capture is over.
+    from recorder.operate.daemon.landed import Landed
 
     for tries_left in reversed(range(_READ_TRIES)):
         try:
             landed = Landed(recording.folder, journal, recording.started)
             gaps = [*landed.gaps(), *(gap for gap in landed.open_gaps() if gap.start > recording.started)]
-            own = [(gap.stream, gap.reason, gap.detail) for gap in gaps if gap.reason != Reason.NOT_RUNNING]
-            return landed.rows(), own
+            return landed.rows(), [gap for gap in gaps if gap.reason != Reason.NOT_RUNNING]
         except FileNotFoundError:  # another shard is compacting
             if not tries_left:
                 raise

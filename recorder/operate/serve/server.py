@@ -130,7 +130,8 @@ class ReplayServer:
         line = (await stream.socket.recv(2**12, MSG_PEEK)).decode("latin-1").split(maxsplit=2)
         target = line[1] if len(line) > 2 else ""
         for exchange in self._recorded:
-            if asked := server_of(exchange).fetched_book(target):
+            route = server_of(exchange).snapshot_route
+            if route and (asked := route.book_of(target)):
                 break
         else:
             return False
@@ -142,7 +143,7 @@ class ReplayServer:
             playback = max((unplayed, *self._playbacks), key=lambda clock: clock.joined_at(exchange, source))
             if book := await playback.book(exchange, source):
                 status = "200 OK"
-                body = to_json(server.fetched_snapshot(source.market, book))
+                body = to_json(route.reply(source.market, book))
         await stream.receive_some()
         head = f"HTTP/1.1 {status}\r\nContent-Type: application/json\r\nConnection: close\r\n"
         await stream.send_all(f"{head}Content-Length: {len(body.encode())}\r\n\r\n{body}".encode())

@@ -63,7 +63,7 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame, strict=False).decode
 
 
-class Client(ClientProtocol):
+class BGEClient(ClientProtocol):
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._asked: dict[Stream, None] = {}  # oldest first
@@ -178,9 +178,11 @@ class BGE(protocol.Venue):
     limits = protocol.Limits(
         streams_preferred=100, streams_most=100, connections=None, connects=Rate(5, 1), messages=Rate(30, 1.1)
     )
-    client = Client
+    client = BGEClient
     subscribing = KeptAlive()
     history = BGEHistory()
+    time_mark = re.compile(rb'"ts": ?"?(\d{13})\b')
+    price_mark = re.compile(rb'"close": ?"?([\d.]+)')
     stream_mark = re.compile(rb'"type": ?"\w{0,20}')
 
     def symbol(self, text: str, market: str) -> str:

@@ -7,10 +7,10 @@ from collections.abc import Collection
 from recorder.base.streams import Stream
 from recorder.venues.server import (
     Backend,
-    Heartbeat,
     Json,
     Message,
     Server,
+    ServerHeartbeat,
     parse_object,
     to_json,
 )
@@ -40,15 +40,16 @@ class BgeServer(Server):
     def refusal(self) -> int | None:
         return 404 if self.backend.is_strict and not self.owns_path(self.words) else None
 
-    def heartbeat(self) -> Heartbeat:
-        return Heartbeat(every=5, patience=30)
+    def heartbeat(self) -> ServerHeartbeat:
+        return ServerHeartbeat(every=5, patience=30)
 
     def ping(self) -> Message:
         self._pings.append(self.backend.now_ms())
         return to_json({"ping": self._pings[-1]})
 
     def receive(self, text: str) -> None:
-        request, backend = parse_object(text), self.backend
+        request = parse_object(text)
+        backend = self.backend
         if not backend.within(50, 1):
             self.expel("more than 50 messages in 1 s")
         elif "pong" in request:
@@ -62,16 +63,18 @@ class BgeServer(Server):
 
     def _answer(self, request: Json) -> str | None:
         """Returns None if the request was valid, and else what more can be said of it."""
-        backend, event = self.backend, request.get("event")
+        backend = self.backend
+        event = request.get("event")
         name, product, interval = (request.get(key, "") for key in ("type", "product", "interval"))
         is_exact = all(isinstance(value, str) for value in (name, product, interval))
         is_exact &= request.get("biz") == "market" and isinstance(request.get("zip"), bool)
         if backend.is_strict and not (is_exact and (interval or name != "orderbook")):
             return ""
-        name, interval = str(name).lower(), str(interval)
+        name = str(name).lower()
+        interval = str(interval)
         has_detail = name == "candles" or (name == "orderbook" and interval not in ("", "0"))
         stream = Stream("spot", str(product), f"{name}:{interval}" if has_detail else name)
-        variant = ZIP * (request.get("zip") is True)
+        variant = ZIP if request.get("zip") is True else ""
         lacking = backend.unavailable(stream, variant)
         if lacking and not (event == "unsub" and lacking.channel_exists):
             return lacking.why
@@ -84,8 +87,8 @@ class BgeServer(Server):
             backend.subscribe(stream, variant)
         elif event == "unsub":
             backend.reply(to_json(reply))
-            for each in ("", ZIP):
-                backend.unsubscribe(stream, each)
+            for either in ("", ZIP):
+                backend.unsubscribe(stream, either)
         elif event == "req" and (data := backend.query(stream, request)) is not None:
             backend.reply(self.encode(to_json(reply | {"data": data}).encode(), variant))
         else:

@@ -5,7 +5,7 @@ from typing import Literal
 
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import Bar, Interval
-from recorder.venues.simulator.market import Level, Market, Side, Step, Trade
+from recorder.venues.simulator.market import Level, Market, MarketStep, Side, SimulatedTrade
 from recorder.venues.simulator.topic import Kind, Push, Topic, number
 
 Spelling = Literal["v2", "early"]
@@ -34,11 +34,11 @@ def parse_topic(symbol: str, channel: str, variant: str, spelling: Spelling) -> 
     return None
 
 
-def render(market: Market, topic: Topic, step: Step | None, ms: int, spelling: Spelling) -> list[Push]:
+def render(market: Market, topic: Topic, step: MarketStep | None, ms: int, spelling: Spelling) -> list[Push]:
     name, _, interval = topic.channel.partition(":")
     message: Json = {"id": str(ms // 1000), "biz": "market", "type": name, "product": topic.symbol}
     sequence = _spell({"seq_id": market.sequence}, spelling)
-    trades: list[Trade] = []
+    trades: list[SimulatedTrade] = []
     if topic.kind == "trades":
         if step is None:
             return []
@@ -83,7 +83,7 @@ def _spell(row: Json, spelling: Spelling) -> Json:
     return row if spelling == "v2" else {_EARLY.get(key, key): value for key, value in row.items()}
 
 
-def _fill(trade: Trade) -> Json:
+def _fill(trade: SimulatedTrade) -> Json:
     trade_id = int(trade.trade_id or 0)
     return {"vol": trade.size, "ts": trade.ms, "price": trade.price, "direction": trade.side, "id": trade_id}
 
@@ -116,7 +116,8 @@ def _group(market: Market, side: Side, code: int) -> list[Level]:
 
 
 def _chart(market: Market, side: Side) -> list[Level]:
-    text, mid = market.instrument, market.mid
+    text = market.instrument
+    mid = market.mid
     lots: Counter[int] = Counter()
     for price in side.prices:
         lots[1 + int(abs(price / mid - 1) / _CHART_STEP)] += side.lots[price]

@@ -6,11 +6,11 @@ from recorder.base.streams import Stream
 from recorder.venues.bge import simulated_frames as frames
 from recorder.venues.bge.server import SERVER
 from recorder.venues.server import Json
-from recorder.venues.simulator.clock import Clock
-from recorder.venues.simulator.connection import Connection
-from recorder.venues.simulator.http import Request, Response
-from recorder.venues.simulator.market import Market, Step
-from recorder.venues.simulator.markets import Settings
+from recorder.venues.simulator.clock import SimulatedClock
+from recorder.venues.simulator.http import HttpRequest, Response
+from recorder.venues.simulator.market import Market, MarketStep
+from recorder.venues.simulator.markets import SimulatorSettings
+from recorder.venues.simulator.session import ClientSession
 from recorder.venues.simulator.topic import Push, Topic
 from recorder.venues.simulator.venue import SimulatedVenue
 
@@ -19,11 +19,12 @@ _MAX_CANDLES = 300
 
 
 class SimulatedBge(SimulatedVenue):
-    name, server = "bge", SERVER
+    name = "bge"
+    server = SERVER
     symbol_formats = {"spot": "{}_USDT"}
     rest_prefix = "/hk"
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: SimulatorSettings, clock: SimulatedClock) -> None:
         super().__init__(settings, clock)
         self.spelling: frames.Spelling = "v2"
         # The venue closes a socket with no push for 30 s, without saying whether a ping is one.
@@ -33,16 +34,19 @@ class SimulatedBge(SimulatedVenue):
         return frames.parse_topic(stream.symbol, stream.channel, variant, self.spelling)
 
     def query(self, stream: Stream, request: Json) -> object | None:
-        topic, market, ms = self.topic(stream, ""), self.market(stream.symbol), self.clock.ms()
+        topic = self.topic(stream, "")
+        market = self.market(stream.symbol)
+        ms = self.clock.ms()
         if topic and topic.kind == "ticker":
             return frames.ticker(market, ms, self.spelling)
-        first, last = request.get("from"), request.get("to")
+        first = request.get("from")
+        last = request.get("to")
         if not (topic and topic.kind == "candles" and isinstance(first, int) and isinstance(last, int)):
             return None
         bars = market.candles.between(topic.interval, first * 1000, min(last * 1000, ms), _MAX_CANDLES)
         return [frames.past_candle(market, bar, self.spelling) for bar in bars]
 
-    async def _watch(self, connection: Connection) -> None:
+    async def _watch(self, connection: ClientSession) -> None:
         await trio.sleep(_IDLE)
         while connection.is_open and not connection.is_frozen:
             quiet = 0 if self.pings_are_pushes else trio.current_time() - connection.pushed_at
@@ -60,17 +64,18 @@ class SimulatedBge(SimulatedVenue):
         market.trade_number += index == 0
         return str(market.trade_number * 1000 + index)
 
-    def _render(self, market: Market, topic: Topic, step: Step | None) -> list[Push]:
+    def _render(self, market: Market, topic: Topic, step: MarketStep | None) -> list[Push]:
         return frames.render(market, topic, step, step.ms if step else self.clock.ms(), self.spelling)
 
-    def _rest(self, request: Request) -> Response:
+    def _rest(self, request: HttpRequest) -> Response:
         match request.path:
             case "/hk/v1/products":
                 return Response(list(map(self._product, self.symbols())))
             case "/hk/public/v2/products/overview/tickers":
                 ms = self.clock.ms()
                 rows = [
-                    frames.ticker(self.market(each), ms, "v2") | {"product": each} for each in self.symbols()
+                    frames.ticker(self.market(symbol), ms, "v2") | {"product": symbol}
+                    for symbol in self.symbols()
                 ]
                 return Response({"code": 200, "data": rows, "message": "OK"})
         return Response({"code": 404, "message": "Not Found"}, 404)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from datetime import date
 from functools import lru_cache
 from itertools import count
 
@@ -12,12 +13,19 @@ from recorder.base.streams import Origin, Stream
 from recorder.base.symbols import Perpetual
 from recorder.book.chains import JOIN_FRAMES, JoinedChain
 from recorder.venues import protocol
-from recorder.venues.binance.rest import REST_PATHS, BinanceHistory, BinanceSnapshots, name_of
+from recorder.venues.binance.rest import (
+    OPEN_INTEREST,
+    REST_PATHS,
+    BinanceHistory,
+    BinanceSnapshots,
+    OpenInterestPolls,
+    name_of,
+)
 from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Request
 from recorder.venues.contracts import ContractName
 from recorder.venues.instruments import Instrument, Number, number_text
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Endpoint, Rate, RestRequest
+from recorder.venues.protocol import FOLLOWS_TRADES, Endpoint, Pace, Rate, RestRequest
 from recorder.venues.subscribing import Subscribing
 
 SPOT = "spot"
@@ -42,6 +50,7 @@ _TABLES = {
 }
 _DEPTH = re.compile(r"depth(5|10|20)?(@\d+ms)?")
 _PER_REQUEST = 100
+_TRANSIENT_CODE = re.compile(rb'"code": ?-(1000|1001|1003|1006|1007|1008|1016)\b')  # its own trouble, or load
 
 
 @lru_cache(maxsize=2**16)
@@ -78,11 +87,16 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame).decode
 
 
-class Client(ClientProtocol):
+class BinanceClient(ClientProtocol):
+    head_end = b","
+
     def __init__(self, origin: Origin, api: str = "") -> None:
         super().__init__(origin, api)
         self._ids = count(1)
         self._asked: dict[object, Sequence[Stream]] = {}
+
+    def is_head_of_data(self, head: bytes) -> bool:
+        return head.startswith(b'{"stream"')
 
     def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
@@ -196,12 +210,21 @@ class Binance(protocol.Venue):
         messages=Rate(3, 1.1),  # spot allows five, pongs included
         lifetime=24 * 3600,
     )
-    client = Client
+    client = BinanceClient
     chain_rule = JoinedChain
     subscribing = AcksAnyName()
     snapshots = BinanceSnapshots()
+    polls = OpenInterestPolls()
     history = BinanceHistory()
     spacing = JOIN_FRAMES + 6
+    time_mark = re.compile(rb'"E": ?(\d{13})\b')
+    price_mark = re.compile(rb'"c": ?"?([\d.]+)')
+    paces = {
+        "ticker": FOLLOWS_TRADES,
+        "bookTicker": FOLLOWS_TRADES,
+        "markPrice": Pace(every=3),
+        "markPrice@1s": Pace(every=1),
+    }
     stream_mark = re.compile(rb'"stream": ?"[^"]{0,100}')
 
     def symbol(self, text: str, market: str) -> str:
@@ -209,18 +232,28 @@ class Binance(protocol.Venue):
             raise UsageError(f"the symbol {text!r} holds '@'; list the channel under `channels`")
         dated = market != SPOT and re.fullmatch(r"(.+?)\s*[-_ ]\s*(\d{6})", text.strip())
         if dated:
-            return f"{join_pair(dated[1].partition(':')[0], '')}_{dated[2]}"
+            return f"{join_pair(dated[1], '')}_{dated[2]}"
         pair = join_pair(text, "")
         return f"{pair}_PERP" if market == INVERSE else pair
 
     def perpetual_market(self, perpetual: Perpetual) -> str | None:
-        return INVERSE if perpetual.is_inverse else LINEAR
+        if perpetual.is_inverse:
+            return INVERSE
+        return None if perpetual.quote == "USD" else LINEAR
+
+    def dated_contract(self, named: Perpetual, expiry: date) -> tuple[str, str] | None:
+        market = self.perpetual_market(named)
+        return (market, f"{join_pair(named.pair, '')}_{expiry:%y%m%d}") if market else None
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         is_spot = endpoint.market == SPOT
         paces = ("", "@100ms") if is_spot else ("", "@100ms", "@500ms")
         names = [f"depth{depth}{pace}" for depth in ("", 5, 10, 20) for pace in paces]
-        names += ["aggTrade", "bookTicker", *(() if is_spot else ("markPrice", "markPrice@1s"))]
+        names += [
+            "aggTrade",
+            "bookTicker",
+            *(() if is_spot else ("markPrice", "markPrice@1s", OPEN_INTEREST)),
+        ]
         words = {"trades": "trade", "books": "depth@100ms", "tickers": "ticker"}
         return words | {name: name for name in names} | ({} if is_spot else {"liquidations": "forceOrder"})
 
@@ -278,6 +311,9 @@ class Binance(protocol.Venue):
     def rest_budget(self, endpoint: Endpoint) -> tuple[str, Rate]:
         """Under 85% of 6,000 and of 2,400 a minute, in whichever minute the venue counts."""
         return (SPOT, Rate(700, 10)) if endpoint.market == SPOT else ("futures", Rate(280, 10))
+
+    def is_transient_error(self, reply: bytes) -> bool:
+        return _TRANSIENT_CODE.search(reply[:200]) is not None
 
     def listing(self, endpoint: Endpoint, now: int) -> list[RestRequest]:
         path = f"{REST_PATHS[endpoint.market]}/exchangeInfo"

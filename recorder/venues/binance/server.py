@@ -6,11 +6,12 @@ from urllib.parse import parse_qs, unquote, urlsplit
 from recorder.base.streams import Stream
 from recorder.venues.server import (
     Backend,
-    Heartbeat,
     Json,
     Message,
     RebuiltBook,
     Server,
+    ServerHeartbeat,
+    SnapshotRoute,
     parse_object,
     to_json,
 )
@@ -24,9 +25,23 @@ def _is_increments(stream: Stream) -> bool:
     return stream.channel.partition("@")[0] == "depth"
 
 
+class DepthRoute(SnapshotRoute):
+    def book_of(self, target: str) -> Stream | None:
+        parts = urlsplit(target)
+        symbol = parse_qs(parts.query).get("symbol", [""])[0]
+        markets = (name for name, path in REST_PATHS.items() if parts.path.endswith(f"{path}/depth"))
+        return next((Stream(market, symbol, "depth") for market in markets), None)
+
+    def reply(self, market: str, book: RebuiltBook) -> Json:
+        bids, asks = book.text((0, 0)).best()
+        times = {} if market == "spot" else {"E": book.ms, "T": book.ms}
+        return {"lastUpdateId": book.sequence, **times, "bids": bids, "asks": asks}
+
+
 class BinanceServer(Server):
     path = "/stream"
     reads_pongs = True
+    snapshot_route = DepthRoute()
 
     def __init__(self, backend: Backend, target: str) -> None:
         super().__init__(backend, target)
@@ -53,16 +68,18 @@ class BinanceServer(Server):
     def refusal(self) -> int | None:
         return 404 if self.backend.is_strict and not self.owns_path(self.words) else None
 
-    def heartbeat(self) -> Heartbeat:
-        return Heartbeat(20, 80) if self._markets[0] == "spot" else Heartbeat(180, 780)
+    def heartbeat(self) -> ServerHeartbeat:
+        return ServerHeartbeat(20, 80) if self._markets[0] == "spot" else ServerHeartbeat(180, 780)
 
     def open(self) -> None:
         names = self._query.get("streams", [""])[0].split("/") + list(map(unquote, self.words))
         self._subscribe([name for name in names if "@" in name])
 
     def receive(self, text: str) -> None:
-        request, backend = parse_object(text), self.backend
-        names, most = request.get("params", []), 5 if self._markets[0] == "spot" else 10
+        request = parse_object(text)
+        backend = self.backend
+        names = request.get("params", [])
+        most = 5 if self._markets[0] == "spot" else 10
         if not backend.within(most, 1):
             self.expel(f"more than {most} messages in 1 s")
         elif request.get("method") not in ("SUBSCRIBE", "UNSUBSCRIBE"):
@@ -91,7 +108,8 @@ class BinanceServer(Server):
         return [Stream(market, symbol.upper(), channel) for market in self._markets]
 
     def _subscribe(self, names: list[str]) -> None:
-        backend, variant = self.backend, self._variant
+        backend = self.backend
+        variant = self._variant
         for name in names:
             stream = next((s for s in self._streams(name) if not backend.unavailable(s, variant)), None)
             if stream and not backend.has_room(stream, variant, _MOST_STREAMS):
@@ -104,14 +122,17 @@ class BinanceServer(Server):
         if asked in recorded or not _is_increments(asked):
             return super().source(asked, recorded)
         return min(
-            (each for each in recorded if each[:2] == asked[:2] and _is_increments(each)), default=None
+            (stream for stream in recorded if stream[:2] == asked[:2] and _is_increments(stream)),
+            default=None,
         )
 
     def adapt(
         self, source: Stream, payload: bytes, asked: Sequence[Stream]
     ) -> Iterator[tuple[Stream, bytes]]:
         is_snapshot = b'"generated"' in payload[:200] and _is_increments(source)
-        for stream in () if is_snapshot and "snapshots" not in self._query else asked:
+        if is_snapshot and "snapshots" not in self._query:
+            return
+        for stream in asked:
             if stream == source and not is_snapshot:
                 yield stream, payload
             else:
@@ -120,21 +141,8 @@ class BinanceServer(Server):
 
     def snapshot(self, book: RebuiltBook, update: bytes) -> bytes:
         frame = parse_object(update)
-        data = self.fetched_snapshot("usdt-futures" if "pu" in frame["data"] else "spot", book)
+        data = DepthRoute().reply("usdt-futures" if "pu" in frame["data"] else "spot", book)
         return to_json({"stream": frame["stream"], "generated": True, "data": data}).encode()
-
-    @classmethod
-    def fetched_book(cls, target: str) -> Stream | None:
-        parts = urlsplit(target)
-        symbol = parse_qs(parts.query).get("symbol", [""])[0]
-        markets = (name for name, path in REST_PATHS.items() if parts.path.endswith(f"{path}/depth"))
-        return next((Stream(market, symbol, "depth") for market in markets), None)
-
-    @classmethod
-    def fetched_snapshot(cls, market: str, book: RebuiltBook) -> Json:
-        bids, asks = book.text((0, 0)).best()
-        times = {} if market == "spot" else {"E": book.ms, "T": book.ms}
-        return {"lastUpdateId": book.sequence, **times, "bids": bids, "asks": asks}
 
 
 SERVER = BinanceServer

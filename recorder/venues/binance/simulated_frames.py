@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import DAY, HOUR, Interval
-from recorder.venues.simulator.market import Market, Step, Trade
+from recorder.venues.simulator.market import Market, MarketStep, SimulatedTrade
 from recorder.venues.simulator.topic import Kind, Push, Topic
 
 _BARS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "8h", "12h", "1d", "3d", "1w", "1M")
@@ -32,25 +32,27 @@ def contract_value(symbol: str) -> int:
     return 100 if symbol.startswith("BTC") else 10
 
 
-def render(market: Market, topic: Topic, step: Step) -> list[Push]:
+def render(market: Market, topic: Topic, step: MarketStep) -> list[Push]:
     """Nothing is sent on subscribing."""
     marks = {} if market.name == "spot" else {"st": 1 if market.name == "usdt-futures" else 2}
 
-    def push(data: Json, trades: Sequence[Trade] = ()) -> Push:
+    def push(data: Json, trades: Sequence[SimulatedTrade] = ()) -> Push:
         return Push({"stream": f"{topic.symbol.lower()}@{topic.channel}", "data": data | marks}, trades)
 
     head = {"E": step.ms, "s": market.symbol}
     match topic.kind:
         case "trades" if topic.channel == "aggTrade":
-            return [push({"e": "aggTrade", **head, **aggregate(each)}) for each in step.trades]
+            return [push({"e": "aggTrade", **head, **aggregate(trade)}) for trade in step.trades]
         case "trades":
             fill = {"M": True} if market.name == "spot" else {"X": "MARKET"}
             return [
-                push({"e": "trade", **head, "t": int(each.trade_id or 0), **_fill(each), **fill}, [each])
-                for each in step.trades
+                push({"e": "trade", **head, "t": int(trade.trade_id or 0), **_fill(trade), **fill}, [trade])
+                for trade in step.trades
             ]
         case "liquidations":
-            return [push({"e": "forceOrder", "E": step.ms, "o": _forced(each)}) for each in step.liquidations]
+            return [
+                push({"e": "forceOrder", "E": step.ms, "o": _forced(trade)}) for trade in step.liquidations
+            ]
         case "depth" if market.name == "spot":
             return [push(snapshot(market, topic.depth, step.ms))]
         case "depth":
@@ -66,7 +68,8 @@ def render(market: Market, topic: Topic, step: Step) -> list[Push]:
             return [push({"e": "24hrTicker", **head, **_ticker(market, step.ms)})]
         case "candles":
             return [push({"e": "kline", **head, "k": _candle(market, topic, step.ms)})]
-    price, funding = market.instrument.price(market.mid), step.ms // (8 * HOUR) * 8 * HOUR + 8 * HOUR
+    price = market.instrument.price(market.mid)
+    funding = step.ms // (8 * HOUR) * 8 * HOUR + 8 * HOUR
     prices = dict.fromkeys(("p", "ap", "P", "i"), price)
     return [push({"e": "markPriceUpdate", **head, **prices, "r": "0.00010000", "T": funding})]
 
@@ -77,17 +80,17 @@ def snapshot(market: Market, depth: int, ms: int) -> Json:
     return {"lastUpdateId": market.sequence, **times, "bids": bids, "asks": asks}
 
 
-def aggregate(trade: Trade) -> Json:
+def aggregate(trade: SimulatedTrade) -> Json:
     """Each trade is one of its own. The two counts overlap, as they may on the venue."""
     number = int(trade.trade_id or 0)
     return {"a": number - 1, "f": number, "l": number, **_fill(trade)}
 
 
-def _fill(trade: Trade) -> Json:
+def _fill(trade: SimulatedTrade) -> Json:
     return {"p": trade.price, "q": trade.size, "T": trade.ms, "m": trade.side == "sell"}
 
 
-def _forced(trade: Trade) -> Json:
+def _forced(trade: SimulatedTrade) -> Json:
     order = {
         "s": trade.symbol,
         "S": trade.side.upper(),
@@ -99,7 +102,7 @@ def _forced(trade: Trade) -> Json:
     return order | dict.fromkeys(("p", "ap"), trade.price) | dict.fromkeys("qlz", trade.size)
 
 
-def _ids(market: Market, step: Step) -> Json:
+def _ids(market: Market, step: MarketStep) -> Json:
     """Spot counts each symbol's changes, and futures those of all symbols together."""
     if market.name == "spot":
         return {"U": market.previous_sequence + 1, "u": market.sequence}
@@ -118,7 +121,8 @@ def _volumes(market: Market, lots: int, turnover: int, ticks: int) -> tuple[str,
 
 
 def _ticker(market: Market, ms: int) -> Json:
-    text, day = market.instrument, market.candles.day
+    text = market.instrument
+    day = market.candles.day
     row: Json = dict(zip("ohlc", map(text.price, (day.open, day.high, day.low, day.close)), strict=True))
     row |= dict(zip("vq", _volumes(market, day.volume, day.turnover, day.close), strict=True))
     row |= {"p": text.price(day.close - day.open), "P": f"{100 * market.change:.3f}"}
@@ -133,7 +137,8 @@ def _ticker(market: Market, ms: int) -> Json:
 
 
 def _candle(market: Market, topic: Topic, ms: int) -> Json:
-    text, bar = market.instrument, market.candles.forming(topic.interval, ms)
+    text = market.instrument
+    bar = market.candles.forming(topic.interval, ms)
     row: Json = dict(zip("ohlc", map(text.price, (bar.open, bar.high, bar.low, bar.close)), strict=True))
     row |= dict(zip("vq", _volumes(market, bar.volume, bar.turnover, bar.close), strict=True))
     row |= dict(zip("VQ", _volumes(market, bar.volume // 2, bar.turnover // 2, bar.close), strict=True))

@@ -17,7 +17,7 @@ from recorder.venues.contracts import ContractName
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Endpoint, Rate, RestRequest
+from recorder.venues.protocol import FOLLOWS_TRADES, Endpoint, Rate, RestRequest
 
 _URLS = {
     "swap": "wss://open-api-swap.bingx.com/swap-market",
@@ -58,7 +58,12 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame, strict=False).decode
 
 
-class Client(NumberedRequests):
+class BingXClient(NumberedRequests):
+    head_end = b'"data":'
+
+    def is_head_of_data(self, head: bytes) -> bool:
+        return b'"dataType"' in head
+
     def read(self, payload: bytes) -> Envelope | Control | None:
         if payload == b"Ping":
             return Control(ControlKind.ANSWER, text="Pong")
@@ -161,9 +166,12 @@ class BingX(protocol.Venue):
     limits = protocol.Limits(
         streams_preferred=200, streams_most=200, connections=60, connects=Rate(5, 1), messages=Rate(9, 1.1)
     )
-    client = Client
+    client = BingXClient
     chain_rule = CountedChain
     spacing = 8
+    time_mark = re.compile(rb'"(?:E|T|ts|timestamp)": ?(\d{13})\b')
+    price_mark = re.compile(rb'"c": ?"?([\d.]+)')
+    paces = {"ticker": FOLLOWS_TRADES, "lastPrice": FOLLOWS_TRADES}
     stream_mark = re.compile(rb'"dataType": ?"[^"]{0,100}')
 
     def symbol(self, text: str, market: str) -> str:
@@ -172,7 +180,9 @@ class BingX(protocol.Venue):
         return join_pair(text, "-")
 
     def perpetual_market(self, perpetual: Perpetual) -> str | None:
-        return "coin-m" if perpetual.is_inverse else "swap"
+        if perpetual.is_inverse:
+            return "coin-m"
+        return None if perpetual.quote == "USD" else "swap"
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         market = endpoint.market

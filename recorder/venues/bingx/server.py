@@ -11,11 +11,11 @@ from recorder.base.streams import Stream
 from recorder.book.raw_book import RawBook
 from recorder.venues.server import (
     Backend,
-    Heartbeat,
     Json,
     Message,
     RebuiltBook,
     Server,
+    ServerHeartbeat,
     parse_object,
     to_json,
 )
@@ -59,8 +59,8 @@ class BingXServer(Server):
     def refusal(self) -> int | None:
         return 404 if self.backend.is_strict and self.words != [PATHS[self._markets[0]][1:]] else None
 
-    def heartbeat(self) -> Heartbeat:
-        return Heartbeat(30, 90) if self._markets[0] == "spot" else Heartbeat(5, 30.5)
+    def heartbeat(self) -> ServerHeartbeat:
+        return ServerHeartbeat(30, 90) if self._markets[0] == "spot" else ServerHeartbeat(5, 30.5)
 
     def ping(self) -> Message:
         if self._is_swap:
@@ -73,7 +73,8 @@ class BingXServer(Server):
         return self.encode(to_json({"ping": f"{ms:032x}", "time": stamp}).encode())
 
     def receive(self, text: str) -> None:
-        request, backend = parse_object(text), self.backend
+        request = parse_object(text)
+        backend = self.backend
         if (text == "Pong" and self._markets[0] != "coin-m") or request in self._pongs:
             backend.heard()
         elif text == "Ping" and not backend.is_strict:
@@ -104,15 +105,19 @@ class BingXServer(Server):
         return [Stream(market, symbol, channel) for market in self._markets]
 
     def _subscribe(self, request: Json) -> None:
-        backend, streams = self.backend, self._streams(request)
-        stream = next((each for each in streams if not backend.unavailable(each)), streams[0])
+        backend = self.backend
+        streams = self._streams(request)
+        stream = next((named for named in streams if not backend.unavailable(named)), streams[0])
         if lacking := backend.unavailable(stream):
             if not self._is_swap:
-                code, text = 100400, f"dataType is error: {request['dataType']}"
+                code = 100400
+                text = f"dataType is error: {request['dataType']}"
             elif lacking.channel_exists and stream.channel != _INCREMENTS:
-                code, text = 80015, f"symbol:{stream.symbol} is not supported in websocket"
+                code = 80015
+                text = f"symbol:{stream.symbol} is not supported in websocket"
             else:
-                code, text = 80015, "dataType not support"
+                code = 80015
+                text = "dataType not support"
             self._reply(request, code, text + (lacking.why and f": {lacking.why}"))
         elif not backend.has_room(stream, "", _MOST_TOPICS):
             backend.breach(f"more than {_MOST_TOPICS} topics on a connection")
@@ -136,7 +141,9 @@ class BingXServer(Server):
         if asked in recorded or not 0 < _depth(asked) < math.inf:
             return super().source(asked, recorded)
         return max(
-            (each for each in recorded if each[:2] == asked[:2] and _depth(each)), key=_depth, default=None
+            (stream for stream in recorded if stream[:2] == asked[:2] and _depth(stream)),
+            key=_depth,
+            default=None,
         )
 
     def adapt(

@@ -4,7 +4,7 @@ import re
 
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import DAY, Interval
-from recorder.venues.simulator.market import Level, Market, Step, Trade
+from recorder.venues.simulator.market import Level, Market, MarketStep, SimulatedTrade
 from recorder.venues.simulator.topic import Kind, Push, Topic, number
 
 _SHORT = {"1m": "1min", "3m": "3min", "5m": "5min", "15m": "15min", "30m": "30min", "1h": "60min"}
@@ -43,7 +43,7 @@ def contract_value(symbol: str) -> int:
     return 100 if symbol.startswith("BTC") else 10
 
 
-def render(market: Market, topic: Topic, step: Step | None, ms: int) -> list[Push]:
+def render(market: Market, topic: Topic, step: MarketStep | None, ms: int) -> list[Push]:
     if step is None and topic.kind in ("trades", "candles"):
         return []
     envelope: Json = {"code": 0, "dataType": f"{topic.symbol}@{topic.channel}"}
@@ -64,7 +64,7 @@ def render(market: Market, topic: Topic, step: Step | None, ms: int) -> list[Pus
     return [Push(envelope | {"data": event | _trade(t)}, [t]) for t in step.trades]
 
 
-def _state(market: Market, topic: Topic, step: Step | None, ms: int) -> Json | list[Json]:
+def _state(market: Market, topic: Topic, step: MarketStep | None, ms: int) -> Json | list[Json]:
     match topic.kind:
         case "deltas":
             return _increment(market, step, ms)
@@ -79,12 +79,12 @@ def _state(market: Market, topic: Topic, step: Step | None, ms: int) -> Json | l
     return _price(market, topic, ms)
 
 
-def _trade(trade: Trade) -> Json:
+def _trade(trade: SimulatedTrade) -> Json:
     row = {"q": trade.size, "p": trade.price, "T": trade.ms, "m": trade.side == "sell", "s": trade.symbol}
     return row if trade.trade_id is None else {"t": trade.trade_id, **row}
 
 
-def _increment(market: Market, step: Step | None, ms: int) -> Json:
+def _increment(market: Market, step: MarketStep | None, ms: int) -> Json:
     bids, asks = (step.bids, step.asks[::-1]) if step else market.book()
     head = {"action": "update" if step else "all", "lastUpdateId": market.sequence}
     if market.name == "spot":
@@ -111,7 +111,9 @@ def _coins(market: Market, contracts: int, ticks: int) -> str:
 
 
 def _candle(market: Market, topic: Topic, ms: int) -> Json | list[Json]:
-    text, bar, symbol = market.instrument, market.candles.forming(topic.interval, ms), market.symbol
+    text = market.instrument
+    bar = market.candles.forming(topic.interval, ms)
+    symbol = market.symbol
     values = dict(zip("ohlc", map(text.price, (bar.open, bar.high, bar.low, bar.close)), strict=True))
     values["v"] = text.size(bar.volume)
     if market.name == "swap":
@@ -130,7 +132,9 @@ def _candle(market: Market, topic: Topic, ms: int) -> Json | list[Json]:
 
 
 def _ticker(market: Market, ms: int) -> Json:
-    text, day, percent = market.instrument, market.candles.day, 100 * market.change
+    text = market.instrument
+    day = market.candles.day
+    percent = 100 * market.change
     values = dict(zip("ohlc", map(text.price, (day.open, day.high, day.low, day.close)), strict=True))
     # Capitals are prices here and sizes in bookTicker.
     values |= dict(zip("BbAa", market.bids.best + market.asks.best, strict=True))
@@ -139,7 +143,8 @@ def _ticker(market: Market, ms: int) -> Json:
         "v": text.size(day.volume),
         "q": text.amount(day.turnover),
     }
-    head, last_size = {"E": ms, "s": market.symbol}, text.size(market.last.lots)
+    head = {"E": ms, "s": market.symbol}
+    last_size = text.size(market.last.lots)
     if market.name == "coin-m":
         volumes = {
             "m": _coins(market, day.volume, day.close),

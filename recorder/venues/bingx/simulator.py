@@ -6,20 +6,21 @@ from recorder.base.streams import Stream
 from recorder.venues.bingx import simulated_frames as frames
 from recorder.venues.bingx.server import PATHS, SERVER
 from recorder.venues.server import Json
-from recorder.venues.simulator.clock import Clock
-from recorder.venues.simulator.http import Request, Response
-from recorder.venues.simulator.market import Instrument, Market, Step
-from recorder.venues.simulator.markets import Settings
+from recorder.venues.simulator.clock import SimulatedClock
+from recorder.venues.simulator.http import HttpRequest, Response
+from recorder.venues.simulator.market import Market, MarketStep, Scale
+from recorder.venues.simulator.markets import SimulatorSettings
 from recorder.venues.simulator.topic import Push, Topic, number
 from recorder.venues.simulator.venue import SimulatedVenue
 
 
 class SimulatedBingX(SimulatedVenue):
-    name, server = "bingx", SERVER
+    name = "bingx"
+    server = SERVER
     symbol_formats = {"swap": "{}-USDT", "spot": "{}-USDT", "coin-m": "{}-USD"}
     hosts = tuple(symbol_formats)
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: SimulatorSettings, clock: SimulatedClock) -> None:
         super().__init__(settings, clock)
         self.trade_ids = True  # on the swap; the other markets always have them
         self._jumps: dict[Market, int] = {}
@@ -28,7 +29,7 @@ class SimulatedBingX(SimulatedVenue):
         host = self.market_name(market)
         return self._address(PATHS[host], host)
 
-    def instrument(self, symbol: str, market: str) -> Instrument:
+    def instrument(self, symbol: str, market: str) -> Scale:
         instrument = super().instrument(symbol, market)
         return replace(instrument, lot=20, size_places=0) if market == "coin-m" else instrument
 
@@ -57,17 +58,17 @@ class SimulatedBingX(SimulatedVenue):
         market.trade_number += 1
         return str(market.trade_number) if self.trade_ids or market.name != "swap" else None
 
-    def _render(self, market: Market, topic: Topic, step: Step | None) -> list[Push]:
+    def _render(self, market: Market, topic: Topic, step: MarketStep | None) -> list[Push]:
         return frames.render(market, topic, step, step.ms if step else self.clock.ms())
 
-    def _rest(self, request: Request) -> Response:
+    def _rest(self, request: HttpRequest) -> Response:
         return _answer_rest(self, request)
 
 
 SIMULATOR = SimulatedBingX
 
 
-def _answer_rest(venue: SimulatedVenue, request: Request) -> Response:
+def _answer_rest(venue: SimulatedVenue, request: HttpRequest) -> Response:
     if not venue.within("REST requests", 500, 10):
         return Response({"code": 100410, "msg": "rate limited"}, 429)
     match request.path.removeprefix("/openApi/"):

@@ -7,7 +7,7 @@ from functools import lru_cache
 import msgspec
 
 from recorder.base.streams import Stream
-from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Links, Request
+from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Request
 
 ALL = "default"  # the symbol of a channel that covers every symbol
 UNIFIED = "uta"  # the market of v3's private channels
@@ -65,26 +65,25 @@ def arg_of(stream: Stream, api: str) -> Arg:
     return Arg(market.upper(), channel, symbol)
 
 
+class _Links(msgspec.Struct, gc=False):
+    seq: int | None = None
+    pseq: int | None = None
+
+
 class _Frame(msgspec.Struct, gc=False):
     arg: Arg | None = None
     action: str = ""
-    data: list[Links | list[msgspec.Raw]] | Links | None = None
+    data: list[_Links | list[msgspec.Raw]] | _Links | None = None
     event: str = ""
     op: str = ""
     code: int | str | None = None
     msg: str | None = None
 
 
-class _Links(msgspec.Struct, gc=False):
-    data: tuple[Links]
-
-
 _decode = msgspec.json.Decoder(_Frame, strict=False).decode
-_decode_links = msgspec.json.Decoder(_Links, strict=False).decode
-_LONG = 600  # bytes, from which it pays not to parse a frame's levels
 
 
-class Client(ClientProtocol):
+class BitgetClient(ClientProtocol):
     head_end = b"}"  # that of `arg`
 
     def read(self, payload: bytes) -> Envelope | Control | None:
@@ -97,27 +96,12 @@ class Client(ClientProtocol):
         is_snapshot = frame.action == "snapshot"
         data = frame.data
         first = data[0] if type(data) is list and data else data
-        if type(first) is Links:
+        if type(first) is _Links:
             return Envelope(stream, is_snapshot, first.seq, first.pseq)
         return Envelope(stream, is_snapshot)
 
-    def stream_at(self, head: bytes) -> Stream | None:
-        frame = _decode(head + b"}}")
-        if frame.event or not frame.action or frame.arg is None:
-            return None
-        stream = stream_of(frame.arg)
-        return None if frame.action == "snapshot" and stream.channel in INCREMENTAL else stream
-
-    def links(self, payload: bytes) -> Links:
-        if len(payload) > _LONG:
-            try:  # they follow the last level, where the venue puts them today
-                (links,) = _decode_links(b'{"data":[{' + payload[payload.rfind(b"]],") + 3 :]).data
-            except msgspec.MsgspecError:
-                pass
-            else:
-                if links.seq is not None and links.pseq is not None:
-                    return links
-        return _decode_links(payload).data[0]
+    def is_head_of_data(self, head: bytes) -> bool:
+        return b'"action"' in head and b'"arg"' in head
 
     def requests(self, streams: Sequence[Stream], *, subscribe: bool) -> list[Request]:
         head = b'{"op":"%s","args":[' % (b"subscribe" if subscribe else b"unsubscribe")

@@ -4,7 +4,7 @@ import msgspec
 
 from recorder.base.streams import Origin, Stream
 from recorder.venues.bitget import schemas
-from recorder.venues.bitget.client import Arg, Client, stream_of
+from recorder.venues.bitget.client import Arg, BitgetClient, stream_of
 from recorder.venues.bitget.private import JOURNALLED_ONLY, private_shape
 from recorder.venues.bitget.protocol import VENUE
 from recorder.venues.decoding import Decoder, Routed, Undecodable
@@ -166,7 +166,7 @@ class BitgetDecoder(Decoder):
     venue = VENUE
     ignored_keys = frozenset(("instId", "symbol", "baseCoin", "quoteCoin"))
     tables = {table.name: table for table in schemas.TABLES}
-    head_end = Client.head_end
+    head_end = BitgetClient.head_end
     envelope = _BitgetFrame
 
     def route_at(self, head: bytes) -> Route | None:

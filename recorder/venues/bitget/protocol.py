@@ -13,18 +13,14 @@ from recorder.base.symbols import Perpetual
 from recorder.base.times import DAY, MILLISECOND
 from recorder.book.chains import LinkedChain
 from recorder.venues import protocol
-from recorder.venues.bitget.client import ALL, INCREMENTAL, UNIFIED, WITHOUT_SYMBOL, Client
+from recorder.venues.bitget.client import ALL, INCREMENTAL, UNIFIED, WITHOUT_SYMBOL, BitgetClient
 from recorder.venues.bitget.login import BitgetLogin
 from recorder.venues.contracts import ContractName
 from recorder.venues.history import History, OutOfReach, Pages
 from recorder.venues.instruments import Instrument, Number, number_text, step_of
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import (
-    Endpoint,
-    Rate,
-    RestRequest,
-)
+from recorder.venues.protocol import FOLLOWS_TRADES, Endpoint, Rate, RestRequest
 from recorder.venues.subscribing import Renames
 
 T = TypeVar("T")
@@ -204,7 +200,7 @@ class Bitget(protocol.Venue):
         messages=Rate(8, 1.1),
         subscribes=Rate(235, 3630),
     )
-    client = Client
+    client = BitgetClient
     chain_rule = LinkedChain
     history = BitgetHistory()
     login = BitgetLogin()
@@ -214,6 +210,9 @@ class Bitget(protocol.Venue):
     market_wide = ("liquidation", "index-price")
     domains = ("bitget.com",)
     frame_mark = re.compile(rb'"instType": ?"\w+(-\w+)?", ?"(channel|topic)"')
+    time_mark = re.compile(rb'"ts": ?"?(\d{13})\b')
+    price_mark = re.compile(rb'"(?:lastPr|lastPrice)": ?"?([\d.]+)')
+    paces = {"ticker": FOLLOWS_TRADES}
     stream_mark = re.compile(rb'"arg": ?\{[^}]{0,200}')
 
     def symbol(self, text: str, market: str) -> str:

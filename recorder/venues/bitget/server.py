@@ -8,10 +8,10 @@ from recorder.base.streams import Stream
 from recorder.book.raw_book import pairs
 from recorder.venues.server import (
     Backend,
-    Heartbeat,
     Json,
     RebuiltBook,
     Server,
+    ServerHeartbeat,
     parse_object,
     to_json,
 )
@@ -27,7 +27,8 @@ class BitgetServer(Server):
     def __init__(self, backend: Backend, target: str) -> None:
         super().__init__(backend, target)
         self.logged_in = False
-        self._is_private, self._is_v3 = self.words[-1] == "private", "v3" in self.words
+        self._is_private = self.words[-1] == "private"
+        self._is_v3 = "v3" in self.words
 
     @classmethod
     def owns_path(cls, words: list[str]) -> bool:
@@ -42,8 +43,8 @@ class BitgetServer(Server):
         known = "/".join(self.words) in ("v2/ws/public", "v3/ws/public", "v2/ws/private")
         return 404 if self.backend.is_strict and not known else None
 
-    def heartbeat(self) -> Heartbeat:
-        return Heartbeat(patience=120)
+    def heartbeat(self) -> ServerHeartbeat:
+        return ServerHeartbeat(patience=120)
 
     def error(self, code: int, text: str, subject: Json | None = None) -> None:
         # v3 never says which request it is refusing.
@@ -51,8 +52,10 @@ class BitgetServer(Server):
         self.backend.reply(to_json({"event": "error", "code": code, "msg": text, **extra}))
 
     def receive(self, text: str) -> None:
-        request, backend = parse_object(text), self.backend
-        op, args = request.get("op"), request.get("args")
+        request = parse_object(text)
+        backend = self.backend
+        op = request.get("op")
+        args = request.get("args")
         if not backend.within(10, 1):
             self.error(30007, "request over limit,connection close")
             self.expel("more than 10 messages in 1 s")
@@ -95,25 +98,29 @@ class BitgetServer(Server):
         return False
 
     def _answer(self, op: str, arg: Json) -> None:
-        backend, is_v3 = self.backend, self._is_v3 if self.backend.is_strict else "topic" in arg
-        kind, channel = str(arg.get("instType", "")), str(arg.get("topic" if is_v3 else "channel", ""))
+        backend = self.backend
+        is_v3 = self._is_v3 if self.backend.is_strict else "topic" in arg
+        kind = str(arg.get("instType", ""))
+        channel = str(arg.get("topic" if is_v3 else "channel", ""))
         symbol_key = "symbol" if is_v3 else "coin" if channel.startswith("account") else "instId"
         interval = f":{arg['interval']}" if is_v3 and "interval" in arg else ""
         stream = Stream(
             _V1_MARKETS.get(kind.lower(), kind.lower()), str(arg.get(symbol_key, "")), channel + interval
         )
         variant = PRIVATE if self._is_private else "v3" if is_v3 else "v2"
-        lacking, subject = backend.unavailable(stream, variant), {"arg": arg, "op": op}
+        lacking = backend.unavailable(stream, variant)
+        subject = {"arg": arg, "op": op}
         is_misspelt = backend.is_strict and kind != (stream.market if is_v3 else stream.market.upper())
         if self._is_private and not self.logged_in:
             self.error(30004, "User not logged in/User must be logged in", subject)
         elif lacking and not lacking.channel_exists and variant == "v2" and not is_misspelt:
             self.error(30016, "Param error", subject)
         elif is_misspelt or (lacking and (op == "subscribe" or not lacking.channel_exists)):
-            named = f"instType:{kind},channel:{channel},instId:{stream.symbol}" + ",precision:null" * (
-                variant == "v2"
-            )
-            named = msgspec.json.encode(arg, order="sorted").decode() if is_v3 else named
+            named = f"instType:{kind},channel:{channel},instId:{stream.symbol}"
+            if is_v3:
+                named = msgspec.json.encode(arg, order="sorted").decode()
+            elif variant == "v2":
+                named += ",precision:null"
             why = f": {lacking.why}" if lacking and lacking.why else ""
             self.error(30001, f"{named} doesn't exist{why}", subject)
         elif op == "subscribe" and not backend.has_room(stream, variant, _MOST_CHANNELS):
@@ -134,7 +141,7 @@ class BitgetServer(Server):
             seen = [
                 {len(level[at].partition(".")[2]) for side in sides for level in pairs(side)} for at in (0, 1)
             ]
-            for candidate in product(*([0, *(each or range(1, 13))] for each in seen)):
+            for candidate in product(*([0, *(places or range(1, 13))] for places in seen)):
                 trial = book.text(candidate)
                 trial.update(*sides)
                 if trial.checksum() == int(row["checksum"]):

@@ -45,7 +45,8 @@ class Account:
 
 
 def login_error(accounts: dict[str, Account], arg: Json, now_ms: int) -> tuple[int, str] | None:
-    account, stamp = accounts.get(str(arg.get("apiKey"))), arg.get("timestamp")
+    account = accounts.get(str(arg.get("apiKey")))
+    stamp = arg.get("timestamp")
     if account is None:
         return 30011, "Invalid ACCESS_KEY"
     if arg.get("passphrase") != account.passphrase:

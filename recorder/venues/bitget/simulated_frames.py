@@ -5,7 +5,7 @@ from itertools import chain
 
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import HOUR, Bar, Interval
-from recorder.venues.simulator.market import DEPTH, Market, Step, Trade
+from recorder.venues.simulator.market import DEPTH, Market, MarketStep, SimulatedTrade
 from recorder.venues.simulator.topic import Kind, Push, Topic
 
 SNAPSHOT_TRADES = 50
@@ -52,13 +52,13 @@ def v3_symbol(symbol: str, market: str) -> str:
 
 
 def render(
-    market: Market, topic: Topic, step: Step | None, ms: int, history: bool, checksums: bool
+    market: Market, topic: Topic, step: MarketStep | None, ms: int, history: bool, checksums: bool
 ) -> list[Push]:
     v3 = topic.variant == "v3"
     is_update = step is not None and topic.kind in ("trades", "candles", "deltas")
     if step is None and not history and topic.kind in ("trades", "candles"):
         return []
-    trades: list[Trade] = []
+    trades: list[SimulatedTrade] = []
     rows: list[Json] | list[Json | list[str]]
     if topic.kind == "trades":
         trades = step.trades if step else market.latest(SNAPSHOT_TRADES)
@@ -87,8 +87,11 @@ def _arg(topic: Topic) -> Json:
     return arg | {"interval": interval} if interval else arg
 
 
-def _trade(trade: Trade, v3: bool) -> Json:
-    ms, price, size, side = str(trade.ms), trade.price, trade.size, trade.side
+def _trade(trade: SimulatedTrade, v3: bool) -> Json:
+    ms = str(trade.ms)
+    price = trade.price
+    size = trade.size
+    side = trade.side
     if v3:
         socket = str(int(trade.trade_id or 0) + 1)
         return {"i": trade.trade_id, "p": price, "v": size, "S": side, "T": ms, "L": socket, "isRPI": "no"}
@@ -104,7 +107,7 @@ def _candle(market: Market, bar: Bar, v3: bool) -> Json | list[str]:
     return [*row, row[-1]]
 
 
-def _book(market: Market, topic: Topic, update: Step | None, checksums: bool) -> Json:
+def _book(market: Market, topic: Topic, update: MarketStep | None, checksums: bool) -> Json:
     bids, asks = (update.bids, update.asks) if update else market.book(topic.depth)
     row: Json = {"a": asks, "b": bids} if topic.variant == "v3" else {"asks": asks, "bids": bids}
     if checksums:
@@ -123,8 +126,11 @@ def _checksum(market: Market) -> int:
 
 
 def _v2_ticker(market: Market, ms: int) -> Json:
-    text, day, change = market.instrument, market.candles.day, f"{market.change:.5f}"
-    (bid, bid_size), (ask, ask_size) = market.bids.best, market.asks.best
+    text = market.instrument
+    day = market.candles.day
+    change = f"{market.change:.5f}"
+    (bid, bid_size) = market.bids.best
+    (ask, ask_size) = market.asks.best
     row = {
         "instId": market.symbol,
         "lastPr": text.price(day.close),
@@ -148,8 +154,10 @@ def _v2_ticker(market: Market, ms: int) -> Json:
 
 
 def _v3_ticker(market: Market, ms: int) -> Json:
-    text, day = market.instrument, market.candles.day
-    (bid, bid_size), (ask, ask_size) = market.bids.best, market.asks.best
+    text = market.instrument
+    day = market.candles.day
+    (bid, bid_size) = market.bids.best
+    (ask, ask_size) = market.asks.best
     row = {
         "highPrice24h": text.price(day.high),
         "lowPrice24h": text.price(day.low),

@@ -11,11 +11,11 @@ from recorder.venues.bitget import simulated_accounts as accounts
 from recorder.venues.bitget import simulated_frames as frames
 from recorder.venues.bitget.server import PRIVATE, SERVER, BitgetServer
 from recorder.venues.server import Json
-from recorder.venues.simulator.clock import Clock
-from recorder.venues.simulator.connection import Connection
-from recorder.venues.simulator.http import Request, Response
-from recorder.venues.simulator.market import Instrument, Market, Step, Trade
-from recorder.venues.simulator.markets import Settings
+from recorder.venues.simulator.clock import SimulatedClock
+from recorder.venues.simulator.http import HttpRequest, Response
+from recorder.venues.simulator.market import Market, MarketStep, Scale, SimulatedTrade
+from recorder.venues.simulator.markets import SimulatorSettings
+from recorder.venues.simulator.session import ClientSession
 from recorder.venues.simulator.topic import Push, Topic
 from recorder.venues.simulator.venue import SimulatedVenue
 
@@ -25,7 +25,8 @@ _QUOTES = {"spot": "USDT", "usdt-futures": "USDT", "usdc-futures": "USDC", "coin
 
 
 class SimulatedBitget(SimulatedVenue):
-    name, server = "bitget", SERVER
+    name = "bitget"
+    server = SERVER
     symbol_formats = {
         "spot": "{}USDT",
         "usdt-futures": "{}USDT",
@@ -33,21 +34,21 @@ class SimulatedBitget(SimulatedVenue):
         "coin-futures": "{}USD",
     }
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: SimulatorSettings, clock: SimulatedClock) -> None:
         super().__init__(settings, clock)
         self.trade_snapshots = True
         self.checksums = False
         self.login_error: tuple[int, str] | None = None  # the answer to every login
         self._accounts: dict[str, accounts.Account] = {}
         self._orders = 0
-        self._notices: dict[Connection, trio.CancelScope] = {}
+        self._notices: dict[ClientSession, trio.CancelScope] = {}
         self._new_names: dict[str, str] = {}
 
     def url(self, market: str | None = None, api: str = "", private: bool = False) -> str:
         return self._address(f"/{api or 'v2'}/ws/{'private' if private else 'public'}")
 
-    def instrument(self, symbol: str, market: str) -> Instrument:
-        return Instrument.named(symbol, padded=False)
+    def instrument(self, symbol: str, market: str) -> Scale:
+        return Scale.named(symbol, padded=False)
 
     def add_account(
         self, key: str, passphrase: str, secret: str | None = None, public_key_pem: str | bytes | None = None
@@ -72,7 +73,7 @@ class SimulatedBitget(SimulatedVenue):
             connection.server.error(30033, "Service upgrade in progress, the connection will be reset")
             notice.deadline = trio.current_time() + after
 
-    async def _watch(self, connection: Connection) -> None:
+    async def _watch(self, connection: ClientSession) -> None:
         try:
             with trio.CancelScope() as self._notices[connection]:
                 await trio.sleep_forever()
@@ -122,7 +123,7 @@ class SimulatedBitget(SimulatedVenue):
             or (market == "spot" and self.is_listed(symbol, market))
         )
 
-    def join(self, connection: Connection, topic: Topic) -> None:
+    def join(self, connection: ClientSession, topic: Topic) -> None:
         super().join(connection, topic)
         if (topic.market, topic.channel) == ("spot", "account"):
             self._push_account(connection, topic)
@@ -135,8 +136,9 @@ class SimulatedBitget(SimulatedVenue):
             return 429
         return None
 
-    def _push_account(self, connection: Connection, topic: Topic) -> None:
-        ms, symbol = self.clock.ms(), topic.symbol
+    def _push_account(self, connection: ClientSession, topic: Topic) -> None:
+        ms = self.clock.ms()
+        symbol = topic.symbol
         if symbol == "default":
             symbol = self.symbol_formats.get(topic.market, "{}USDT").format("BTC")
         if row := accounts.event(topic.market, topic.channel, symbol, self._orders, ms):
@@ -158,18 +160,18 @@ class SimulatedBitget(SimulatedVenue):
         market.trade_number = max(market.trade_number + 2, (ms - _ID_EPOCH_MS) << 22)
         return str(market.trade_number)
 
-    def _render(self, market: Market, topic: Topic, step: Step | None) -> list[Push]:
+    def _render(self, market: Market, topic: Topic, step: MarketStep | None) -> list[Push]:
         ms = step.ms if step else self.clock.ms()
         return frames.render(market, topic, step, ms, self.trade_snapshots, self.checksums)
 
-    def _rest(self, request: Request) -> Response:
+    def _rest(self, request: HttpRequest) -> Response:
         return _answer_rest(self, request)
 
 
 SIMULATOR = SimulatedBitget
 
 
-def _answer_rest(venue: SimulatedVenue, request: Request) -> Response:
+def _answer_rest(venue: SimulatedVenue, request: HttpRequest) -> Response:
     path = request.path
     is_history = path.endswith("/fills-history")
     if not venue.within(f"requests for {path}", 10 if is_history else 20, 1):
@@ -197,16 +199,18 @@ def _answer_rest(venue: SimulatedVenue, request: Request) -> Response:
     return _failure(venue, 404, "40404", "Request URL NOT FOUND")
 
 
-def _futures(venue: SimulatedVenue, request: Request) -> str:
+def _futures(venue: SimulatedVenue, request: HttpRequest) -> str:
     market = venue.market_name(request.query.get("productType", "").lower())
     if market == "spot":
         raise ValueError(market)
     return market
 
 
-def _history(venue: SimulatedVenue, request: Request, market: str) -> Response:
-    limit, below = request.integer("limit", 500), request.integer("idLessThan", 1 << 64)
-    first, last = request.integer("startTime", 0), request.integer("endTime", 1 << 64)
+def _history(venue: SimulatedVenue, request: HttpRequest, market: str) -> Response:
+    limit = request.integer("limit", 500)
+    below = request.integer("idLessThan", 1 << 64)
+    first = request.integer("startTime", 0)
+    last = request.integer("endTime", 1 << 64)
     if not 1 <= limit <= 1000 or 0 < first < venue.clock.ms() - _HISTORY_MS:
         raise ValueError(limit)
     newest_first = reversed(venue.market(request.query.get("symbol", ""), market).recent)
@@ -227,9 +231,10 @@ def _history(venue: SimulatedVenue, request: Request, market: str) -> Response:
     return _success(venue, rows, trades[::-1])
 
 
-def _latest(venue: SimulatedVenue, request: Request) -> Response:
+def _latest(venue: SimulatedVenue, request: HttpRequest) -> Response:
     """v3 has no paging."""
-    symbol, market = request.query.get("symbol", ""), request.query.get("category", "").lower()
+    symbol = request.query.get("symbol", "")
+    market = request.query.get("category", "").lower()
     trades = venue.market(symbol.removesuffix("_CM"), market).latest(min(100, request.integer("limit", 100)))
     rows = [
         {"execId": t.trade_id, "price": t.price, "size": t.size, "side": t.side, "ts": str(t.ms)}
@@ -276,7 +281,7 @@ def _contract(venue: SimulatedVenue, symbol: str, market: str) -> Json:
     }
 
 
-def _success(venue: SimulatedVenue, data: object, trades: Sequence[Trade] = ()) -> Response:
+def _success(venue: SimulatedVenue, data: object, trades: Sequence[SimulatedTrade] = ()) -> Response:
     body = {"code": "00000", "msg": "success", "requestTime": venue.clock.ms(), "data": data}
     return Response(body, trades=trades)
 

@@ -14,7 +14,7 @@ from recorder.venues.history import History, Pages
 from recorder.venues.instruments import Instrument, Number, step_of
 from recorder.venues.intervals import interval_length
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Endpoint, Rate, RestRequest
+from recorder.venues.protocol import FOLLOWS_TRADES, Endpoint, Rate, RestRequest
 from recorder.venues.subscribing import Subscribing
 
 BOOKS = "order-books"
@@ -57,7 +57,7 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame, strict=False).decode
 
 
-class Client(ClientProtocol):
+class BitoProClient(ClientProtocol):
     def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
         return Envelope(stream_of(self.origin, frame.event, frame.pair, frame.limit), is_snapshot=True)
@@ -129,9 +129,12 @@ class BitoPro(protocol.Venue):
     limits = protocol.Limits(
         streams_preferred=50, streams_most=50, connections=None, connects=Rate(10, 1), messages=Rate(10, 1)
     )
-    client = Client
+    client = BitoProClient
     subscribing = PairsInUrl()
     history = BitoProHistory()
+    time_mark = re.compile(rb'"timestamp": ?(\d{13})\b')
+    price_mark = re.compile(rb'"lastPrice": ?"?([\d.]+)')
+    paces = {"tickers": FOLLOWS_TRADES}
     stream_mark = re.compile(rb'"pair": ?"[^"]{0,60}", ?"\w{0,20}')
 
     def symbol(self, text: str, market: str) -> str:

@@ -5,8 +5,8 @@ from urllib.parse import parse_qs, unquote
 
 from recorder.base.streams import Stream
 from recorder.venues.server import (
-    Heartbeat,
     Server,
+    ServerHeartbeat,
     parse_object,
     to_json,
 )
@@ -27,8 +27,8 @@ class BitoProServer(Server):
     def owns_path(cls, words: list[str]) -> bool:
         return "pub" in words
 
-    def heartbeat(self) -> Heartbeat:
-        return Heartbeat(every=1, patience=60)
+    def heartbeat(self) -> ServerHeartbeat:
+        return ServerHeartbeat(every=1, patience=60)
 
     def refusal(self) -> int | None:
         return None if self._streams() else 200  # a bad URL gets a plain 200 in place of the upgrade
@@ -52,7 +52,11 @@ class BitoProServer(Server):
         """A depth that was not recorded is cut from the fullest."""
         if asked in recorded or not asked.channel.startswith(_BOOKS):
             return super().source(asked, recorded)
-        books = (each for each in recorded if each.symbol == asked.symbol and each.channel.startswith(_BOOKS))
+        books = (
+            stream
+            for stream in recorded
+            if stream.symbol == asked.symbol and stream.channel.startswith(_BOOKS)
+        )
         return max(books, key=_depth, default=None)
 
     def adapt(
@@ -62,7 +66,8 @@ class BitoProServer(Server):
             if stream == source:
                 yield stream, payload
             else:
-                frame, count = parse_object(payload), min(_depth(stream), _depth(source))
+                frame = parse_object(payload)
+                count = min(_depth(stream), _depth(source))
                 cut = {side: (frame.get(side) or [])[:count] for side in ("bids", "asks")}
                 yield stream, to_json(frame | cut | {"limit": count}).encode()
 

@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import HOUR
-from recorder.venues.simulator.market import Market, Side, Step, Trade
+from recorder.venues.simulator.market import Market, MarketStep, Side, SimulatedTrade
 from recorder.venues.simulator.topic import Kind, Push, Topic
 
 _KINDS: dict[str, Kind] = {"order-books": "depth", "tickers": "ticker", "trades": "trades"}
@@ -18,15 +18,18 @@ def parse_topic(pair: str, channel: str) -> Topic | None:
     return Topic("spot", pair, name, _KINDS[name], int(depth or 0)) if name in _KINDS else None
 
 
-def render(market: Market, topic: Topic, step: Step | None, window: int) -> list[Push]:
-    trades: list[Trade] = []
+def render(market: Market, topic: Topic, step: MarketStep | None, window: int) -> list[Push]:
+    trades: list[SimulatedTrade] = []
     if topic.kind == "trades":
         trades = market.latest(window)
-        event, body = "TRADE", {"data": [_trade(trade) for trade in reversed(trades)]}
+        event = "TRADE"
+        body = {"data": [_trade(trade) for trade in reversed(trades)]}
     elif topic.kind == "depth":
-        event, body = "ORDER_BOOK", _book(market, topic.depth)
+        event = "ORDER_BOOK"
+        body = _book(market, topic.depth)
     elif step is None or step.trades:
-        event, body = "TICKER", _ticker(market)
+        event = "TICKER"
+        body = _ticker(market)
     else:
         return []
     ms = market.sequence
@@ -42,7 +45,7 @@ def render(market: Market, topic: Topic, step: Step | None, window: int) -> list
     return [Push(head | body, trades)]
 
 
-def _trade(trade: Trade) -> Json:
+def _trade(trade: SimulatedTrade) -> Json:
     return {
         "timestamp": trade.ms // 1000,
         "price": trade.price,
@@ -52,9 +55,11 @@ def _trade(trade: Trade) -> Json:
 
 
 def _book(market: Market, depth: int) -> Json:
-    places, order = market.instrument.size_places, 3 * market.instrument.lot
+    places = market.instrument.size_places
+    order = 3 * market.instrument.lot
     # Running totals hardly recur, so they skip the cache of sizes. A float holds their few digits exactly.
-    pattern, scale = f"%.{places}f", 10**places
+    pattern = f"%.{places}f"
+    scale = 10**places
 
     def levels(side: Side) -> list[Json]:
         sizes = [side.lots[price] for price in side.prices[:depth]]
@@ -67,8 +72,10 @@ def _book(market: Market, depth: int) -> Json:
 
 
 def _ticker(market: Market) -> Json:
-    text, day = market.instrument, market.candles.day
-    last, volume = text.price(day.close), text.size(day.volume)
+    text = market.instrument
+    day = market.candles.day
+    last = text.price(day.close)
+    volume = text.size(day.volume)
     return {
         "lastPrice": last,
         "lastPriceUSD": last,

@@ -5,11 +5,11 @@ from recorder.venues.bitopro import simulated_frames as frames
 from recorder.venues.bitopro.server import SERVER
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import Interval
-from recorder.venues.simulator.clock import Clock
-from recorder.venues.simulator.connection import Connection
-from recorder.venues.simulator.http import Request, Response
-from recorder.venues.simulator.market import Market, Step
-from recorder.venues.simulator.markets import Settings
+from recorder.venues.simulator.clock import SimulatedClock
+from recorder.venues.simulator.http import HttpRequest, Response
+from recorder.venues.simulator.market import Market, MarketStep
+from recorder.venues.simulator.markets import SimulatorSettings
+from recorder.venues.simulator.session import ClientSession
 from recorder.venues.simulator.topic import Push, Topic
 from recorder.venues.simulator.venue import SimulatedVenue
 
@@ -18,12 +18,13 @@ _MAX_ROWS = 75_000
 
 
 class SimulatedBitoPro(SimulatedVenue):
-    name, server = "bitopro", SERVER
+    name = "bitopro"
+    server = SERVER
     symbol_formats = {"spot": "{}_USDT"}
     rest_prefix = "/v3"
     trade_resolution_ns = 1_000_000_000
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: SimulatorSettings, clock: SimulatedClock) -> None:
         super().__init__(settings, clock)
         self.window = 20  # how many of the latest trades every trade frame repeats
 
@@ -35,7 +36,7 @@ class SimulatedBitoPro(SimulatedVenue):
     def topic(self, stream: Stream, variant: str) -> Topic | None:
         return frames.parse_topic(stream.symbol, stream.channel)
 
-    def join(self, connection: Connection, topic: Topic) -> None:
+    def join(self, connection: ClientSession, topic: Topic) -> None:
         # The first frame is stamped now, even if the market last moved long ago.
         market = self.market(topic.symbol)
         self._number_book(market, max(market.sequence, self.clock.ms()))
@@ -51,17 +52,17 @@ class SimulatedBitoPro(SimulatedVenue):
     def _next_trade_id(self, market: Market, ms: int, index: int) -> None:
         return None
 
-    def _render(self, market: Market, topic: Topic, step: Step | None) -> list[Push]:
+    def _render(self, market: Market, topic: Topic, step: MarketStep | None) -> list[Push]:
         return frames.render(market, topic, step, self.window)
 
-    def _rest(self, request: Request) -> Response:
+    def _rest(self, request: HttpRequest) -> Response:
         return _answer_rest(self, request)
 
 
 SIMULATOR = SimulatedBitoPro
 
 
-def _answer_rest(venue: SimulatedVenue, request: Request) -> Response:
+def _answer_rest(venue: SimulatedVenue, request: HttpRequest) -> Response:
     if not venue.within("REST requests", 600, 60):
         return Response({"error": "Too many requests"}, 429)
     try:
@@ -95,12 +96,13 @@ def _pair(venue: SimulatedVenue, symbol: str) -> Json:
     }
 
 
-def _history(venue: SimulatedVenue, request: Request, symbol: str) -> list[Json]:
+def _history(venue: SimulatedVenue, request: HttpRequest, symbol: str) -> list[Json]:
     resolution = request.query.get("resolution", "")
     if resolution not in _RESOLUTIONS:
         raise ValueError(resolution)
     market = venue.market(symbol)
-    first, last = request.integer("from") * 1000, min(request.integer("to") * 1000, venue.clock.ms())
+    first = request.integer("from") * 1000
+    last = min(request.integer("to") * 1000, venue.clock.ms())
     text = market.instrument
     return [
         {

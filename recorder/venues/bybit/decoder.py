@@ -12,7 +12,7 @@ from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues.bybit import schemas
-from recorder.venues.bybit.protocol import INTERVALS, RESTART, VENUE, Reply, stream_of
+from recorder.venues.bybit.protocol import INTERVALS, RESTART, VENUE, BybitReply, stream_of
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.shapes import Books, Columns, Key, Route, Rows
 from recorder.venues.values import Values, as_amount, as_millis, as_side, one_of
@@ -226,7 +226,7 @@ class BybitDecoder(Decoder):
         return route, frame.data, frame
 
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:
-        reply = msgspec.json.decode(payload, type=Reply)
+        reply = msgspec.json.decode(payload, type=BybitReply)
         if reply.retCode:
             return None
         return Route(Stream(*origin), _PAST_TRADES, {"is_history": True}), reply.result.rows, reply

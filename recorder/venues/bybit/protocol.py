@@ -1,6 +1,7 @@
 """Bybit's addresses, requests, replies and limits."""
 
 import re
+from datetime import date
 from functools import lru_cache
 from urllib.parse import unquote, urlsplit
 
@@ -17,7 +18,7 @@ from recorder.venues.contracts import ContractName
 from recorder.venues.history import History, OutOfReach, Pages
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Endpoint, Rate, RestRequest
+from recorder.venues.protocol import FOLLOWS_TRADES, Endpoint, Pace, Rate, RestRequest
 
 INTERVALS = {
     "1": "1m", "3": "3m", "5": "5m", "15": "15m", "30": "30m", "60": "1h", "120": "2h", "240": "4h",
@@ -35,6 +36,11 @@ _INVERSE = re.compile(r".+USD([FGHJKMNQUVXZ]\d\d)?")
 _DATED = re.compile(r".+-\d\d?[A-Z]{3}\d\d")
 _NAMED_IN_ERROR = re.compile(r"(?:topic:|:\[)([^\s\],]+\.[^\s\],]+)")
 _TRANSIENT_CODE = re.compile(rb'"retCode": ?(10000|10006|10016|10018)\b')
+_PRE_MARKET = "PreLaunch"  # such contracts trade, and are listed only on request
+_TRADING = ("Trading", _PRE_MARKET)
+_BAN_SECONDS = 600
+_MONTH_CODES = "FGHJKMNQUVXZ"
+_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
 _RECENT_TRADES = {"spot": 60, "linear": 1000, "inverse": 1000}
 
 
@@ -68,8 +74,13 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame).decode
 
 
-class Client(NumberedRequests):
+class BybitClient(NumberedRequests):
     """A request names one topic, because one that is refused sinks the others of its request."""
+
+    head_end = b","
+
+    def is_head_of_data(self, head: bytes) -> bool:
+        return head.startswith(b'{"topic"')
 
     def read(self, payload: bytes) -> Envelope | Control | None:
         frame = _decode(payload)
@@ -102,7 +113,7 @@ class _Result(msgspec.Struct):
     nextPageCursor: str | None = None
 
 
-class Reply(msgspec.Struct):
+class BybitReply(msgspec.Struct):
     retCode: int
     retMsg: str = ""
     result: _Result = msgspec.field(default_factory=_Result)
@@ -110,8 +121,8 @@ class Reply(msgspec.Struct):
 
 
 def _results(body: bytes) -> list[_Result]:
-    decoded = msgspec.json.decode(body, type=Reply | list[Reply])
-    pages: list[Reply] = decoded if isinstance(decoded, list) else [decoded]
+    decoded = msgspec.json.decode(body, type=BybitReply | list[BybitReply])
+    pages: list[BybitReply] = decoded if isinstance(decoded, list) else [decoded]
     for page in pages:
         if page.retCode:
             raise ValueError(f"{page.retCode} {page.retMsg}")
@@ -146,7 +157,7 @@ class _Listed(msgspec.Struct):
             quote=self.quoteCoin,
             kind="future" if self.contractType.endswith("Futures") else VENUE.kinds[market],
             status=self.status,
-            is_trading=self.status == "Trading",
+            is_trading=self.status in _TRADING,
             tick_size=number_text(self.priceFilter.tickSize),
             lot_size=number_text(self.lotSizeFilter.qtyStep or self.lotSizeFilter.basePrecision),
             settlement=self.settleCoin or None,
@@ -188,12 +199,19 @@ class Bybit(protocol.Venue):
         messages=Rate(15, 1.1),
         rest=Rate(20, 1.1),
     )
-    client = Client
+    client = BybitClient
     chain_rule = LinkedChain
     history = BybitHistory()
     frames_name_market = False
     domains = ("bybit.com",)
     frame_mark = re.compile(rb'"topic": ?"(%s)\.' % "|".join(_TABLES).encode())
+    time_mark = re.compile(rb'"ts": ?"?(\d{13})\b')
+    price_mark = re.compile(rb'"(?:lastPrice|close)": ?"?([\d.]+)')
+    paces = {
+        "tickers": FOLLOWS_TRADES,
+        "orderbook.1": Pace(every=3),
+        **{f"kline.{name}": Pace(after_trade=60) for name in INTERVALS},
+    }
     stream_mark = re.compile(rb'"topic": ?"[^"]{0,200}')
 
     def symbol(self, text: str, market: str) -> str:
@@ -209,6 +227,16 @@ class Bybit(protocol.Venue):
         if perpetual.is_inverse:
             return "inverse"
         return "linear" if perpetual.quote in ("USDT", "USDC") else None
+
+    def dated_contract(self, named: Perpetual, expiry: date) -> tuple[str, str] | None:
+        market = self.perpetual_market(named)
+        pair = join_pair(named.pair, "")
+        if market is None:
+            return None
+        if market == "inverse":
+            return market, f"{pair}{_MONTH_CODES[expiry.month - 1]}{expiry:%y}"
+        month = _MONTHS.split()[expiry.month - 1]
+        return market, f"{pair.removesuffix('USDC')}-{expiry:%d}{month}{expiry:%y}"
 
     def channels(self, endpoint: Endpoint) -> dict[str, str]:
         words = {"trades": "publicTrade", "books": "orderbook.1000", "tickers": "tickers"}
@@ -245,15 +273,22 @@ class Bybit(protocol.Venue):
     def is_transient_error(self, reply: bytes) -> bool:
         return _TRANSIENT_CODE.search(reply[:200]) is not None
 
+    def ban_seconds(self, status: int, reply: bytes) -> float:
+        return _BAN_SECONDS if status == 403 and b"too frequent" in reply.lower() else 0
+
     def listing(self, endpoint: Endpoint, now: int) -> list[RestRequest]:
         return [RestRequest("/v5/market/instruments-info", {"category": endpoint.market, "limit": 1000})]
 
     def next_page(self, request: RestRequest, page: bytes) -> RestRequest | None:
-        """The cursor comes percent-encoded, and is encoded again when it is sent."""
+        """Pre-market contracts follow the others. The cursor comes percent-encoded, and is encoded again."""
         (result,) = _results(page)
-        if not result.nextPageCursor or bytes(result.rows) == b"[]":
+        params = dict(request.params)
+        if result.nextPageCursor and bytes(result.rows) != b"[]":
+            return request._replace(params=params | {"cursor": unquote(result.nextPageCursor)})
+        if params["category"] == "spot" or "status" in params:
             return None
-        return request._replace(params={**request.params, "cursor": unquote(result.nextPageCursor)})
+        params.pop("cursor", None)
+        return request._replace(params=params | {"status": _PRE_MARKET})
 
     def parse_listing(self, body: bytes, market: str) -> list[Instrument]:
         pages = (msgspec.json.decode(result.rows, type=list[_Listed]) for result in _results(body))

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from recorder.base.streams import Stream
-from recorder.venues.server import Backend, Heartbeat, Json, RebuiltBook, Server, parse_object, to_json
+from recorder.venues.server import Backend, Json, RebuiltBook, Server, ServerHeartbeat, parse_object, to_json
 
 _MARKETS = ("spot", "linear", "inverse")
 _BOOKS = [f"orderbook.{depth}" for depth in (50, 200, 500, 1000)]
@@ -55,18 +55,20 @@ class BybitServer(Server):
     def refusal(self) -> int | None:
         return 404 if self.backend.is_strict and not self.owns_path(self.words) else None
 
-    def heartbeat(self) -> Heartbeat:
-        return Heartbeat(patience=60)
+    def heartbeat(self) -> ServerHeartbeat:
+        return ServerHeartbeat(patience=60)
 
     def receive(self, text: str) -> None:
-        request, backend = parse_object(text), self.backend
-        op, topics = request.get("op"), request.get("args")
+        request = parse_object(text)
+        backend = self.backend
+        op = request.get("op")
+        topics = request.get("args")
         if op == "ping":
             backend.heard()
             self._answer(request, "pong")
         elif op not in ("subscribe", "unsubscribe"):
             self._answer(request, "error:invalid op", success=False)
-        elif not (isinstance(topics, list) and topics and all(isinstance(each, str) for each in topics)):
+        elif not (isinstance(topics, list) and topics and all(isinstance(topic, str) for topic in topics)):
             self._answer(request, "args required!", success=False)
         elif op == "subscribe" and backend.loses_request():
             return
@@ -84,7 +86,8 @@ class BybitServer(Server):
 
     def _objection(self, topics: list[str]) -> str:
         """One topic that is at fault sinks the whole request."""
-        backend, is_spot = self.backend, self._market == "spot"
+        backend = self.backend
+        is_spot = self._market == "spot"
         if backend.is_strict and is_spot and len(topics) > 10:
             backend.breach("more than 10 topics in a spot request")
             return "args size >10"
@@ -108,7 +111,7 @@ class BybitServer(Server):
     def source(self, asked: Stream, recorded: Collection[Stream]) -> Stream | None:
         """An incremental book that was not recorded is served from a deeper one, uncut."""
         deeper = _BOOKS[_BOOKS.index(asked.channel) :] if asked.channel in _BOOKS else [asked.channel]
-        return next((each for name in deeper if (each := asked._replace(channel=name)) in recorded), None)
+        return next((stream for name in deeper if (stream := asked._replace(channel=name)) in recorded), None)
 
     def adapt(
         self, source: Stream, payload: bytes, asked: Sequence[Stream]
@@ -117,14 +120,16 @@ class BybitServer(Server):
             yield stream, payload.replace(f'"{source.channel}.'.encode(), f'"{stream.channel}.'.encode(), 1)
 
     def snapshot(self, book: RebuiltBook, update: bytes) -> bytes:
-        frame, (bids, asks) = parse_object(update), book.text((0, 0)).best()
+        frame = parse_object(update)
+        (bids, asks) = book.text((0, 0)).best()
         data = frame["data"] | {"b": bids, "a": asks, "u": frame["data"]["u"] - 1}
         times = {key: book.ms for key in ("ts", "cts") if key in frame}
         return to_json(frame | {"type": "snapshot", "data": data} | times).encode()
 
     def whole_frame(self, row: Mapping[str, str], partial: bytes) -> bytes:
         columns = _TICKER_COLUMNS | dict(zip(_AMOUNT_KEYS, _AMOUNT_COLUMNS[row["market"]], strict=True))
-        frame, known = parse_object(partial), {key: row[name] for key, name in columns.items() if name in row}
+        frame = parse_object(partial)
+        known = {key: row[name] for key, name in columns.items() if name in row}
         return to_json(frame | {"type": "snapshot", "data": known | frame["data"]}).encode()
 
 

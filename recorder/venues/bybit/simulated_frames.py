@@ -5,7 +5,7 @@ from decimal import Decimal
 from recorder.base.streams import Stream
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import HOUR, Interval
-from recorder.venues.simulator.market import DEPTH, Market, Step, Trade
+from recorder.venues.simulator.market import DEPTH, Market, MarketStep, SimulatedTrade
 from recorder.venues.simulator.topic import Kind, Push, Topic
 
 _INTERVALS = {f"kline.{n}": Interval.of(f"{n}m") for n in (1, 3, 5, 15, 30, 60, 120, 240, 360, 720)} | {
@@ -33,7 +33,7 @@ def message(topic: Topic, data: object, ms: int, *, is_delta: bool = False) -> J
     return {"topic": f"{topic.channel}.{topic.symbol}", "type": kind, "ts": ms, "data": data}
 
 
-def render(market: Market, topic: Topic, step: Step | None, ms: int) -> list[Push]:
+def render(market: Market, topic: Topic, step: MarketStep | None, ms: int) -> list[Push]:
     """All but tickers, whose deltas depend on what was sent before."""
     if topic.kind in ("deltas", "depth"):
         update = step if topic.kind == "deltas" and market.sequence != 1 else None
@@ -54,7 +54,7 @@ def render(market: Market, topic: Topic, step: Step | None, ms: int) -> list[Pus
     return [Push(message(topic, positions, ms))]
 
 
-def _fill(trade: Trade, side: str) -> Json:
+def _fill(trade: SimulatedTrade, side: str) -> Json:
     return {"T": trade.ms, "s": trade.symbol, "S": side.title(), "v": trade.size, "p": trade.price}
 
 
@@ -67,7 +67,8 @@ def _value(market: Market, lots: int, turnover: int) -> str:
 
 
 def _candle(market: Market, topic: Topic, ms: int) -> Json:
-    bar, text = market.candles.forming(topic.interval, ms), market.instrument
+    bar = market.candles.forming(topic.interval, ms)
+    text = market.instrument
     prices = {"open": bar.open, "close": bar.close, "high": bar.high, "low": bar.low}
     return {
         "start": bar.start,
@@ -82,7 +83,8 @@ def _candle(market: Market, topic: Topic, ms: int) -> Json:
 
 
 def ticker(market: Market, ms: int) -> dict[str, str]:
-    text, day = market.instrument, market.candles.day
+    text = market.instrument
+    day = market.candles.day
     row = {
         "symbol": market.symbol,
         "lastPrice": text.price(day.close),

@@ -9,19 +9,20 @@ from recorder.base.streams import Stream
 from recorder.venues.bybit import simulated_frames as frames
 from recorder.venues.bybit.server import SERVER
 from recorder.venues.server import Json
-from recorder.venues.simulator.clock import Clock
-from recorder.venues.simulator.http import Request, Response
-from recorder.venues.simulator.market import Market, Step, Trade
-from recorder.venues.simulator.markets import Settings
+from recorder.venues.simulator.clock import SimulatedClock
+from recorder.venues.simulator.http import HttpRequest, Response
+from recorder.venues.simulator.market import Market, MarketStep, SimulatedTrade
+from recorder.venues.simulator.markets import SimulatorSettings
 from recorder.venues.simulator.topic import Push, Topic
 from recorder.venues.simulator.venue import SimulatedVenue
 
 
 class SimulatedBybit(SimulatedVenue):
-    name, server = "bybit", SERVER
+    name = "bybit"
+    server = SERVER
     symbol_formats = {"spot": "{}USDT", "linear": "{}USDT", "inverse": "{}USD"}
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: SimulatorSettings, clock: SimulatedClock) -> None:
         super().__init__(settings, clock)
         self.page_size = 1000  # the most instruments in a page of contracts
         self._tickers: dict[Market, dict[str, str]] = {}  # as the subscribers have them
@@ -52,17 +53,19 @@ class SimulatedBybit(SimulatedVenue):
             return str(market.trade_number)
         return str(uuid.uuid5(uuid.NAMESPACE_OID, f"{market.symbol} {market.trade_number}"))
 
-    def _render(self, market: Market, topic: Topic, step: Step | None) -> list[Push]:
+    def _render(self, market: Market, topic: Topic, step: MarketStep | None) -> list[Push]:
         ms = step.ms if step else self.clock.ms()
         if topic.kind != "ticker":
             return frames.render(market, topic, step, ms)
-        before, data = self._tickers.get(market, {}), frames.ticker(market, ms)
-        self._tickers[market], is_delta = data, step is not None and market.name != "spot"
+        before = self._tickers.get(market, {})
+        data = frames.ticker(market, ms)
+        self._tickers[market] = data
+        is_delta = step is not None and market.name != "spot"
         if is_delta:
             data = {key: value for key, value in data.items() if key == "symbol" or before[key] != value}
         return [Push(frames.message(topic, data, ms, is_delta=is_delta) | {"cs": market.changed_ms})]
 
-    def _rest(self, request: Request) -> Response:
+    def _rest(self, request: HttpRequest) -> Response:
         if not self.within("REST requests", 600, 5):
             return Response(b"access too frequent", 403)
         try:
@@ -77,10 +80,12 @@ class SimulatedBybit(SimulatedVenue):
             return self._reply({}, code=10001, text="params error")
         return Response(status=404)
 
-    def _instruments(self, request: Request, market: str) -> Response:
+    def _instruments(self, request: HttpRequest, market: str) -> Response:
         symbols = self.symbols(market)
         if market == "spot":
             return self._reply({"category": market, "list": [self._listed_as(s, market) for s in symbols]})
+        wants_pre_market = request.query.get("status") == "PreLaunch"
+        symbols = [name for name in symbols if (self.statuses.get(name) == "PreLaunch") == wants_pre_market]
         cursor = request.query.get("cursor")
         start = symbols.index(cursor.partition("&last=")[2]) + 1 if cursor else 0
         page = symbols[start : start + min(request.integer("limit", 500), self.page_size)]
@@ -89,7 +94,8 @@ class SimulatedBybit(SimulatedVenue):
         return self._reply({"category": market, "list": rows, "nextPageCursor": following})
 
     def _listed_as(self, symbol: str, market: str) -> Json:
-        instrument, base = self.instrument(symbol, market), re.sub("USDT?$", "", symbol)
+        instrument = self.instrument(symbol, market)
+        base = re.sub("USDT?$", "", symbol)
         row = {
             "symbol": symbol,
             "baseCoin": base,
@@ -103,7 +109,7 @@ class SimulatedBybit(SimulatedVenue):
         settlement = base if market == "inverse" else "USDT"
         return row | {"contractType": f"{market.title()}Perpetual", "settleCoin": settlement}
 
-    def _recent(self, request: Request, market: str) -> Response:
+    def _recent(self, request: HttpRequest, market: str) -> Response:
         limit = min(request.integer("limit", 500), 60 if market == "spot" else 1000)
         trades = self.market(request.query.get("symbol", ""), market).latest(limit)
         rows = [
@@ -120,7 +126,9 @@ class SimulatedBybit(SimulatedVenue):
         ]
         return self._reply({"category": market, "list": rows}, trades)
 
-    def _reply(self, result: Json, trades: Sequence[Trade] = (), code: int = 0, text: str = "OK") -> Response:
+    def _reply(
+        self, result: Json, trades: Sequence[SimulatedTrade] = (), code: int = 0, text: str = "OK"
+    ) -> Response:
         body = {"retCode": code, "retMsg": text, "result": result, "retExtInfo": {}, "time": self.clock.ms()}
         return Response(body, trades=trades)
 

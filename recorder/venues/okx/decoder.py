@@ -10,7 +10,7 @@ from recorder.base.streams import Origin, Stream
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.okx import schemas
-from recorder.venues.okx.protocol import VENUE, Arg, Reply, stream_of
+from recorder.venues.okx.protocol import VENUE, OkxArg, OkxReply, stream_of
 from recorder.venues.shapes import Books, Key, Route, Rows
 from recorder.venues.values import Values, as_amount, as_side, one_of
 
@@ -143,7 +143,7 @@ _decode = msgspec.json.Decoder(_OkxFrame).decode
 
 
 def _route(text: bytes) -> Route:
-    arg = msgspec.json.decode(text, type=Arg)
+    arg = msgspec.json.decode(text, type=OkxArg)
     stream = stream_of(arg)
     table = VENUE.table(arg.channel)
     if stream.market not in VENUE.markets:
@@ -201,7 +201,7 @@ class OkxDecoder(Decoder):
         return route, frame.data, frame
 
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:
-        reply = msgspec.json.decode(payload, type=Reply)
+        reply = msgspec.json.decode(payload, type=OkxReply)
         if int(reply.code) != 0:
             return None
         return Route(Stream(*origin), _TRADES, {"is_history": True}), reply.data, reply

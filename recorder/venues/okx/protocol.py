@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from datetime import date
 from decimal import Decimal
 from functools import lru_cache
 from typing import TypeVar
@@ -21,7 +22,7 @@ from recorder.venues.history import History, Pages
 from recorder.venues.instruments import Instrument, number_text
 from recorder.venues.intervals import standard_interval
 from recorder.venues.names import join_pair
-from recorder.venues.protocol import Endpoint, Rate, RestRequest
+from recorder.venues.protocol import FOLLOWS_TRADES, Endpoint, Pace, Rate, RestRequest
 
 T = TypeVar("T")
 
@@ -34,11 +35,11 @@ _TICKERS = ("tickers", "mark-price", "funding-rate", "open-interest", "index-tic
 _BARS = "1m 3m 5m 15m 30m 1H 2H 4H 6Hutc 12Hutc 1Dutc 2Dutc 3Dutc 1Wutc 1Mutc"
 # `books` ranks below its tick-by-tick twin, and above the books that count other orders too.
 _DEPTHS = {"books-l2-tbt": 401, "books": 400, "books50-l2-tbt": 50, "books5": 5, "bbo-tbt": 1}
-_MEANINGS = {"60014": ControlKind.SLOW_DOWN, "64008": ControlKind.RECONNECT}
+_MEANINGS = {"60014": ControlKind.SLOW_DOWN, "64007": ControlKind.TRY_AGAIN, "64008": ControlKind.RECONNECT}
 _TRANSIENT_CODE = re.compile(rb'"code": ?"(50001|50004|50011|50013|50026)"')
 _NAMED_IN_ERROR = re.compile(r"channel:([\w-]+),instId:(\S+) doesn't exist")
 _DATED = re.compile(r".+-\d{6}")
-_CCXT_DATED = re.compile(r"(.+):\w+(-\d{6})")
+_TRADING = ("live", "post_only")  # in the second, orders rest and the book moves, but none is filled
 _OPTION = re.compile(r".+-\d{6}-[\d.]+-[CP]")
 _HISTORY_PAGE = 100
 _HISTORY_REACH = 89 * DAY  # "three months"
@@ -53,14 +54,14 @@ def market_of(symbol: str) -> str:
     return "option" if _OPTION.fullmatch(symbol) else "spot"
 
 
-class Arg(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
+class OkxArg(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     channel: str
     instId: str = ""
     instType: str = ""
 
 
 @lru_cache(maxsize=2**17)
-def stream_of(arg: Arg) -> Stream:
+def stream_of(arg: OkxArg) -> Stream:
     if arg.instId:
         return Stream(market_of(arg.instId), arg.instId, arg.channel)
     return Stream(arg.instType.lower(), ALL, arg.channel)
@@ -72,7 +73,7 @@ class _Link(msgspec.Struct, gc=False):
 
 
 class _Frame(msgspec.Struct, gc=False):
-    arg: Arg | None = None
+    arg: OkxArg | None = None
     action: str = ""
     data: list[_Link | list[msgspec.Raw]] = []
     event: str = ""
@@ -84,8 +85,13 @@ class _Frame(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Frame).decode
 
 
-class Client(NumberedRequests):
+class OkxClient(NumberedRequests):
     """An error has no `arg`, only the request's id, so each request names one stream."""
+
+    head_end = b'"data":'
+
+    def is_head_of_data(self, head: bytes) -> bool:
+        return b'"arg"' in head
 
     def read(self, payload: bytes) -> Envelope | Control | None:
         if payload == b"pong":
@@ -104,24 +110,24 @@ class Client(NumberedRequests):
         if frame.event not in ("error", "notice"):
             return None
         if not frame.id and (named := _NAMED_IN_ERROR.search(frame.msg)):
-            stream = stream_of(Arg(named[1], named[2]))
+            stream = stream_of(OkxArg(named[1], named[2]))
         kind = _MEANINGS.get(str(frame.code), ControlKind.REFUSAL if stream else ControlKind.ERROR)
         return Control(kind, stream, f"{frame.code} {frame.msg}")
 
     def _message(self, number: str, stream: Stream, *, subscribe: bool) -> object:
         market, symbol, channel = stream
-        arg = Arg(channel, instType=market.upper()) if symbol == ALL else Arg(channel, symbol)
+        arg = OkxArg(channel, instType=market.upper()) if symbol == ALL else OkxArg(channel, symbol)
         return {"id": number, "op": "subscribe" if subscribe else "unsubscribe", "args": [arg]}
 
 
-class Reply(msgspec.Struct):
+class OkxReply(msgspec.Struct):
     code: str | int
     msg: str = ""
     data: msgspec.Raw = msgspec.Raw(b"[]")
 
 
 def _rows(body: bytes, shape: type[list[T]]) -> list[T]:
-    reply = msgspec.json.decode(body, type=Reply)
+    reply = msgspec.json.decode(body, type=OkxReply)
     if int(reply.code) != 0:
         raise ValueError(f"{reply.code} {reply.msg}")
     return msgspec.json.decode(reply.data, type=shape, strict=False)
@@ -156,7 +162,7 @@ class _Listed(msgspec.Struct):
             quote=self.quoteCcy or quote.partition("_")[0],
             kind=VENUE.kinds[market],
             status=self.state,
-            is_trading=self.state == "live",
+            is_trading=self.state in _TRADING,
             tick_size=number_text(self.tickSz),
             lot_size=number_text(self.lotSz),
             settlement=self.settleCcy or None,
@@ -210,19 +216,27 @@ class Okx(protocol.Venue):
         connects=Rate(3, 1.3),
         messages=Rate(15, 1.1),
         subscribes=Rate(470, 3630),
-        rest=Rate(9, 2.2),
+        rest=Rate(18, 2.2),
     )
-    client = Client
+    client = OkxClient
     chain_rule = LinkedChain
     history = OkxHistory()
     all_symbols = ALL
     market_wide = (LIQUIDATIONS,)
     domains = ("okx.com", "okex.com")
     frame_mark = re.compile(rb'"arg": ?\{"channel": ?"[\w-]+", ?"inst(Id|Type)": ?"[^"]*"\}')
+    time_mark = re.compile(rb'"ts": ?"?(\d{13})\b')
+    price_mark = re.compile(rb'"last": ?"?([\d.]+)')
+    paces = {
+        "tickers": FOLLOWS_TRADES,
+        "mark-price": Pace(every=10),
+        "index-tickers": Pace(every=60),
+        "funding-rate": Pace(every=90),
+    }
     stream_mark = re.compile(rb'"arg": ?\{[^}]{0,200}')
 
     def symbol(self, text: str, market: str) -> str:
-        symbol = join_pair(_CCXT_DATED.sub(r"\1\2", text.strip()).replace("/", "-"), "-")
+        symbol = join_pair(text.strip().replace("/", "-"), "-")
         if market == "swap" and market_of(symbol) == "spot":
             return f"{symbol}-SWAP"
         if market_of(symbol) != market:
@@ -232,6 +246,9 @@ class Okx(protocol.Venue):
 
     def perpetual_market(self, perpetual: Perpetual) -> str | None:
         return "swap"
+
+    def dated_contract(self, named: Perpetual, expiry: date) -> tuple[str, str]:
+        return "futures", f"{join_pair(named.pair.replace('/', '-'), '-')}-{expiry:%y%m%d}"
 
     def locate(self, text: str, market: str | None) -> tuple[str, str]:
         is_dated = _DATED.fullmatch(text.strip())

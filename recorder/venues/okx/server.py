@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 
 from recorder.base.streams import Stream
-from recorder.venues.server import Heartbeat, Json, RebuiltBook, Server, parse_object, to_json
+from recorder.venues.server import Json, RebuiltBook, Server, ServerHeartbeat, parse_object, to_json
 
 _ADVICE = "Please use the correct URL, channel and parameters referring to API document."
 _NEED_LOGIN = ("books-l2-tbt", "books50-l2-tbt")
@@ -13,7 +13,8 @@ _KIN = {"trades": "trades-all", "trades-all": "trades", "books": "books-l2-tbt"}
 
 
 def _stream(arg: Json) -> Stream:
-    symbol, channel = str(arg.get("instId", "")), str(arg.get("channel", ""))
+    symbol = str(arg.get("instId", ""))
+    channel = str(arg.get("channel", ""))
     if not symbol:
         return Stream(str(arg.get("instType", "")).lower(), "ALL", channel)
     last = symbol.rpartition("-")[2]
@@ -37,16 +38,18 @@ class OkxServer(Server):
     def refusal(self) -> int | None:
         return 404 if self.backend.is_strict and not self.owns_path(self.words) else None
 
-    def heartbeat(self) -> Heartbeat:
-        return Heartbeat(patience=30)
+    def heartbeat(self) -> ServerHeartbeat:
+        return ServerHeartbeat(patience=30)
 
     def event(self, name: str, request: Json, **fields: object) -> None:
         echoed = {"id": request["id"]} if "id" in request else {}
         self.backend.reply(to_json({**echoed, "event": name, **fields, "connId": f"{id(self) % 2**32:08x}"}))
 
     def receive(self, text: str) -> None:
-        request, backend = parse_object(text), self.backend
-        op, args = request.get("op"), request.get("args")
+        request = parse_object(text)
+        backend = self.backend
+        op = request.get("op")
+        args = request.get("args")
         if text == "ping":
             backend.heard()
             backend.reply("pong")
@@ -65,14 +68,16 @@ class OkxServer(Server):
                     self._answer(request, arg)
 
     def _answer(self, request: Json, arg: Json) -> None:
-        backend, stream, op = self.backend, _stream(arg), request["op"]
+        backend = self.backend
+        stream = _stream(arg)
+        op = request["op"]
         is_business = stream.channel == "trades-all" or stream.channel.startswith("candle")
         is_misplaced = backend.is_strict and is_business != (self.words[-1] == "business")
         lacking = backend.unavailable(stream) if op == "subscribe" else None
         if backend.is_strict and stream.channel in _NEED_LOGIN:
             self.event("error", request, code="60011", msg="Please log in")
         elif lacking or is_misplaced:
-            named = stream.channel + f",instId:{stream.symbol}" * ("instId" in arg)
+            named = f"{stream.channel},instId:{stream.symbol}" if "instId" in arg else stream.channel
             why = lacking.why if lacking and lacking.why else _ADVICE
             self.event(
                 "error", request, code="60018", msg=f"Wrong URL or channel:{named} doesn't exist. {why}"
@@ -93,7 +98,8 @@ class OkxServer(Server):
 
     def snapshot(self, book: RebuiltBook, update: bytes) -> bytes:
         """A rebuilt book has no order counts, so they are 0. The venue pads no number with zeros."""
-        frame, opening = parse_object(update), book.text((0, 0))
+        frame = parse_object(update)
+        opening = book.text((0, 0))
         row = frame["data"][0]
         row["bids"], row["asks"] = ([[*level, "0", "0"] for level in side] for side in opening.best())
         known = {

@@ -8,7 +8,7 @@ from itertools import groupby
 from recorder.base.streams import Stream
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import HOUR, Interval
-from recorder.venues.simulator.market import DEPTH, Level, Market, Step, Trade
+from recorder.venues.simulator.market import DEPTH, Level, Market, MarketStep, SimulatedTrade
 from recorder.venues.simulator.topic import EVERY_SYMBOL, Kind, Push, Topic
 
 # What one contract is: coins for the linear swaps, USD for the inverse futures.
@@ -17,7 +17,7 @@ CONTRACT_VALUES = {"swap": Decimal("0.01"), "futures": Decimal(100)}
 _LONG = ("6H", "12H", "1D", "2D", "3D", "1W", "1M")
 _INTERVALS = {
     f"candle{name}{zone}": Interval.of(
-        name if name == "1M" else name.lower(), 8 * (name in _LONG and not zone)
+        name if name == "1M" else name.lower(), 8 if name in _LONG and not zone else 0
     )
     for name in ("1m", "3m", "5m", "15m", "30m", "1H", "2H", "4H", *_LONG)
     for zone in (("", "utc") if name in _LONG else ("",))
@@ -45,7 +45,7 @@ def parse_topic(stream: Stream) -> Topic | None:
     return Topic(*stream, *_CHANNELS[channel]) if channel in _CHANNELS else None
 
 
-def render(market: Market, topic: Topic, step: Step | None, ms: int, checksums: bool) -> list[Push]:
+def render(market: Market, topic: Topic, step: MarketStep | None, ms: int, checksums: bool) -> list[Push]:
     arg = {"channel": topic.channel, "instId": market.symbol}
     if topic.kind == "trades":
         return _trades(market, arg, step.trades if step else [])
@@ -59,8 +59,10 @@ def render(market: Market, topic: Topic, step: Step | None, ms: int, checksums: 
     if topic.kind == "depth":
         row = _sides(*market.book(topic.depth)) | {"ts": str(market.changed_ms), "seqId": market.sequence}
     elif topic.kind == "candles":
-        bar, text = market.candles.forming(topic.interval, ms), market.instrument
-        size, amount = text.size(bar.volume), text.amount(bar.turnover)
+        bar = market.candles.forming(topic.interval, ms)
+        text = market.instrument
+        size = text.size(bar.volume)
+        amount = text.amount(bar.turnover)
         volumes = (amount, amount) if market.name == "spot" else _worth(market, size)
         row = [
             str(bar.start),
@@ -75,7 +77,7 @@ def render(market: Market, topic: Topic, step: Step | None, ms: int, checksums: 
     return [Push({"arg": arg, "data": [row]})]
 
 
-def fill(trade: Trade) -> Json:
+def fill(trade: SimulatedTrade) -> Json:
     return {
         "instId": trade.symbol,
         "tradeId": trade.trade_id,
@@ -87,19 +89,19 @@ def fill(trade: Trade) -> Json:
     }
 
 
-def _trades(market: Market, arg: Json, trades: Sequence[Trade]) -> list[Push]:
+def _trades(market: Market, arg: Json, trades: Sequence[SimulatedTrade]) -> list[Push]:
     if arg["channel"] == "trades-all":
         return [Push({"arg": arg, "data": [fill(trade)]}, [trade]) for trade in trades]
     pushes = []
     for _, run in groupby(trades, lambda trade: trade.price):
         fills = list(run)
-        size = f"{sum((Decimal(each.size) for each in fills), Decimal()).normalize():f}"
+        size = f"{sum((Decimal(fill.size) for fill in fills), Decimal()).normalize():f}"
         row = fill(fills[-1]) | {"sz": size, "count": str(len(fills)), "seqId": market.sequence}
         pushes.append(Push({"arg": arg, "data": [row]}, fills))
     return pushes
 
 
-def _liquidated(market: Market, trades: Sequence[Trade]) -> Json:
+def _liquidated(market: Market, trades: Sequence[SimulatedTrade]) -> Json:
     family = market.symbol.rpartition("-")[0]
     details = [
         {
@@ -124,7 +126,7 @@ def _sides(bids: Sequence[Level], asks: Sequence[Level]) -> Json:
     }
 
 
-def _increment(market: Market, step: Step | None, checksums: bool) -> Json:
+def _increment(market: Market, step: MarketStep | None, checksums: bool) -> Json:
     crc = 0
     if checksums:
         ranks = zip(*market.book(25), strict=True)
@@ -146,7 +148,8 @@ def _worth(market: Market, contracts: str) -> tuple[str, str]:
 
 
 def _ticker(market: Market, channel: str, ms: int) -> Json:
-    text, day = market.instrument, market.candles.day
+    text = market.instrument
+    day = market.candles.day
     if channel == "mark-price":
         return {"markPx": text.price(market.mid)}
     if channel == "open-interest":

@@ -7,31 +7,32 @@ from recorder.base.streams import Stream
 from recorder.venues.okx import simulated_frames as frames
 from recorder.venues.okx.server import SERVER
 from recorder.venues.server import Json
-from recorder.venues.simulator.clock import Clock
-from recorder.venues.simulator.http import Request, Response
-from recorder.venues.simulator.market import Instrument, Market, Step, Trade
-from recorder.venues.simulator.markets import Settings
+from recorder.venues.simulator.clock import SimulatedClock
+from recorder.venues.simulator.http import HttpRequest, Response
+from recorder.venues.simulator.market import Market, MarketStep, Scale, SimulatedTrade
+from recorder.venues.simulator.markets import SimulatorSettings
 from recorder.venues.simulator.topic import Push, Topic
 from recorder.venues.simulator.venue import SimulatedVenue
 
 
 class SimulatedOkx(SimulatedVenue):
-    name, server = "okx", SERVER
+    name = "okx"
+    server = SERVER
     symbol_formats = {"spot": "{}-USDT", "swap": "{}-USDT-SWAP", "futures": "{}-USD-270326"}
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: SimulatorSettings, clock: SimulatedClock) -> None:
         super().__init__(settings, clock)
         self.checksums = False  # as before 2026-06
         self._to_reset: set[Market] = set()
 
-    def instrument(self, symbol: str, market: str) -> Instrument:
-        return Instrument.named(symbol, padded=False)
+    def instrument(self, symbol: str, market: str) -> Scale:
+        return Scale.named(symbol, padded=False)
 
     def send_idle_update(self, symbol: str, market: str | None = None) -> None:
         """What a book sends after a minute without a change: no levels, and the same sequence again."""
         own = self.market(symbol, market)
         own.previous_sequence = own.sequence
-        self._publish(own, Step(self.clock.ms(), [], [], [], []))
+        self._publish(own, MarketStep(self.clock.ms(), [], [], [], []))
         self._flush()
 
     def reset_sequence(self, symbol: str, market: str | None = None) -> None:
@@ -54,12 +55,12 @@ class SimulatedOkx(SimulatedVenue):
         market.trade_number += 1
         return str(market.trade_number)
 
-    def _render(self, market: Market, topic: Topic, step: Step | None) -> list[Push]:
+    def _render(self, market: Market, topic: Topic, step: MarketStep | None) -> list[Push]:
         return frames.render(market, topic, step, step.ms if step else self.clock.ms(), self.checksums)
 
-    def _rest(self, request: Request) -> Response:
+    def _rest(self, request: HttpRequest) -> Response:
         path = request.path.removeprefix("/api/v5/")
-        if not self.within(f"requests for {path}", 10 if path.startswith("market") else 20, 2):
+        if not self.within(f"requests for {path}", 20, 2):
             return _failure(429, "50011", "Too Many Requests")
         try:
             if path == "public/time":
@@ -74,7 +75,8 @@ class SimulatedOkx(SimulatedVenue):
         return _failure(404, "404", "Not Found")
 
     def _listed_as(self, symbol: str, market: str) -> Json:
-        instrument, (base, quote, *_) = self.instrument(symbol, market), symbol.split("-")
+        instrument = self.instrument(symbol, market)
+        (base, quote, *_) = symbol.split("-")
         row = dict.fromkeys(("baseCcy", "quoteCcy", "settleCcy", "uly", "ctType", "ctVal", "ctMult"), "") | {
             "instType": market.upper(),
             "instId": symbol,
@@ -94,12 +96,14 @@ class SimulatedOkx(SimulatedVenue):
             "ctMult": "1",
         }
 
-    def _history(self, request: Request) -> Response:
-        symbol, by_time = request.query.get("instId", ""), request.integer("type", 1) == 2
-        market = next((each for each in self.symbol_formats if self.is_listed(symbol, each)), None)
+    def _history(self, request: HttpRequest) -> Response:
+        symbol = request.query.get("instId", "")
+        by_time = request.integer("type", 1) == 2
+        market = next((name for name in self.symbol_formats if self.is_listed(symbol, name)), None)
         if market is None:
             return _failure(200, "51001", "Instrument ID doesn't exist.")
-        after, limit = request.integer("after", 1 << 64), min(100, request.integer("limit", 100))
+        after = request.integer("after", 1 << 64)
+        limit = min(100, request.integer("limit", 100))
         newest_first = reversed(self.market(symbol, market).recent)
         older = (t for t in newest_first if (t.ms if by_time else int(t.trade_id or 0)) < after)
         trades = list(islice(older, limit))
@@ -109,7 +113,7 @@ class SimulatedOkx(SimulatedVenue):
 SIMULATOR = SimulatedOkx
 
 
-def _success(data: list[Json], trades: Sequence[Trade] = ()) -> Response:
+def _success(data: list[Json], trades: Sequence[SimulatedTrade] = ()) -> Response:
     return Response({"code": "0", "msg": "", "data": data}, trades=trades)
 
 

@@ -4,6 +4,7 @@ Neither this package nor a venue's simulated frames import its client or its dec
 reading of the protocol, so that a mistake does not get copied into the server that is meant to catch it.
 """
 
+import ssl
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
@@ -11,15 +12,15 @@ from contextlib import asynccontextmanager
 import trio
 
 from recorder.venues import EXCHANGES, simulator_of
-from recorder.venues.simulator.clock import Clock
-from recorder.venues.simulator.markets import Settings
+from recorder.venues.simulator.clock import SimulatedClock
+from recorder.venues.simulator.markets import SimulatorSettings
 from recorder.venues.simulator.venue import SimulatedVenue
 
 
 class Simulator:
     """Indexed by venue name; iterating gives the venues."""
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: SimulatorSettings, clock: SimulatedClock) -> None:
         self.clock = clock
         self._venues = {name: simulator_of(name)(settings, clock) for name in EXCHANGES}
 
@@ -60,10 +61,11 @@ async def open_simulator(
     keep_trades: bool = True,
     keep_books: bool = False,
     start_ns: int | None = None,
+    tls: ssl.SSLContext | None = None,
 ) -> AsyncIterator[Simulator]:
     """Serve every venue on free loopback ports until the block ends."""
-    settings = Settings(seed, rate, extra_symbols, heartbeat_scale, keep_trades, keep_books)
-    simulator = Simulator(settings, Clock(time.time_ns() if start_ns is None else start_ns))
+    settings = SimulatorSettings(seed, rate, extra_symbols, heartbeat_scale, keep_trades, keep_books, tls)
+    simulator = Simulator(settings, SimulatedClock(time.time_ns() if start_ns is None else start_ns))
     failure: Exception | None = None
     async with trio.open_nursery() as nursery:
         for venue in simulator:

@@ -51,7 +51,9 @@ class Bar:
 
     def absorb(self, later: "Bar") -> None:
         if not self.count:
-            self.open, self.high, self.low = later.open, later.high, later.low
+            self.open = later.open
+            self.high = later.high
+            self.low = later.low
         self.high = max(self.high, later.high)
         self.low = min(self.low, later.low)
         self.close = later.close
@@ -117,7 +119,8 @@ class Candles:
 
     def _invent(self, start: int, end: int) -> Bar:
         noise = zlib.crc32(b"%d %d" % (start, end), self._salt)
-        first, last = self._past_price(start), self._past_price(end)
+        first = self._past_price(start)
+        last = self._past_price(end)
         minutes = (end - start) // MINUTE
         wick = int(self._anchor * 0.0002 * math.sqrt(minutes))
         high = max(first, last) + wick * (noise % 101) // 100

@@ -1,11 +1,11 @@
-"""SimulatedVenue time and rate limits. Both run on Trio's clock, so a mock clock drives them."""
+"""The simulator's time and rate limits. Both run on Trio's clock, so a mock clock drives them."""
 
 from collections import deque
 
 import trio
 
 
-class Clock:
+class SimulatedClock:
     """The wall time at the start, plus the Trio time that has passed since."""
 
     def __init__(self, start_ns: int) -> None:

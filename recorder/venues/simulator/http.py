@@ -10,14 +10,14 @@ from urllib.parse import parse_qsl, unquote
 import h11
 import msgspec
 
-from recorder.venues.simulator.market import Trade
+from recorder.venues.simulator.market import SimulatedTrade
 from recorder.venues.simulator.socket import ServerSocket
 
 _WEBSOCKET_GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class HttpRequest:
     target: str  # as sent
     path: str
     query: dict[str, str]
@@ -36,7 +36,7 @@ class Request:
 class Response:
     body: object = None
     status: int = 200
-    trades: Sequence[Trade] = ()
+    trades: Sequence[SimulatedTrade] = ()
     headers: Mapping[str, str] = field(default_factory=dict)
 
     def encode(self) -> bytes:
@@ -50,7 +50,7 @@ class Response:
         return head.encode() + body
 
 
-async def read_request(socket: ServerSocket) -> Request | None:
+async def read_request(socket: ServerSocket) -> HttpRequest | None:
     """None if the client leaves, or sends anything but a GET."""
     parser = h11.Connection(h11.SERVER)
     try:
@@ -64,7 +64,7 @@ async def read_request(socket: ServerSocket) -> Request | None:
     path, _, query = target.partition("?")
     headers = dict(event.headers)
     key = headers.get(b"sec-websocket-key")
-    return Request(target, unquote(path), dict(parse_qsl(query)), key, parser.trailing_data[0], headers)
+    return HttpRequest(target, unquote(path), dict(parse_qsl(query)), key, parser.trailing_data[0], headers)
 
 
 def accept_upgrade(key: bytes) -> bytes:

@@ -24,7 +24,7 @@ Taker = Literal["buy", "sell"]
 
 
 @dataclass(frozen=True, slots=True)
-class Trade:
+class SimulatedTrade:
     market: str
     symbol: str
     trade_id: str | None
@@ -48,18 +48,20 @@ class Fill(NamedTuple):
 
 
 @dataclass(slots=True)
-class Step:
+class MarketStep:
     """What one step did. Levels run best first, and a zero size deletes."""
 
     ms: int
-    trades: list[Trade]
+    trades: list[SimulatedTrade]
     bids: list[Level]
     asks: list[Level]
-    liquidations: list[Trade]  # those of `trades` that were forced: the taker's side is the forced order's
+    liquidations: list[
+        SimulatedTrade
+    ]  # those of `trades` that were forced: the taker's side is the forced order's
 
 
 @dataclass(frozen=True, slots=True)
-class Instrument:
+class Scale:
     anchor: int  # the price that the market wanders around, in ticks
     lot: int  # a typical trade, in lots
     price_places: int
@@ -67,7 +69,7 @@ class Instrument:
     padded: bool = True  # whether numbers keep their trailing zeros
 
     @classmethod
-    def named(cls, symbol: str, padded: bool) -> "Instrument":
+    def named(cls, symbol: str, padded: bool) -> "Scale":
         match symbol[:3]:
             case "BTC":
                 return cls(7_365_000, 300, 2, 4, padded)
@@ -99,7 +101,7 @@ def _decimal(units: int, places: int, padded: bool) -> str:
 
 
 class Side:
-    def __init__(self, instrument: Instrument, outward: int) -> None:
+    def __init__(self, instrument: Scale, outward: int) -> None:
         self.outward = outward  # the direction of worse prices
         self.prices: list[int] = []  # best first
         self.lots: dict[int, int] = {}
@@ -132,7 +134,7 @@ class Side:
 
 
 class Market:
-    def __init__(self, name: str, symbol: str, instrument: Instrument, seed: str, opened_ms: int) -> None:
+    def __init__(self, name: str, symbol: str, instrument: Scale, seed: str, opened_ms: int) -> None:
         self.name = name
         self.symbol = symbol
         self.instrument = instrument
@@ -140,7 +142,8 @@ class Market:
         self.bids = Side(instrument, -1)
         self.asks = Side(instrument, 1)
         self.last = Fill(instrument.anchor, instrument.lot, "buy")
-        self.recent: deque[Trade] = deque()
+        self.lean: Taker | None = None  # the side of every trade, to make the price run
+        self.recent: deque[SimulatedTrade] = deque()
         # Counters start from the time, so that a restarted simulator does not reuse their values.
         self.sequence = self.previous_sequence = self.trade_number = opened_ms
         self.changed_ms = opened_ms
@@ -155,7 +158,7 @@ class Market:
     def book(self, depth: int = DEPTH) -> Book:
         return self.bids.top(depth), self.asks.top(depth)
 
-    def latest(self, count: int) -> list[Trade]:
+    def latest(self, count: int) -> list[SimulatedTrade]:
         """The last `count` trades, oldest first."""
         return list(islice(reversed(self.recent), count))[::-1]
 
@@ -179,13 +182,15 @@ class Market:
         self.changed_ms = ms
         return fills
 
-    def forced(self, trades: list[Trade]) -> list[Trade]:
+    def forced(self, trades: list[SimulatedTrade]) -> list[SimulatedTrade]:
         """Picks those of a step's trades that close a liquidated position."""
         return [trade for trade in trades if self._forced() < _FORCED_SHARE]
 
     def _trade(self, count: int) -> list[Fill]:
         # Takers lean against a drift, which keeps the price near its anchor however long a run is.
         buying = self._random() < 0.5 + 10 * (1 - self.mid / self.instrument.anchor)
+        if self.lean:
+            buying = self.lean == "buy"
         side = self.asks if buying else self.bids
         fills: list[Fill] = []
         for _ in range(count):
@@ -213,7 +218,7 @@ class Market:
                 side.put(price + side.outward * (1 + self._below(self._gap)), self._resting_size())
             else:
                 lots = self._resting_size()
-                side.put(price, lots + (lots == side.lots[price]))
+                side.put(price, lots + 1 if lots == side.lots[price] else lots)
             self._restore_depth(side)
 
     def _restore_depth(self, side: Side) -> None:

@@ -1,6 +1,7 @@
 """A venue's markets: which are listed, when they move, and the record of what they did."""
 
 import math
+import ssl
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
@@ -10,8 +11,8 @@ from typing import ClassVar
 
 import trio
 
-from recorder.venues.simulator.clock import Clock
-from recorder.venues.simulator.market import Book, Fill, Instrument, Market, Step, Trade
+from recorder.venues.simulator.clock import SimulatedClock
+from recorder.venues.simulator.market import Book, Fill, Market, MarketStep, Scale, SimulatedTrade
 
 _MAX_WAKEUPS = 200  # a second; a higher rate takes several steps at a time
 _MAX_CATCH_UP = 0.25  # seconds; a machine that falls further behind trades less instead
@@ -20,13 +21,14 @@ _PAST_NS = 700_000_000  # between backdated trades
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class SimulatorSettings:
     seed: int
     rate: float
     extra_symbols: int
     heartbeat_scale: float
     keep_trades: bool
     keep_books: bool
+    tls: ssl.SSLContext | None
 
 
 class Markets(ABC):
@@ -35,12 +37,12 @@ class Markets(ABC):
     symbol_formats: ClassVar[dict[str, str]]
     trade_resolution_ns: ClassVar[int] = 1_000_000
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: SimulatorSettings, clock: SimulatedClock) -> None:
         self.settings = settings
         self.clock = clock
-        self.produced: list[Trade] = []
-        self.delivered: list[Trade] = []
-        self.liquidated: list[Trade] = []
+        self.produced: list[SimulatedTrade] = []
+        self.delivered: list[SimulatedTrade] = []
+        self.liquidated: list[SimulatedTrade] = []
         self.book_history: dict[tuple[str, str], dict[int, Book]] = {}
         bases = ["BTC", "ETH", "SOL", *(f"SIM{n:04}" for n in range(settings.extra_symbols))]
         self._listed = {
@@ -48,6 +50,7 @@ class Markets(ABC):
             for market, form in self.symbol_formats.items()
         }
         self.statuses: dict[str, str] = {}  # by symbol, in place of the word for trading in the list
+        self.makes_trades = True  # if not, steps only move the books
         self._markets: dict[tuple[str, str], Market] = {}
         self._trading: dict[Market, None] = {}
         self._to_cross: set[Market] = set()
@@ -96,7 +99,7 @@ class Markets(ABC):
         markets = [market for market in self._trading if market.symbol in self._listed[market.name]]
         for _ in range(n):
             for market in markets:
-                self._advance(market)
+                self._advance(market, None if self.makes_trades else 0)
         self._flush()
 
     def cross_book(self, symbol: str, market: str | None = None) -> None:
@@ -119,8 +122,8 @@ class Markets(ABC):
             self._markets[name, symbol] = self._open_market(name, symbol)
         return self._markets[name, symbol]
 
-    def instrument(self, symbol: str, market: str) -> Instrument:
-        return Instrument.named(symbol, padded=True)
+    def instrument(self, symbol: str, market: str) -> Scale:
+        return Scale.named(symbol, padded=True)
 
     async def keep_trading(self) -> None:
         while True:
@@ -144,7 +147,8 @@ class Markets(ABC):
         self._trading[market] = None
 
     def _open_market(self, name: str, symbol: str) -> Market:
-        now, past = self.clock.ns(), self._past_trades()
+        now = self.clock.ns()
+        past = self._past_trades()
         seed = f"{self.settings.seed} {self.name} {name} {symbol}"
         market = Market(name, symbol, self.instrument(symbol, name), seed, (now - past * _PAST_NS) // 10**6)
         market.recent = deque(maxlen=None if self.settings.keep_trades else _RECENT_TRADES)
@@ -162,7 +166,7 @@ class Markets(ABC):
         forced = [] if market.name == "spot" else market.forced(made)
         if self.settings.keep_trades:
             self.liquidated.extend(forced)
-        step = Step(ns // 10**6, made, market.bids.take_changes(), market.asks.take_changes(), forced)
+        step = MarketStep(ns // 10**6, made, market.bids.take_changes(), market.asks.take_changes(), forced)
         if market in self._to_cross:
             self._to_cross.remove(market)
             # Beyond where the price wanders, so that no real level replaces it.
@@ -172,13 +176,16 @@ class Markets(ABC):
         self._publish(market, step)
 
     def _number_book(self, market: Market, sequence: int) -> None:
-        market.previous_sequence, market.sequence = market.sequence, sequence
+        market.previous_sequence = market.sequence
+        market.sequence = sequence
         if self.settings.keep_books:
             self.book_history.setdefault((market.name, market.symbol), {})[sequence] = market.book()
 
-    def _record_trades(self, market: Market, fills: list[Fill], ns: int, backdated: bool) -> list[Trade]:
+    def _record_trades(
+        self, market: Market, fills: list[Fill], ns: int, backdated: bool
+    ) -> list[SimulatedTrade]:
         trades = [
-            Trade(
+            SimulatedTrade(
                 market.name,
                 market.symbol,
                 self._next_trade_id(market, ns // 10**6, index),
@@ -197,7 +204,7 @@ class Markets(ABC):
             self.produced.extend(trades)
         return trades
 
-    def _record_delivery(self, trades: Sequence[Trade]) -> None:
+    def _record_delivery(self, trades: Sequence[SimulatedTrade]) -> None:
         if self.settings.keep_trades:
             for trade in trades:
                 if trade.serial not in self._delivered_serials:
@@ -216,7 +223,7 @@ class Markets(ABC):
         """The id of the trade at `index` within its step."""
 
     @abstractmethod
-    def _publish(self, market: Market, step: Step) -> None: ...
+    def _publish(self, market: Market, step: MarketStep) -> None: ...
 
     @abstractmethod
     def _flush(self) -> None: ...

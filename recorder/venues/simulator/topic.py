@@ -7,7 +7,7 @@ import msgspec
 
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import Interval
-from recorder.venues.simulator.market import Trade
+from recorder.venues.simulator.market import SimulatedTrade
 
 Kind = Literal[
     "trades",
@@ -42,7 +42,7 @@ class Push(NamedTuple):
     """A data frame, and the trades in it."""
 
     message: Json
-    trades: Sequence[Trade] = ()
+    trades: Sequence[SimulatedTrade] = ()
 
 
 def number(text: str) -> msgspec.Raw:

@@ -12,11 +12,11 @@ import trio
 from recorder.base.streams import Stream
 from recorder.venues.server import Json, Server
 from recorder.venues.simulator import framing
-from recorder.venues.simulator.clock import Clock, RateLimit
-from recorder.venues.simulator.connection import Connection, Encoded
-from recorder.venues.simulator.http import Request, Response, accept_upgrade, read_request
-from recorder.venues.simulator.market import Market, Step
-from recorder.venues.simulator.markets import Markets, Settings
+from recorder.venues.simulator.clock import RateLimit, SimulatedClock
+from recorder.venues.simulator.http import HttpRequest, Response, accept_upgrade, read_request
+from recorder.venues.simulator.market import Market, MarketStep
+from recorder.venues.simulator.markets import Markets, SimulatorSettings
+from recorder.venues.simulator.session import ClientSession, Encoded
 from recorder.venues.simulator.socket import ServerSocket
 from recorder.venues.simulator.topic import EVERY_SYMBOL, Push, Topic
 
@@ -29,7 +29,7 @@ class SimulatedVenue(Markets):
     hosts: ClassVar[tuple[str, ...]] = ("",)
     rest_prefix: ClassVar[str] = ""
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: SimulatorSettings, clock: SimulatedClock) -> None:
         super().__init__(settings, clock)
         self.breaches: list[str] = []
         self.connects: list[float] = []  # Trio time of every handshake, refused ones too
@@ -39,12 +39,13 @@ class SimulatedVenue(Markets):
         self.refuse_connections: Response | bool = False  # True is a 503
         self.fail_rest: Response | bool = False
         self.drop_acks = 0  # this many subscriptions are lost: no reply, and no effect
+        self.mute_connections = 0  # this many of the next connections never send data
         self.rewrite: Callable[[bytes], bytes | None] | None = None  # changes or withholds each data frame
-        self._connections: list[Connection] = []
+        self._connections: list[ClientSession] = []
         self._sockets: set[ServerSocket] = set()
         self._ports: dict[str, int] = {}
-        self._streams: dict[Market, dict[Topic, list[Connection]]] = {}
-        self._market_wide: dict[str, dict[Topic, list[Connection]]] = {}
+        self._streams: dict[Market, dict[Topic, list[ClientSession]]] = {}
+        self._market_wide: dict[str, dict[Topic, list[ClientSession]]] = {}
         self._limits: dict[str, RateLimit] = {}
 
     def url(self, market: str | None = None, api: str = "", private: bool = False) -> str:
@@ -52,10 +53,11 @@ class SimulatedVenue(Markets):
 
     @property
     def rest_url(self) -> str:
-        return f"http://127.0.0.1:{self._ports[self.hosts[0]]}{self.rest_prefix}"
+        scheme = "https" if self.settings.tls else "http"
+        return f"{scheme}://127.0.0.1:{self._ports[self.hosts[0]]}{self.rest_prefix}"
 
     @property
-    def connections(self) -> list[Connection]:
+    def connections(self) -> list[ClientSession]:
         """The open ones, oldest first. A copy, so they can be cut while iterating."""
         return list(self._connections)
 
@@ -86,7 +88,7 @@ class SimulatedVenue(Markets):
         self.breach(f"more than {count} {what} in {seconds:g} s")
         return False
 
-    def forget(self, connection: Connection) -> None:
+    def forget(self, connection: ClientSession) -> None:
         self._connections.remove(connection)
         for topic in list(connection.topics):
             self.leave(connection, topic)
@@ -103,7 +105,8 @@ class SimulatedVenue(Markets):
                 task_status.started()
 
     def _address(self, path: str, host: str = "") -> str:
-        return f"ws://127.0.0.1:{self._ports[host]}{path}"
+        scheme = "wss" if self.settings.tls else "ws"
+        return f"{scheme}://127.0.0.1:{self._ports[host]}{path}"
 
     async def _accept(self, listener: sockets.socket, host: str, nursery: trio.Nursery) -> None:
         while True:
@@ -116,7 +119,7 @@ class SimulatedVenue(Markets):
 
     async def _serve_socket(self, sock: sockets.socket, host: str, peer: str) -> None:
         with sock:
-            socket = ServerSocket(sock, self._record_delivery)
+            socket = ServerSocket(sock, self._record_delivery, self.settings.tls)
             self._sockets.add(socket)
             try:
                 async with trio.open_nursery() as nursery:
@@ -144,13 +147,16 @@ class SimulatedVenue(Markets):
             socket.write(response.encode(), response.trades)
             return
         self.connects.append(trio.current_time())
-        connection = Connection(self, socket, host, request.target)
+        connection = ClientSession(self, socket, host, request.target)
         status = connection.server.refusal() or self._over_caps(peer)
         if refusal := Response(status=status) if status else _failure(self.refuse_connections):
             socket.write(refusal.encode())
             return
         socket.write(accept_upgrade(request.websocket_key))
         self._connections.append(connection)
+        if self.mute_connections:
+            self.mute_connections -= 1
+            connection.mute()
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._keep_heartbeat, connection)
@@ -161,8 +167,10 @@ class SimulatedVenue(Markets):
         finally:
             connection.cut()
 
-    async def _keep_heartbeat(self, connection: Connection) -> None:
-        every, patience = (each * self.settings.heartbeat_scale for each in connection.server.heartbeat())
+    async def _keep_heartbeat(self, connection: ClientSession) -> None:
+        every, patience = (
+            seconds * self.settings.heartbeat_scale for seconds in connection.server.heartbeat()
+        )
         next_ping = connection.opened_at + every
         while True:
             await trio.sleep_until(min(next_ping, connection.heard_at + patience))
@@ -177,7 +185,7 @@ class SimulatedVenue(Markets):
                 connection.write(framing.frame(framing.PING) if ping is None else framing.data_frame(ping))
                 next_ping = now + every
 
-    def join(self, connection: Connection, topic: Topic) -> None:
+    def join(self, connection: ClientSession, topic: Topic) -> None:
         if topic.symbol == EVERY_SYMBOL:
             self._market_wide.setdefault(topic.market, {}).setdefault(topic, []).append(connection)
         elif topic.kind != "silent":
@@ -187,7 +195,7 @@ class SimulatedVenue(Markets):
             for push in self._encode(topic, self._render(market, topic, None)):
                 connection.push(topic, push)
 
-    def leave(self, connection: Connection, topic: Topic) -> None:
+    def leave(self, connection: ClientSession, topic: Topic) -> None:
         if topic.symbol == EVERY_SYMBOL:
             streams = self._market_wide[topic.market]
         elif topic.kind != "silent":
@@ -204,7 +212,7 @@ class SimulatedVenue(Markets):
             if sent := self.rewrite(payload) if self.rewrite else payload:
                 yield framing.data_frame(self.server.encode(sent, topic.variant)), trades
 
-    def _publish(self, market: Market, step: Step) -> None:
+    def _publish(self, market: Market, step: MarketStep) -> None:
         # Copies, because a client that has stopped reading is dropped in the middle of this.
         topics = [*self._streams.get(market, {}).items(), *self._market_wide.get(market.name, {}).items()]
         for topic, subscribers in topics:
@@ -224,11 +232,11 @@ class SimulatedVenue(Markets):
         """None if there is no such channel. The symbol need not be listed."""
 
     @abstractmethod
-    def _render(self, market: Market, topic: Topic, step: Step | None) -> Iterable[Push]:
+    def _render(self, market: Market, topic: Topic, step: MarketStep | None) -> Iterable[Push]:
         """A topic's frames for one step or, with no step, for a new subscriber."""
 
     @abstractmethod
-    def _rest(self, request: Request) -> Response: ...
+    def _rest(self, request: HttpRequest) -> Response: ...
 
     def log_in(self, request: Json) -> tuple[int, str] | None:
         return 0, "there is no private feed"
@@ -240,7 +248,7 @@ class SimulatedVenue(Markets):
         """The HTTP status for a handshake that is one too many."""
         return None
 
-    async def _watch(self, connection: Connection) -> None:
+    async def _watch(self, connection: ClientSession) -> None:
         """Run any timers besides the heartbeat, for as long as the connection lasts."""
 
 

@@ -37,6 +37,13 @@ class Systemd:
         count = self.said().count("WATCHDOG=1")
         return await until(lambda: self.said().count("WATCHDOG=1") > count + 2)
 
+    async def is_starved(self):
+        """Waits until nothing has come for a second, which is over twice the watchdog's period."""
+        with trio.fail_after(20):
+            count = None
+            while count != (count := self.said().count("WATCHDOG=1")):
+                await trio.sleep(1)
+
 
 async def test_notify_reload_and_a_clean_stop(tmp_path, tmp_path_factory):
     systemd, data = Systemd(tmp_path_factory.mktemp("n") / "s"), tmp_path / "data"
@@ -80,23 +87,19 @@ async def test_notify_reload_and_a_clean_stop(tmp_path, tmp_path_factory):
 
 async def test_the_watchdog_starves_while_the_journal_writer_is_stuck(tmp_path, tmp_path_factory):
     systemd = Systemd(tmp_path_factory.mktemp("n") / "s")
-    async with open_simulator() as sim:
-        async with daemon(
-            write_config(tmp_path, [feed(sim["bitget"])], roll_every="200ms"), env=systemd.env
-        ) as running:
-            await until(lambda: systemd.said() and list(tmp_path.glob("data/journal/*/*/*")))
-            await systemd.is_fed()
-            (tmp_path / "data/journal").rename(tmp_path / "aside")
-            (tmp_path / "data/journal").touch()
-            await until(lambda: systemd.said() and "cannot write the journal" in running.log)
-            await trio.sleep(1)
-            fed = systemd.said().count("WATCHDOG=1")
-            await trio.sleep(1)
-            assert systemd.said().count("WATCHDOG=1") == fed
-            (tmp_path / "data/journal").unlink()
-            (tmp_path / "aside").rename(tmp_path / "data/journal")
-            await systemd.is_fed()
-        assert fed > 2
+    async with (
+        open_simulator() as sim,
+        daemon(write_config(tmp_path, [feed(sim["bitget"])], roll_every="200ms"), env=systemd.env) as running,
+    ):
+        await until(lambda: systemd.said() and list(tmp_path.glob("data/journal/*/*/*")))
+        await systemd.is_fed()
+        (tmp_path / "data/journal").rename(tmp_path / "aside")
+        (tmp_path / "data/journal").touch()
+        await until(lambda: systemd.said() and "cannot write the journal" in running.log)
+        await systemd.is_starved()
+        (tmp_path / "data/journal").unlink()
+        (tmp_path / "aside").rename(tmp_path / "data/journal")
+        await systemd.is_fed()
 
 
 async def test_after_kill_9_the_next_start_recovers_and_records_the_downtime(tmp_path):
@@ -144,11 +147,13 @@ async def test_a_full_disk_is_loud_keeps_the_socket_and_ends_by_itself(tmp_path)
             assert (await http.get("/health")).status_code == 200
             fill_disk(running.process.pid)
             await until(lambda: "frames are being dropped" in running.log)
-            await trio.sleep(1.5)
-            health, metrics = await http.get("/health"), (await http.get("/metrics")).text
+            with trio.fail_after(60):
+                while "dropping frames" not in (health := await http.get("/health")).text:
+                    await trio.sleep(0.1)
+            metrics = (await http.get("/metrics")).text
             fill_disk(running.process.pid, full=False)
             await until(lambda: "resubscribing" in running.log)
-            await trio.sleep(1)
+            await until(lambda: (own := running.status()["feeds"][0])["resyncs"] and own["state"] == "live")
             assert await running.stop() == 0
     assert health.status_code == 503 and "dropping frames" in health.text and len(venue.connects) == 1
     assert re.search(r'recorder_frames_shed_total\{journal="bitget"\} [1-9]', metrics)
@@ -170,7 +175,37 @@ async def test_a_crossed_book_is_resynchronised_after_the_roll_that_finds_it(tmp
             await running.live()
             assert await running.stop() == 0
         assert len(sim["bingx"].connects) == 1
-    assert [gap.reason for gap in gaps_of(tmp_path / "data")] == ["crossed_book"]
+    assert {gap.reason for gap in gaps_of(tmp_path / "data")} == {"crossed_book"}
+
+
+async def test_books_that_stay_crossed_are_fetched_afresh_long_before_a_roll(tmp_path):
+    async with open_simulator(rate=5) as sim:
+        venues = [sim[name] for name in ("bitget", "bingx", "binance", "okx", "bybit")]
+        config = write_config(tmp_path, [feed(venue, ["books"]) for venue in venues], roll_every="1d")
+        async with daemon(config) as running:
+            await running.live()
+            for venue in venues:
+                venue.cross_book(venue.symbols()[0])
+            await until(lambda: all(status["resyncs"] == 1 for status in running.status()["feeds"]))
+            await running.live()
+            assert not list(tmp_path.glob("data/parquet/*/books"))
+            assert await running.stop() == 0
+    gaps = gaps_of(tmp_path / "data")
+    assert {(gap.exchange, gap.reason) for gap in gaps} == {(venue.name, "crossed_book") for venue in venues}
+    assert max(gap.ts_end - gap.ts_start for gap in gaps) < 30 * 10**9
+
+
+async def test_what_the_roll_process_prints_harms_nothing(tmp_path):
+    (tmp_path / "site").mkdir()
+    guard = (ROOT / "tests/guard/sitecustomize.py").read_text()
+    (tmp_path / "site/sitecustomize.py").write_text(f"{guard}\nprint('hello from the site', flush=True)\n")
+    async with open_simulator() as sim:
+        config = write_config(tmp_path, [feed(sim["bitget"])], roll_every="500ms")
+        async with daemon(config, env={"PYTHONPATH": f"{tmp_path / 'site'}:{ROOT}"}) as running:
+            await until(lambda: list(tmp_path.glob("data/parquet/bitget/trades/*/*")))
+            assert "hello from the site" in running.log and running.status()["roll_restarts"] == 0
+            assert await running.stop() == 0
+    assert len(table(tmp_path / "data", "bitget", "trades")) == len(sim["bitget"].delivered)
 
 
 async def test_status_shows_health_and_an_outage_does_not_flood_the_log(tmp_path):

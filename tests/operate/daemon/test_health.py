@@ -36,6 +36,7 @@ CASES = {
     "left-out": ("degraded", "unacknowledged", "sent nothing for it", NOT_SERVED, "NO_PE trades was refused"),
     "no-snapshot": ("degraded", "silent", "no snapshot follows", NOT_SERVED, "SOLUSDT books15 is silent"),
     "gone-mute": ("degraded", "silent", "no snapshot follows", NOT_SERVED, "ETHUSDT ticker: it was mute"),
+    "behind": ("degraded", "late", "after the venue's time", "RecorderFeedLate", "s behind the venue"),
     "broken-book": ("degraded", "broken_book", "pseq", LOST, "resubscribing usdc-futures BTCPERP books"),
     "renamed-field": (
         "degraded",
@@ -105,6 +106,17 @@ def misbehave(muted):
     return rewrite
 
 
+def falling_behind():
+    """Dates each frame a little earlier than the one before, on every socket."""
+    lags = iter(range(0, 10**12, 250))
+
+    def rewrite(payload):
+        lag = next(lags)
+        return re.sub(rb'"ts":"(\d+)"', lambda match: b'"ts":"%d"' % (int(match[1]) - lag), payload)
+
+    return rewrite
+
+
 async def observe(folder):
     port, muted = free_port(), []
     async with AsyncExitStack() as stack:
@@ -119,6 +131,7 @@ async def observe(folder):
         bitget.rename_symbol("OLDUSDT", "NEWUSDT")
         sim["bge"].refuse_connections = Response(b"Not available in your region", 403)
         other["bingx"].rewrite = lambda payload: payload.replace(b"dataType", b"topic")
+        other["okx"].rewrite = falling_behind()
         listed = {"rest_url": bitget.rest_url}
         feeds = {
             "sound": feed(sim["bingx"], ["trades", "books", "tickers"], market="spot"),
@@ -130,6 +143,7 @@ async def observe(folder):
             "no-snapshot": feed(bitget, ["books15"], ["SOLUSDT"]),
             "gone-mute": feed(bitget, ["tickers"], ["BTCUSDT", "ETHUSDT"], stall_after="1s"),
             "broken-book": feed(bitget, ["books", "tickers"], ["BTCPERP"], "usdc-futures"),
+            "behind": feed(other["okx"], ["books5"]),
             "renamed-field": feed(bitget),
             "some-frames-bad": feed(bitget, market="usdt-futures"),
             "new-envelope": feed(other["bingx"], symbols=["SOL-USD"], market="coin-m"),
@@ -222,6 +236,15 @@ def test_a_renamed_field_is_one_log_line_with_the_stream_the_field_and_a_sample(
     (line,) = [line for line in seen.log.splitlines() if "price is missing" in line]
     assert "bitget spot BTCUSDT trade" in line and '"px":"7' in line
     assert counted(seen, "recorder_undecodable_frames_total", "renamed-field") > 10
+
+
+def test_the_delay_is_a_column_of_status_and_a_metric(seen):
+    assert float(re.search(r"(?m)^behind +degraded .* ([\d.]+) s$", seen.text)[1]) > 10
+    assert (
+        counted(seen, "recorder_delay_seconds", "behind")
+        > 10
+        > counted(seen, "recorder_delay_seconds", "sound")
+    )
 
 
 def test_status_names_every_refused_stream(seen):

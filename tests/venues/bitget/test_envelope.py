@@ -1,4 +1,4 @@
-"""Capture's shortcuts through a frame must give what a whole parse gives."""
+"""What capture reads of a book's frame."""
 
 import json
 
@@ -26,8 +26,6 @@ def test_a_books_links_are_found_wherever_they_stand(levels, keys, dropped, acti
     frame = {"action": action, "arg": {"instType": "SPOT", "channel": "books", "instId": "BTCUSDT"}}
     frame |= {"data": [{key: values[key] for key in keys if key not in dropped}], "ts": 2}
     links = [None if key in dropped else int(values[key]) for key in ("seq", "pseq")]
-    client, payload = venue_of("bitget").client(Origin()), json.dumps(frame, separators=separators).encode()
-    stream, found = Stream("spot", "BTCUSDT", "books"), client.links(payload)
-    assert client.read(payload) == Envelope(stream, action == "snapshot", *links)
-    assert [found.seq, found.pseq] == links
-    assert client.stream_at(payload.partition(client.head_end)[0]) == (stream if action == "update" else None)
+    payload = json.dumps(frame, separators=separators).encode()
+    envelope = venue_of("bitget").client(Origin()).read(payload)
+    assert envelope == Envelope(Stream("spot", "BTCUSDT", "books"), action == "snapshot", *links)

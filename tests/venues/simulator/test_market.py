@@ -4,13 +4,13 @@ from itertools import pairwise
 import pytest
 
 from recorder.venues.simulator.candles import DAY, MINUTE, Interval
-from recorder.venues.simulator.market import DEPTH, Instrument, Market
+from recorder.venues.simulator.market import DEPTH, Market, Scale
 
 OPENED = 1_800_000_000_000
 
 
 def market(symbol="BTCUSDT", seed="1"):
-    return Market("spot", symbol, Instrument.named(symbol, padded=True), seed, OPENED)
+    return Market("spot", symbol, Scale.named(symbol, padded=True), seed, OPENED)
 
 
 @pytest.mark.parametrize("symbol", ["BTCUSDT", "SOLUSDT", "龙虾USDT"])

@@ -1,5 +1,6 @@
 """One client's WebSocket, and the faults that can be played on it."""
 
+from collections import deque
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -12,24 +13,26 @@ from recorder.base.streams import Stream
 from recorder.venues.server import Backend, Json, Message, Unavailable
 from recorder.venues.simulator import framing
 from recorder.venues.simulator.clock import RateLimit
-from recorder.venues.simulator.market import Trade
+from recorder.venues.simulator.market import SimulatedTrade
 from recorder.venues.simulator.socket import ServerSocket
 from recorder.venues.simulator.topic import EVERY_SYMBOL, Topic
 
 if TYPE_CHECKING:
     from recorder.venues.simulator.venue import SimulatedVenue
 
-Encoded: TypeAlias = tuple[bytes, Sequence[Trade]]  # a frame, and the trades in it
+Encoded: TypeAlias = tuple[bytes, Sequence[SimulatedTrade]]  # a frame, and the trades in it
 
 # Room for a few injected frames of the largest size that a recorder has to survive.
 MAX_BACKLOG = 64 << 20
 
 
-class Connection(Backend):
+class ClientSession(Backend):
     is_strict = True
 
     def __init__(self, venue: "SimulatedVenue", socket: ServerSocket, host: str, path: str) -> None:
-        self.host, self.market, self.path = host, host or None, path
+        self.host = host
+        self.market = host or None
+        self.path = path
         self.received: list[str] = []
         self.topics: set[Topic] = set()
         self.is_open = True
@@ -38,11 +41,16 @@ class Connection(Backend):
         self.opened_at = self.heard_at = self.pushed_at = trio.current_time()
         self.has_subscribed = False
         self.server = venue.server(self, path)
-        self._venue, self._socket = venue, socket
+        self._venue = venue
+        self._socket = socket
         self._by_stream: dict[tuple[Stream, str], Topic] = {}
         self._limits: dict[tuple[int, float], RateLimit] = {}
         self._skipping: set[Topic] = set()
         self._swapping: dict[Topic, Encoded | None] = {}
+        self._lost: set[Topic] = set()
+        self._lag_from = 0.0
+        self._lag_rate = 0.0
+        self._held: deque[tuple[float, Encoded]] = deque()  # late frames, and when each is due
         self._reading = trio.CancelScope()
 
     @property
@@ -68,6 +76,15 @@ class Connection(Backend):
     def mute(self) -> None:
         """Stop the data. Heartbeats and replies go on."""
         self.is_muted = True
+
+    def lose_topic(self, topic: Topic) -> None:
+        """Stop one topic's data, until it is subscribed to again."""
+        self._lost.add(topic)
+
+    def fall_behind(self, rate: float) -> None:
+        """Hold frames back by `rate` seconds for every second from now. They go out as markets step."""
+        self._lag_from = trio.current_time()
+        self._lag_rate = rate
 
     def send(self, payload: str | bytes, text: bool | None = None) -> None:
         """Send exactly this as one frame: a text frame for a string, unless `text` says otherwise."""
@@ -105,7 +122,8 @@ class Connection(Backend):
         topic = self._venue.topic(stream, variant)
         if topic and topic not in self.topics and self.is_open:
             self.topics.add(topic)
-            self._by_stream[stream, variant], self.has_subscribed = topic, True
+            self._by_stream[stream, variant] = topic
+            self.has_subscribed = True
             self._venue.join(self, topic)
 
     def unsubscribe(self, stream: Stream, variant: str = "") -> None:
@@ -114,6 +132,7 @@ class Connection(Backend):
             self._venue.leave(self, topic)
             self.topics.discard(topic)
             # A fault left armed would hit the snapshot of the next subscription.
+            self._lost.discard(topic)
             self._skipping.discard(topic)
             self._swapping.pop(topic, None)
 
@@ -121,9 +140,10 @@ class Connection(Backend):
         return (stream, variant) in self._by_stream or len(self.topics) < most
 
     def loses_request(self) -> bool:
-        lost = self._venue.drop_acks > 0
-        self._venue.drop_acks -= lost
-        return lost
+        if not self._venue.drop_acks:
+            return False
+        self._venue.drop_acks -= 1
+        return True
 
     def log_in(self, request: Json) -> tuple[int, str] | None:
         return self._venue.log_in(request)
@@ -149,10 +169,12 @@ class Connection(Backend):
         self._socket.write_now(frames)
 
     def push(self, topic: Topic, push: Encoded) -> None:
-        if self.is_muted:
+        if self.is_muted or (self._lost and topic in self._lost):
             return
-        self.pushed_at = trio.current_time()
-        if self._skipping and topic in self._skipping:
+        now = self.pushed_at = trio.current_time()
+        if self._lag_rate:
+            self._held.append((now + (now - self._lag_from) * self._lag_rate, push))
+        elif self._skipping and topic in self._skipping:
             self._skipping.remove(topic)
         elif not self._swapping or topic not in self._swapping:
             self._queue(push)
@@ -164,6 +186,8 @@ class Connection(Backend):
             self._queue(held)
 
     def flush(self) -> None:
+        while self._held and self._held[0][0] <= trio.current_time():
+            self._queue(self._held.popleft()[1])
         self._socket.flush()
 
     async def read(self, data: bytes) -> None:
@@ -178,7 +202,8 @@ class Connection(Backend):
                     if isinstance(event, events.TextMessage):
                         parts.append(event.data)
                         if event.message_finished:
-                            text, parts = "".join(parts), []
+                            text = "".join(parts)
+                            parts = []
                             if self._venue.settings.keep_trades:
                                 self.received.append(text)
                             self.server.receive(text)

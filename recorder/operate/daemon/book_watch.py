@@ -1,0 +1,117 @@
+"""Looks at the books in the journal that is not yet rolled, so that a crossed one need not wait for a roll.
+
+It stitches as the roll will, from the last checkpoint on, and writes nothing. That costs about a third of
+what the roll does. A journal that is rolled every few seconds anyway, as a busy one is, is left alone.
+"""
+
+import sys
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.arrays.types import DECIMAL
+from recorder.base.settings import read_settings
+from recorder.base.storage.folder import LocalFolder
+from recorder.base.streams import Reason, Stream
+from recorder.base.times import SECOND, day_of
+from recorder.book import array_book
+from recorder.catalog.checkpoint import list_checkpoints, read_checkpoint
+from recorder.journal.segments import Segment, list_days, list_segments
+from recorder.journal.tail import Tail
+from recorder.operate.daemon.messages import BestPrices, BookNews
+from recorder.roll.stitch.resume import broken_books, load_state
+from recorder.roll.stitch.stitcher import Stitcher
+from recorder.roll.stitch.timeline import Decoding, batches
+from recorder.venues import venue_of
+
+LOOK_EVERY = 5  # seconds
+OFTEN = 20 * SECOND  # segments that are no longer than this are rolled soon enough
+
+
+class BookWatch:
+    """Of one journal, as one daemon writes it."""
+
+    def __init__(self, folder: LocalFolder, journal: str, role: str) -> None:
+        self._folder = folder
+        self._journal = journal
+        self._role = role
+        self._tail = Tail(folder)
+        self._stitcher: Stitcher | None = None
+        self._crossed: set[Stream] = set()  # at the last look
+
+    def start_again(self) -> None:
+        """From the newest checkpoint, at the next look."""
+        self._stitcher = None
+
+    def look(self) -> BookNews | None:
+        stitcher = self._stitcher or self._resume()
+        self._stitcher = None  # after an error, its state is of no use
+        segments = self._own_segments(since=stitcher.state.through)
+        if not segments or _is_rolled_often(segments):
+            return None
+        self._stitch(stitcher, segments)
+        self._stitcher = stitcher
+        broken = broken_books(stitcher.state)
+        crossed = {stream for stream, reason in broken if reason == Reason.CROSSED_BOOK}
+        still_crossed = sorted(crossed & self._crossed)
+        self._crossed = crossed
+        return BookNews(self._journal, stitcher.state.through, still_crossed, list(_best_prices(stitcher)))
+
+    def _resume(self) -> Stitcher:
+        settings = read_settings(self._folder)
+        numbers = settings.numbers if settings else "float"
+        days = list_checkpoints(self._folder, self._journal)
+        latest = [read_checkpoint(self._folder, path) for path in days[max(days)]] if days else []
+        state = load_state(self._folder, latest, numbers)
+        return Stitcher(self._journal, numbers, state, lambda series, first, last: set())
+
+    def _own_segments(self, since: int) -> list[Segment]:
+        """Those that hold records after `since`, and the one before them."""
+        days = [day for day in list_days(self._folder, self._journal) if day >= day_of(since)]
+        listed = (segment for day in days for segment in list_segments(self._folder, self._journal, day))
+        own = (segment for segment in listed if segment.source.rpartition("-")[0] == self._role)
+        return sorted(
+            (segment for segment in own if segment.last >= since), key=lambda segment: segment.first
+        )
+
+    def _stitch(self, stitcher: Stitcher, segments: list[Segment]) -> None:
+        after = stitcher.state.through
+        # Only this run's: the books of an earlier one ended with it.
+        segments = [segment for segment in segments if segment.source == segments[-1].source]
+        for batch in batches(
+            self._folder,
+            segments,
+            dict.fromkeys(segments, True),
+            after,
+            self._tail.last(segments[-1]),
+            Decoding(stitcher.numbers),
+            stitcher.stream_id,
+            lambda segment: self._tail.read(segment, after),
+        ):
+            batch.tables = {name: table for name, table in batch.tables.items() if name == "books"}
+            stitcher.stitch(batch)
+
+
+def _is_rolled_often(segments: list[Segment]) -> bool:
+    """Whether the last segment of this run filled up soon, and the open one may do so too."""
+    if len(segments) < 2 or segments[-2].source != segments[-1].source:
+        return False
+    sealed = segments[-2]
+    return sealed.last - sealed.first <= OFTEN and time.time_ns() - sealed.last <= OFTEN
+
+
+def _best_prices(stitcher: Stitcher) -> Iterator[BestPrices]:
+    """Of the books whose snapshots are fetched."""
+    if venue_of(stitcher.exchange).snapshots is None:
+        return
+    for stream, book in stitcher.state.books.items():
+        if book.levels:
+            width = array_book.width(DECIMAL if stitcher.numbers == "decimal" else pa.float64())
+            levels = np.frombuffer(book.levels).reshape(-1, width)
+            keys = levels[:, 0]
+            bids = array_book.bid_count(levels)
+            bid = -float(keys[0]) if bids else 0
+            ask = float(keys[bids]) if bids < len(keys) else sys.float_info.max
+            yield BestPrices(stitcher.state.streams[stream], bid, ask)
