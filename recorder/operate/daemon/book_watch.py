@@ -8,7 +8,6 @@ import sys
 import time
 from collections.abc import Iterator
 
-import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.types import DECIMAL
@@ -77,9 +76,9 @@ class BookWatch:
         )
 
     def _stitch(self, stitcher: Stitcher, segments: list[Segment]) -> None:
-        after = stitcher.state.through
         # Only this run's: the books of an earlier one ended with it.
         segments = [segment for segment in segments if segment.source == segments[-1].source]
+        after = max(stitcher.state.through, segments[0].first - 1)
         for batch in batches(
             self._folder,
             segments,
@@ -109,9 +108,7 @@ def _best_prices(stitcher: Stitcher) -> Iterator[BestPrices]:
     for stream, book in stitcher.state.books.items():
         if book.levels:
             width = array_book.width(DECIMAL if stitcher.numbers == "decimal" else pa.float64())
-            levels = np.frombuffer(book.levels).reshape(-1, width)
-            keys = levels[:, 0]
-            bids = array_book.bid_count(levels)
-            bid = -float(keys[0]) if bids else 0
-            ask = float(keys[bids]) if bids < len(keys) else sys.float_info.max
+            bids, asks = array_book.sides(array_book.from_bytes(book.levels, width))
+            bid = -float(bids[0, array_book.KEY]) if len(bids) else 0
+            ask = float(asks[0, array_book.KEY]) if len(asks) else sys.float_info.max
             yield BestPrices(stitcher.state.streams[stream], bid, ask)
