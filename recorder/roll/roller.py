@@ -11,7 +11,7 @@ from recorder.base.collector import collector_paused
 from recorder.base.settings import Numbers, read_settings
 from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.streams import Stream
-from recorder.base.times import DAY, day_of, day_start
+from recorder.base.times import DAY, day_start
 from recorder.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
     LATE_WRITER,
@@ -30,6 +30,7 @@ from recorder.journal.segments import list_days
 from recorder.roll.commit import commit, exclusively, set_aside
 from recorder.roll.compaction import compact
 from recorder.roll.late import LateRows
+from recorder.roll.settled import SettledDays
 from recorder.roll.stitch.resume import broken_books, load_state, open_gaps
 from recorder.roll.stitch.state import State, encode_state, state_digest
 from recorder.roll.stitch.stitcher import Stitcher
@@ -55,7 +56,6 @@ class Roller:
         self._folder, self._journal, self._numbers = folder, journal, numbers
         self._workers: Workers | None = None
         self._progress: Callable[[int], None] | None = None
-        self._settled: dict[str, list[int]] = {}  # days with nothing to do, and their folders' stamps
         self._frozen: list[Checkpoint] | None = None  # of all days; found once a roll, if it is needed
 
     def roll(
@@ -71,17 +71,20 @@ class Roller:
         with exclusively(folder, journal):
             # Read under the lock each time, because another process may have converted the archive.
             if (settings := read_settings(folder)) and settings.numbers != self._numbers:
-                self._numbers, self._settled = settings.numbers, {}
+                self._numbers = settings.numbers
             recorded = list_days(folder, journal)
             if rebuild:
                 outcome.kept = [day for day in list_checkpoints(folder, journal) if day not in recorded]
-            is_settled = not rebuild
+            settled = SettledDays(folder, journal, self._numbers)
+            is_settled = not rebuild  # so far: a day that changes may change the later ones
             for name in recorded:
-                stamp = self._stamp(name)
-                is_settled = is_settled and self._settled.get(name) == stamp
-                if is_settled:
+                stamp = settled.stamp(name)
+                through = settled.through_if_settled(name, stamp) if is_settled else None
+                is_settled = through is not None
+                if through is not None:
+                    settled.keep(name, stamp, through)
+                    outcome.through = max(outcome.through, through)
                     continue
-                self._settled = {day: each for day, each in self._settled.items() if day < name}
                 if isinstance(folder, LocalFolder):
                     recover(folder, journal, [name])
                 day = read_day(folder, journal, name, skip_damaged=rebuild)
@@ -89,21 +92,12 @@ class Roller:
                 if any(segment.is_open for segment in day.segments):
                     outcome.waiting = True
                     break  # a living source may yet add to this day, and later days start from its end
-                if stamp and not changed and not outcome.problems:
-                    self._settled[name] = stamp
+                if not changed and not outcome.problems:
+                    settled.keep(name, stamp, day.through)
+            settled.save()
             if outcome.through:
                 write_empty_gaps(folder, journal)
         return outcome
-
-    def _stamp(self, day: str) -> list[int]:
-        """The next day counts too: its segments show which sources went on past midnight."""
-        stamps: list[int] = []
-        if isinstance(self._folder, LocalFolder):
-            for name in (day, day_of(day_start(day) + DAY)):
-                with suppress(FileNotFoundError):
-                    status = (self._folder.root / "journal" / self._journal / name).stat()
-                    stamps += status.st_mtime_ns, status.st_size
-        return stamps
 
     def _roll_day(self, day: Day, outcome: Outcome, rebuild: bool) -> bool:
         """Whether anything was rolled."""

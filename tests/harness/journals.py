@@ -71,6 +71,10 @@ class Script:
             stamp = self.composer.add(self.now, conn, Kind.TEXT, [payload], len(payload))
         return stamp
 
+    def forget(self, conn, stream):
+        """The connection no longer has this stream when it closes."""
+        del self._open[conn][1][stream]
+
     def reply(self, stream, body):
         """The body of a REST reply, as a backfill journals it."""
         self._count += 1

@@ -15,6 +15,7 @@ from recorder.arrays.levels import levels_of
 from recorder.arrays.types import Indices
 from recorder.base.streams import Reason, Stream
 from recorder.roll.stitch.coverage import EndedGap
+from recorder.roll.stitch.forgetting import newest_forgotten_trade
 from recorder.roll.stitch.leader import Leader, Position
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.trades import TradeCounts, TradeIds
@@ -47,7 +48,9 @@ def _repeated_ids(state: State, table: pa.Table, trades: Groups, lookup: Lookup)
     times, now = integers(table, "ts_event")[trades.rows].tolist(), int(integers(table, "ts_recv")[-1])
     repeats: list[int] = []
     for series, start, end in trades.spans():
-        memory = state.identified.get(series) or state.identified.setdefault(series, TradeIds())
+        if series not in state.identified:
+            state.identified[series] = TradeIds(floor=newest_forgotten_trade(now))
+        memory = state.identified[series]
         if found := memory.repeats(
             ids[start:end], times[start:end], now, partial(lookup, state.streams[series])
         ):

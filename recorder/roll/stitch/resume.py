@@ -9,7 +9,7 @@ from recorder.book import array_book
 from recorder.catalog.checkpoint import Checkpoint, DamagedCheckpoint, OpenGap
 from recorder.roll.stitch import far_deletions
 from recorder.roll.stitch.book_levels import CROSSED
-from recorder.roll.stitch.state import State, decode_state, joined
+from recorder.roll.stitch.state import State, decode_state, joined, used_streams
 
 # Gaps in a book that call for a new snapshot, and that capture may not know about.
 _NEEDS_SNAPSHOT = (Reason.CROSSED_BOOK, Reason.UNDECODABLE, Reason.SEQUENCE_GAP, Reason.CORRUPT_JOURNAL)
@@ -31,7 +31,9 @@ def load_state(folder: Folder, checkpoints: Sequence[Checkpoint], numbers: Numbe
         if numbers and numbers != checkpoint.numbers:
             _convert_books(state, numbers)
         states.append(state)
-    return states[0] if len(states) == 1 else joined(states)
+    if len(states) == 1 and (numbers is None or len(used_streams(states[0])) == len(states[0].streams)):
+        return states[0]
+    return joined(states)
 
 
 def _convert_books(state: State, numbers: Numbers) -> None:

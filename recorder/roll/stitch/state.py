@@ -94,12 +94,22 @@ def narrow(state: State, is_wanted: Callable[[Stream], bool]) -> None:
     state.held = encode_held(held_frames(state).take(rows)) if rows else b""
 
 
+def used_streams(state: State) -> set[int]:
+    """Those of which it holds more than the name. `joined` leaves the others out."""
+    records = [getattr(state, name) for name in _BY_STREAM]
+    records += [connection.streams for connection in state.connections.values()]
+    return set().union(*records)
+
+
 def joined(states: list[State]) -> State:
     """Where two know a stream, the one that went on longer is believed."""
     whole, held = State(), list[pa.Table]()
     ids: dict[Stream, int] = {}
     for state in sorted(states, key=lambda state: state.through):
-        new = [ids.setdefault(stream, len(ids)) for stream in state.streams]
+        used = used_streams(state)
+        new = [
+            ids.setdefault(stream, len(ids)) if at in used else -1 for at, stream in enumerate(state.streams)
+        ]
         for conn, connection in state.connections.items():
             connection.streams = {new[stream]: live for stream, live in connection.streams.items()}
             if state.through == whole.through and conn in whole.connections:

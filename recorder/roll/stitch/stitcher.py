@@ -20,6 +20,7 @@ from recorder.roll.stitch.book_levels import CROSSED
 from recorder.roll.stitch.books import IncrementalBooks
 from recorder.roll.stitch.carry import CarriedValues
 from recorder.roll.stitch.coverage import EndedGap, Loss
+from recorder.roll.stitch.forgetting import forget_unrecorded
 from recorder.roll.stitch.keyframes import WholeBook, hourly_keyframes, keyframe_rows, reach_rows
 from recorder.roll.stitch.liquidations import unique_liquidations
 from recorder.roll.stitch.outages import Change, StreamChanges, forget_connections
@@ -214,6 +215,7 @@ class Stitcher:
 
     def _split_gaps(self, midnight: int) -> None:
         """A gap that never ends, such as a refused symbol's, still gets a row every day."""
+        self._gaps += forget_unrecorded(self.state, midnight)
         for stream, coverage in self.state.coverage.items():
             if (gap := coverage.gap) and gap.reason != Reason.NOT_RUNNING:
                 self._add_gaps(stream, coverage.end_gap(midnight))
