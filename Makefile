@@ -6,7 +6,7 @@ OWN_PIP := $(BIN)/python -m ensurepip >/dev/null && $(BIN)/python -m pip
 # Without cached bytecode, every command would compile its libraries again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test check test-clients test-systemd chaos soak whole-market bench schemas
+.PHONY: demo test check test-clients test-systemd chaos soak months whole-market bench schemas
 
 demo: .venv/has-rsa
 	$(BIN)/recorder demo
@@ -32,6 +32,9 @@ chaos: .venv/has-dev
 
 soak: .venv/has-dev
 	$(BIN)/python -m tests.bench.soak
+
+months: .venv/has-dev
+	$(BIN)/python -m tests.months
 
 whole-market: .venv/has-dev
 	$(BIN)/python -m tests.bench.whole_market --share $(or $(SHARE),1) --minutes $(or $(MINUTES),10)

@@ -179,7 +179,7 @@ class Outages:
                     self._note_change()
 
     async def _fill(self) -> None:
-        backoff = Backoff(2, 60)
+        backoff = Backoff(2, 300)
         while True:
             await self._wakeup.until(lambda: any(map(self._feed_of, self._owed)))
             await trio.sleep(_DELAY)
@@ -204,7 +204,7 @@ class Outages:
             oldest = self._journal.clock.now() - context.venue.history.reach(stream)
             until = min(end, max(start, oldest) + _SLICE)
             backfill = Backfill(context, stream, start, until, margin=_MARGIN)
-            await backfill.run(_TRIES)
+            await backfill.run(1 if self.error else _TRIES)  # an address that is blocked is not hammered
         except RestError as error:
             if not error.passing:
                 span = f"{show_time(start + _MARGIN)} to {show_time(end - _MARGIN)}"

@@ -63,7 +63,7 @@ async def test_outages_of_a_stream_do_not_pile_up_while_rest_is_blocked(virtual_
             await trio.sleep(2)
             assert next(tmp_path.glob("data/run/outages*")).read_text().count("BTCUSDT") == 4
             venue.fail_rest = False
-            await until(lambda: not capture.status()[0].backfills_owed, 200, 1)
+            await until(lambda: not capture.status()[0].backfills_owed, 400, 2)
     missed = {key_of(trade) for trade in venue.produced if not trade.backdated}
     assert missed and missed <= set(landed_trades(tmp_path / "data", "bitget"))
 

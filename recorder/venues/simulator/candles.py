@@ -86,6 +86,9 @@ class Candles:
         else:
             self._minutes.append(trade)
 
+    def forget_before(self, ms: int) -> None:
+        self._minutes = [bar for bar in self._minutes if bar.end > ms]
+
     def forming(self, interval: Interval, now_ms: int) -> Bar:
         bar = self._forming.get(interval)
         if bar is None or now_ms >= bar.end:

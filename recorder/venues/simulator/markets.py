@@ -106,6 +106,20 @@ class Markets(ABC):
         """Slip into the next increment a bid far above the asks, which no later one deletes."""
         self._to_cross.add(self.market(symbol, market))
 
+    def forget_before(self, ns: int) -> None:
+        """Empty the records, and drop the trades older than this from the history that REST serves."""
+        self.produced.clear()
+        self.delivered.clear()
+        self.liquidated.clear()
+        self._delivered_serials.clear()
+        for key, market in list(self._markets.items()):
+            while market.recent and market.recent[0].made_ns < ns:
+                market.recent.popleft()
+            market.candles.forget_before(ns // 10**6)
+            if not market.recent and not self.is_listed(market.symbol, market.name):
+                del self._markets[key]
+                self._trading.pop(market, None)
+
     def market_name(self, market: str | None) -> str:
         if market is not None and market not in self.symbol_formats:
             raise ValueError(

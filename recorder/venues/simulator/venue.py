@@ -61,6 +61,14 @@ class SimulatedVenue(Markets):
         """The open ones, oldest first. A copy, so they can be cut while iterating."""
         return list(self._connections)
 
+    def forget_before(self, ns: int) -> None:
+        super().forget_before(ns)
+        self.connects.clear()
+        self.requests.clear()
+        self._streams = {market: topics for market, topics in self._streams.items() if topics}
+        for connection in self._connections:
+            connection.received.clear()
+
     def cut_all(self) -> None:
         for connection in self.connections:
             connection.cut()

@@ -1,0 +1,1 @@
+"""Months of recording on a virtual clock: `make months`."""

@@ -1,0 +1,9 @@
+from tests.months.checks import check_archive
+from tests.months.life import live
+
+
+def test_the_first_days_of_the_long_run(tmp_path):
+    life = live(tmp_path, days=4)
+    assert list(check_archive(life))
+    for what in ("maintenance", "outages of hours", "blocks of REST", "restarts", "delistings"):
+        assert life.events[what], what
