@@ -37,7 +37,7 @@ months: .venv/has-dev
 	$(BIN)/python -m tests.months
 
 whole-market: .venv/has-dev
-	$(BIN)/python -m tests.bench.whole_market --share $(or $(SHARE),1) --minutes $(or $(MINUTES),10)
+	$(BIN)/python -m tests.bench.whole_market --share $(or $(SHARE),0.5) --minutes $(or $(MINUTES),30)
 
 bench: .venv/has-dev .venv/has-clients .venv-peer/ready
 	$(BIN)/python -m tests.bench --peer .venv-peer/bin/python $(ONLY)

@@ -8,15 +8,16 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from tests.bench import busy_book, market_roll, reading, rolling, sockets
+from tests.bench import busy_book, flood, market_roll, reading, rolling, sockets
 from tests.bench.measuring import ROOT
 
 CAPTURES = [ROOT.parent / "shared/samples/bitget" / name for name in ("BITGET.ws.1.0", "BITGET.ws.2.0")]
 SECTIONS = {
-    "flood": sockets.flood,
+    "flood": flood.floods,
+    "burst": sockets.burst,
     "paced": sockets.paced,
     "real-roll": lambda peer: rolling.real_books(CAPTURES),
-    "market": lambda peer: market_roll.beside_earlier(),
+    "market": lambda peer: market_roll.by_the_commands(),
     "market-cores": lambda peer: market_roll.on_more_cores(),
     "market-dask": lambda peer: market_roll.on_dask(),
     "market-memory": lambda peer: market_roll.memory(),

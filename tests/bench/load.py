@@ -53,20 +53,19 @@ class LoadServer:
                 self._context.wrap_socket(raw, server_side=True),
                 WSConnection(ConnectionType.SERVER),
             )
-            _expect(client, protocol, events.Request)
+            target = _expect(client, protocol, events.Request).target
             client.sendall(protocol.send(events.AcceptConnection()))
-            args = json.loads(_expect(client, protocol, events.TextMessage).data)["args"]
-            client.sendall(
-                b"".join(on_wire(json.dumps({"event": "subscribe", "arg": arg}).encode()) for arg in args)
-            )
-            found.append((min(arg["instId"] for arg in args), client, protocol))
-        self.clients = [each[1:] for each in sorted(found, key=lambda each: each[0])]
+            found.append((_acknowledge(client, protocol, target), client, protocol))
+        self.clients = [entry[1:] for entry in sorted(found, key=lambda entry: entry[0])]
+
+    def send(self, data):
+        self.clients[0][0].sendall(data)
 
     def flood(self, data):
         """Seconds until the client has read it all."""
         began = time.perf_counter()
         self.clients[0][0].sendall(data)
-        self._settle()
+        self.settle()
         return time.perf_counter() - began
 
     def pace(self, schedule):
@@ -77,10 +76,10 @@ class LoadServer:
                 time.sleep(wait / 1e9)
             sent.append(time.time_ns())
             senders[at](data)
-        self._settle()
+        self.settle()
         return sent
 
-    def _settle(self):
+    def settle(self):
         for client, _ in self.clients:
             client.sendall(PING)
         for client, protocol in self.clients:
@@ -90,6 +89,19 @@ class LoadServer:
         for client, _ in self.clients:
             client.sendall(b"\x88\x02\x03\xe8")
             client.close()
+
+
+def _acknowledge(client, protocol, target):
+    """In the way of Bitget or of Binance. Returns the client's first symbol."""
+    if "streams=" in target:
+        return target
+    request = json.loads(_expect(client, protocol, events.TextMessage).data)
+    if "params" in request:
+        client.sendall(on_wire(json.dumps({"result": None, "id": request["id"]}).encode()))
+        return min(request["params"])
+    acks = (json.dumps({"event": "subscribe", "arg": arg}).encode() for arg in request["args"])
+    client.sendall(b"".join(map(on_wire, acks)))
+    return min(arg["instId"] for arg in request["args"])
 
 
 def _expect(client, protocol, kind):

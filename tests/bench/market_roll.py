@@ -1,4 +1,4 @@
-"""A whole market from the journal on, by the commands: beside an earlier commit, and on more cores."""
+"""A whole market from the journal on, by the commands, on one core and on more."""
 
 import os
 import shutil
@@ -14,7 +14,6 @@ from tests.bench.market import write_market
 from tests.bench.measuring import REPEATS, ROOT, environment, folder_size, report, scratch, side_by_side
 from tests.harness.commands import COMMAND
 
-EARLIER = "d4d63fd"
 SYMBOLS, SECONDS = 1000, 44
 LONG_SECONDS = 240  # for rolls on more cores, which pay off on a backlog
 # Through a small process: a child's peak would otherwise start from that of this one.
@@ -31,12 +30,12 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def cost(*words, source=ROOT, cores=None):
-    """Of a `recorder` command, as the checkout at `source` has it."""
+def cost(*words, cores=None):
+    """Of a `recorder` command."""
     allowed, began = sorted(os.sched_getaffinity(0))[:cores], time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-c", _MEASURE, *COMMAND, *map(str, words)],
-        cwd=source, env=environment(), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True,
+        cwd=ROOT, env=environment(), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True,
         timeout=900, preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     )  # fmt: skip
     status, cpu, kilobytes = done.stderr.split()[-3:]
@@ -51,32 +50,33 @@ def fresh_copy(data):
     return copy
 
 
-def beside_earlier():
+def by_the_commands():
+    """As users run it, which takes every core, beside `--jobs 1`."""
     with scratch() as folder:
-        if subprocess.run(["git", "-C", ROOT, "archive", "-o", folder / "tar", EARLIER]).returncode:
-            print(f"| market: skipped, as it needs commit {EARLIER} in this clone | | | | |")
-            return
-        shutil.unpack_archive(folder / "tar", folder / "earlier", "tar")
         megabytes = write_market(folder / "data", SYMBOLS, SECONDS)
+        cost("roll", "--help")  # so that its bytecode is cached
 
-        def figures(source):
-            cost("roll", "--help", source=source)  # so that its bytecode is cached
+        def figures(*options):
             data = fresh_copy(folder / "data")
-            jobs = (["roll", "--jobs", 1], ["compact"], ["verify"])
-            roll, compact, verify = (cost(*job, "--data", data, source=source).cpu for job in jobs)
-            sizes = (folder_size(data / name) / 1e6 for name in ("journal", "parquet"))
-            return roll, compact, roll + compact, verify, *sizes
+            roll, compact, verify = (
+                cost(*job, "--data", data) for job in (["roll", *options], ["compact"], ["verify"])
+            )
+            journal, parquet = (folder_size(data / name) / 1e6 for name in ("journal", "parquet"))
+            return {
+                ("time of `roll`", "s"): roll.wall,
+                ("CPU of `roll`", "s"): roll.cpu,
+                ("CPU of `compact`, which also packs", "s"): compact.cpu,
+                ("CPU of `verify`", "s"): verify.cpu,
+                ("size of the journal", "MB"): journal,
+                ("size of the Parquet", "MB"): parquet,
+            }
 
-        rounds = [[figures(source) for source in (ROOT, folder / "earlier")] for _ in range(REPEATS)]
-    ours, theirs = (map(statistics.median, zip(*each, strict=True)) for each in zip(*rounds, strict=True))
-    roll, compact, both, verify, journal, parquet = zip(ours, theirs, strict=True)
-    title = f"{4 * SYMBOLS:,} streams, {megabytes:.0f} MB"
-    report(f"Whole market ({title}) beside {EARLIER}: CPU of `roll`", *roll, "s")
-    report("The same: CPU of `compact`, which also packs", *compact, "s")
-    report("The same: CPU of both", *both, "s", at_most=0.4)
-    report("The same: CPU of `verify`", *verify, "s", at_most=0.333)
-    report("The same: size of the journal", *journal, "MB", at_most=1.05)
-    report("The same: size of the Parquet", *parquet, "MB", at_most=1.05)
+        rounds = [(figures(), figures("--jobs", 1)) for _ in range(REPEATS)]
+    title = f"Whole market ({4 * SYMBOLS:,} streams, {megabytes:.0f} MB), by default beside `--jobs 1`"
+    for what, unit in rounds[0][0]:
+        medians = (statistics.median(run[what, unit] for run in runs) for runs in zip(*rounds, strict=True))
+        report(f"{title}: {what}", *medians, unit)
+        title = "The same"
 
 
 @contextmanager

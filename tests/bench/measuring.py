@@ -13,7 +13,7 @@ from pathlib import Path
 from tests.harness.commands import COMMAND
 
 ROOT = Path(__file__).parents[2]
-REPEATS = 3
+REPEATS = int(os.environ.get("REPEATS", 3))
 
 
 def environment(**more):

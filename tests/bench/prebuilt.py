@@ -1,4 +1,4 @@
-"""Frames of Bitget and BingX that cost little to send: seeded bodies, made once, with the fields that change.
+"""Frames of three venues that cost little to send: seeded bodies, made once, with the fields that change.
 
 The shares and sizes are those of docs/scaling.md. No body recurs within a block of the journal.
 """
@@ -100,3 +100,36 @@ def bingx(topic, bodies):
         stored = struct.pack("<BHH", 1, len(rest), len(rest) ^ 0xFFFF)
         trailer = struct.pack("<II", zlib.crc32(rest, crc), len(head) + len(rest))
         ms = yield b"\x82" + on_wire(b"".join((packed, stored, rest, trailer)))[1:]
+
+
+def binance(topic, bodies):
+    """As `bitget`. A book's snapshot comes on the socket, as from a replay server, and not by REST."""
+    name, symbol = f"{topic.symbol.lower()}@{topic.channel}".encode(), topic.symbol.encode()
+    head, is_spot, ms = b'{"stream":"%s","data":' % name, topic.market == "spot", (yield)
+    if topic.kind == "deltas":
+        snapshot = b'"generated":true,"data":{"lastUpdateId":%d,%s}}' % (10**12, bodies.snapshot)
+        ms = yield on_wire(head.replace(b'"data":', snapshot))
+    for number in count(10**12 + 1):
+        price, size = next(bodies.numbers)
+        if topic.kind == "deltas":
+            sides = next(bodies.updates).replace(b'"asks"', b'"a"').replace(b'"bids"', b'"b"')
+            links = b"" if is_spot else b'"T":%d,"pu":%d,' % (ms, number - 1)
+            data = b'"e":"depthUpdate","E":%d,"s":"%s","U":%d,"u":%d,' % (ms, symbol, number, number)
+            data += links + sides
+        elif topic.kind == "trades":
+            data = b'"e":"trade","E":%d,"T":%d,"s":"%s","t":%d,' % (ms, ms, symbol, number)
+            data += b'"p":"%s","q":"%s",%s,"m":true' % (
+                price,
+                size,
+                b'"M":true' if is_spot else b'"X":"MARKET"',
+            )
+        else:
+            data = b'"u":%d,"s":"%s","b":"6399.99","B":"%s","a":"6400.01","A":"%s"' % (
+                number,
+                symbol,
+                size,
+                price,
+            )
+            if not is_spot:
+                data = b'"e":"bookTicker",%s,"T":%d,"E":%d' % (data, ms, ms)
+        ms = yield on_wire(b"%s{%s}}" % (head, data))

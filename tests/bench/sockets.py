@@ -56,6 +56,9 @@ class Contender:
     def own_cpu(self):
         return self._cpu(self._watched) - self._own
 
+    def status(self):
+        return json.loads((self.folder / "data/run/run.json").read_text())["feeds"][0]
+
     def stop(self):
         """The CPU seconds of all its processes, up to their exit."""
         self._process.send_signal(signal.SIGTERM)
@@ -68,12 +71,14 @@ class Contender:
 
 
 @contextmanager
-def running(peer, mode, groups, **settings):
+def running(peer, mode, groups, exchange="bitget", **settings):
     """`mode` is ours, or cryptofeed's record (no parsing) or parse."""
     with scratch() as folder, LoadServer(folder) as server:
-        command = [peer, PEER, mode, folder / "capture.pcap.zst", server.url, json.dumps(groups)]
+        command = [peer, PEER, mode, folder / "capture.pcap.zst", server.url, json.dumps(groups), exchange]
         if mode == "ours":
-            feeds = [{"exchange": "bitget", "url": server.url, "symbols": group} for group in groups]
+            channels = ["trades", "books", "tickers" if exchange == "bitget" else "bookTicker"]
+            table = {"exchange": exchange, "url": server.url, "channels": channels}
+            feeds = [table | {"symbols": group} for group in groups]
             command = [*COMMAND, "run", "-c", write_config(folder, feeds, **settings)]
         env = environment(SSL_CERT_FILE=str(server.authority))
         with subprocess.Popen(command, env=env, stderr=subprocess.DEVNULL) as process:
@@ -99,16 +104,15 @@ def iterate_events(data):
     return counted[0] / took
 
 
-def flood(peer):
+def burst(peer):
+    """What a burst of frames costs from the socket on, in a run that ends with their roll."""
     names = workload.symbols(FLOOD_SYMBOLS)
     data = b"".join(on_wire(payload) for _, payload in workload.frames(names, FLOOD_FRAMES))
     found = {}
-    for mode in ("ours", "record", "parse") * REPEATS:
+    for mode in ("ours", "parse") * REPEATS:
         with running(peer, mode, [names], roll_every="1d") as contender:
-            figures = {
-                "rate": FLOOD_FRAMES / contender.server.flood(data),
-                "cpu": contender.stop() / FLOOD_FRAMES * 1e6,
-            }
+            contender.server.flood(data)
+            figures = {"cpu": contender.stop() / FLOOD_FRAMES * 1e6}
             archive = contender.folder / "data"
             if mode == "ours":
                 assert len(data_frames(archive)) == FLOOD_FRAMES and Archive(archive).load("gaps").empty
@@ -133,14 +137,6 @@ def flood(peer):
         for name, figure in figures.items():
             found.setdefault((mode, name), []).append(figure)
     median = {key: statistics.median(figures) for key, figures in found.items()}
-    size = len(data) // FLOOD_FRAMES
-    report(
-        f"Capture over TLS, flat out ({size} B frames)",
-        median["ours", "rate"],
-        median["record", "rate"],
-        "frames/s",
-        at_least=10,
-    )
     report(
         "Socket to Parquet, CPU of all processes",
         median["ours", "cpu"],
