@@ -35,10 +35,11 @@ class Reason(StrEnum):
     CORRUPT_JOURNAL = "corrupt_journal"
     OVERFLOW = "overflow"
     CLOCK_STEP = "clock_step"
+    REUSED_ID = "reused_id"
 
 
 # Gaps that are notes: nothing is known to be missing, and a book stays valid.
-HARMLESS = (Reason.SEQUENCE_JUMP, Reason.CLOCK_STEP)
+HARMLESS = (Reason.SEQUENCE_JUMP, Reason.CLOCK_STEP, Reason.REUSED_ID)
 
 PRIVATE = "-private"  # ends the name of a journal of private feeds
 MAX_FRAME_BYTES = 16 * 2**20

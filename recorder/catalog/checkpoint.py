@@ -11,6 +11,7 @@ from recorder.base.errors import RecorderError
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
+from recorder.journal.history import HistorySpan
 from recorder.journal.segments import Segment, exchange_of
 
 CHECKPOINT_FORMAT = 1
@@ -19,6 +20,7 @@ ROLL_RULES = 2
 # A roll of a store itself takes whole days over from the hosts that uploaded them, under this name.
 STORE_WRITER = "store"
 LATE_WRITER = "late"  # and a number: frames that came after retention had frozen their day, or a later one
+EMPTY_STATE = -1  # the `end` of a day with only history, before any recording
 _NAME = re.compile(r"(\d{4}-\d\d-\d\d)\.(\w+)\.json")
 
 
@@ -49,6 +51,17 @@ class Extent(NamedTuple):
     last: int
 
 
+class RolledHistory(msgspec.Struct):
+    """What of a checkpoint was made from history segments."""
+
+    files: list[str]  # by name
+    spans: list[HistorySpan]
+    recorded_extents: list[Extent]  # the checkpoint's extents without it
+    later_days: list[str]  # those that hold a copy of one of its trades, to which it gave way
+    neighbours: int  # see `catalog.history`
+    holes: int
+
+
 class Checkpoint(msgspec.Struct):
     format: int
     journal: str
@@ -72,6 +85,19 @@ class Checkpoint(msgspec.Struct):
     consulted: int = 0  # fingerprint of the input of the days from then on
     horizon: str = ""  # the last frozen day when it was rolled, unless that was an earlier one
     rules: int = 1  # the ROLL_RULES under which the day was begun
+    history: RolledHistory | None = None
+
+    def is_history(self, file: File) -> bool:
+        return self.history is not None and file.name in self.history.files
+
+    def recorded_files(self) -> list[File]:
+        return [file for file in self.files if not self.is_history(file)]
+
+    def recorded_extents(self) -> list[Extent]:
+        return self.history.recorded_extents if self.history else self.extents
+
+    def history_spans(self) -> list[HistorySpan]:
+        return self.history.spans if self.history else []
 
     @property
     def is_late(self) -> bool:
@@ -115,6 +141,7 @@ class _Version(msgspec.Struct):
 
 def fingerprint(checkpoints: Sequence[Checkpoint]) -> int:
     """Changes when their final states do."""
+    checkpoints = [checkpoint for checkpoint in checkpoints if checkpoint.end != EMPTY_STATE]
     if not any(each.end for each in checkpoints):
         return input_fingerprint(checkpoints)
     return zlib.crc32(msgspec.json.encode([each.end or input_fingerprint([each]) for each in checkpoints]))

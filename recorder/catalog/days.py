@@ -24,6 +24,7 @@ from recorder.catalog.checkpoint import (
     list_checkpoints,
     read_checkpoint,
 )
+from recorder.catalog.history import neighbour_fingerprint
 from recorder.catalog.parquet import tables_of
 from recorder.journal.segments import Segment, exchange_of, list_segments, successions
 
@@ -32,6 +33,7 @@ from recorder.journal.segments import Segment, exchange_of, list_segments, succe
 class Plan:
     anew: bool = False  # roll the day from its start
     onward: bool = False  # add to what is rolled
+    history: bool = False  # make the rows of its history again, and leave the recorded ones
     reason: str | None = None
     problem: str | None = None
     kept: bool = False  # a rebuild leaves it alone, for want of its journal
@@ -150,9 +152,20 @@ class Day:
         read = self.read()
         for segment, followed in self.segments.items():
             is_news = segment.name not in read or (followed and not read[segment.name])
-            if is_news and segment.first <= self.through and not segment.is_open:
+            if is_news and segment.first <= self.through and not (segment.is_open or segment.is_history):
                 return segment.name
         return None
+
+    def has_outdated_history(self, folder: Folder) -> bool:
+        """Whether history has come for time that is rolled, or the days beside its history have changed."""
+        read = self.read()
+        if any(s.is_history and s.last <= self.through and s.name not in read for s in self.segments):
+            return True
+        return any(
+            history.neighbours != neighbour_fingerprint(folder, self.journal, self.name, history.later_days)
+            for checkpoint in self.checkpoints
+            if (history := checkpoint.history)
+        )
 
     def start_of(self, checkpoint: Checkpoint) -> Sequence[Checkpoint] | None:
         """What it was rolled from, unless that has changed. In a store, a host starts from its own day."""
@@ -173,8 +186,10 @@ class Day:
         if not part.checkpoints:
             return Plan(anew=bool(self.until), kept=rebuild)
         plan = part._plan(folder, numbers, rebuild)
-        anew = plan.anew or (plan.onward and not part.missing_segments())
-        return replace(plan, anew=anew, onward=False, kept=rebuild and bool(self.missing_segments()))
+        anew = plan.anew or plan.history or (plan.onward and not part.missing_segments())
+        return replace(
+            plan, anew=anew, onward=False, history=False, kept=rebuild and bool(self.missing_segments())
+        )
 
     def _plan(self, folder: Folder, numbers: Numbers, rebuild: bool) -> Plan:
         if not self.until or (self.until < self.through and not self.missing_segments()):
@@ -205,6 +220,9 @@ class Day:
             reason = "an earlier day has changed"
         if reason or rebuild or (has_more and not can_continue):
             return Plan(anew=True, reason=None if rebuild else reason)
+        if not can_continue and self.has_outdated_history(folder):
+            is_ours = len(self.checkpoints) == 1 and (own.writer == STORE_WRITER or not folder.is_shared)
+            return Plan(history=True) if is_ours and not own.expired else Plan(anew=True)
         return Plan(onward=can_continue)
 
 

@@ -11,12 +11,9 @@ import pyarrow.parquet as pq
 from recorder.arrays.types import Array, Column
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
-from recorder.base.streams import Stream
-from recorder.base.times import FOREVER, day_of
-from recorder.catalog.checkpoint import Checkpoint, File, read_checkpoints
+from recorder.base.times import FOREVER
+from recorder.catalog.checkpoint import Checkpoint, File
 from recorder.catalog.parquet import FORMAT_KEY
-from recorder.journal.segments import exchange_of
-from recorder.venues import venue_of
 from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, TIMESTAMP
 
 CODED = (*IDENTITY, "side")
@@ -161,37 +158,3 @@ def row_groups(file: ParquetFile) -> Iterator[pa.Table]:
 
 def scan(file: ParquetFile, where: Where, columns: Sequence[str] | None = None) -> pa.Table:
     return read_groups(file, [at for at, _, _ in matching_groups(file, where)], where, columns)
-
-
-def published_trade_ids(
-    folder: Folder,
-    current: Checkpoint,
-    series: Stream,
-    first: int,
-    last: int,
-    through: int = FOREVER,
-) -> set[str]:
-    """The ids of trades made in [first, last] that `current` and the days before it hold, up to `through`."""
-    where = Where([series.market], [series.symbol], start=first, end=last + 1, time="ts_event")
-    received_from = first - 60 * 10**9  # the venue's clock may be ahead of ours
-    checkpoints = read_checkpoints(folder, current.journal, day_of(max(received_from, 0)), current.day)
-    ids: set[str] = set()
-    for checkpoint in (*checkpoints, current):
-        for file in checkpoint.files:
-            if file.table == "trades" and file.last >= received_from:
-                rows = scan(open_listed(folder, checkpoint, file), where, ["trade_id", "ts_recv", "channel"])
-                rows = Where(end=min(through + 1, FOREVER)).apply(rows)
-                ids.update(series_ids(current.journal, series, rows))
-    return ids
-
-
-def series_ids(journal: str, series: Stream, trades: pa.Table) -> list[str]:
-    """Of one symbol's trades, the ids of those that belong to a `Venue.trade_series`."""
-    venue, channels = venue_of(exchange_of(journal)), trades["channel"].cast(pa.string())
-    own = [
-        name
-        for name in channels.unique().to_pylist()
-        if name and venue.trade_series(series._replace(channel=name)) == series
-    ]
-    ids = trades["trade_id"].filter(pc.is_in(channels, pa.array(own, pa.string())))
-    return [each for each in ids.to_pylist() if each]

@@ -31,6 +31,9 @@ class Kind(IntEnum):
     REPLY = 3  # the body of a REST reply
     SENT = 4
     EVENT = 5
+    HISTORY_LAYOUT = 6  # these three are of `journal.history`
+    HISTORY_LINES = 7
+    HISTORY_SPAN = 8
 
 
 Run: TypeAlias = tuple[int, int, int, list[bytes]]  # time of the first record, connection, kind, payloads

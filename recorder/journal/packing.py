@@ -39,6 +39,8 @@ class _Merged(NamedTuple):
 @collector_paused()
 def pack(root: Path, segment: Segment, likeness: Likeness) -> int:
     """Returns the bytes saved. What is damaged is left as it is, for `verify` to report."""
+    if segment.is_history:
+        return 0
     path = root / segment.path
     old = path.read_bytes()
     is_large = len(list(islice(split_blocks(old, LARGE_BLOCK), 4))) == 4

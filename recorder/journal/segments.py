@@ -16,6 +16,7 @@ from recorder.base.streams import PRIVATE
 from recorder.base.times import DAY, FOREVER, day_of
 
 IMPORT_ROLE = "import"
+HISTORY_ROLE = "history"
 _NAME = re.compile(r"(\d{19})-(\d{19}|open)\.([\w-]+)\.zst")
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 
@@ -33,6 +34,10 @@ class Segment(NamedTuple):
     @property
     def is_import(self) -> bool:
         return self.source.startswith(IMPORT_ROLE)
+
+    @property
+    def is_history(self) -> bool:
+        return self.source.startswith(HISTORY_ROLE)
 
     @property
     def name(self) -> str:

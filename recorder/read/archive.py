@@ -11,6 +11,7 @@ from recorder.base.caller_warnings import warn_caller
 from recorder.base.errors import UsageError
 from recorder.base.storage.locations import open_folder
 from recorder.base.times import FOREVER, DurationLike, TimeLike, parse_interval, parse_time
+from recorder.read.audit.streams import audit, verdict_table
 from recorder.read.order.time_merge import Slice
 from recorder.read.present import bars, book_samples, books, funding, instruments, quotes
 from recorder.read.present.batches import BatchLayout
@@ -355,6 +356,14 @@ class Archive:
         """Per public stream: its rows, first and last time, gaps, and the share of time without a gap."""
         selection = Selection.parse(exchange, symbol, start, end, market, channel)
         return self._frame(coverage(self._index, selection), stream_tables(), selection)
+
+    def audit(
+        self, exchange: Names = None, symbol: Names = None, start: Time = None, end: Time = None,
+        *, market: Names = None, channel: Names = None, arrow: bool = False,
+    ) -> Rows:  # fmt: skip
+        """Per stream and stretch: complete, incomplete or unproven, by the venue's own accounts."""
+        selection = Selection.parse(exchange, symbol, start, end, market, channel)
+        return self._answer(verdict_table(audit(self._index, selection)), stream_tables(), selection, arrow)
 
     def _replay(
         self,

@@ -11,7 +11,7 @@ from recorder.base.symbols import Kind
 from recorder.base.times import FOREVER, TimeLike, parse_time, show_time
 from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.instruments import INSTRUMENTS
-from recorder.venues.schema import BOOK_REACH
+from recorder.venues.schema import BOOK_REACH, OFF_BOOK_TRADES
 from recorder.venues.words import SymbolWords, means_channel, tables_meant
 
 Names: TypeAlias = str | Iterable[str] | None
@@ -44,7 +44,9 @@ def stream_tables() -> tuple[str, ...]:
     """Those that public streams fill."""
     private = {table.name for e in EXCHANGES for table in decoder_of(e).tables.values() if table.private}
     return tuple(
-        name for name in all_tables() if name not in {"gaps", INSTRUMENTS, BOOK_REACH.name, *private}
+        name
+        for name in all_tables()
+        if name not in {"gaps", INSTRUMENTS, BOOK_REACH.name, OFF_BOOK_TRADES.name, *private}
     )
 
 

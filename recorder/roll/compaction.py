@@ -33,7 +33,9 @@ def compact(folder: Folder, checkpoint: Checkpoint, closed: int) -> int:
     before = len(checkpoint.files)
     tables = decoder_of(exchange_of(checkpoint.journal)).tables
     for span, target in [(HOUR, _HOUR_BYTES)] + [(DAY, _DAY_BYTES)] * (closed == midnight):
-        while merges := list(_plan([file for file in checkpoint.files if file.last < closed], span, target)):
+        while merges := list(
+            _plan([file for file in checkpoint.recorded_files() if file.last < closed], span, target)
+        ):
             for files in merges:
                 merged = stage_file(
                     folder, checkpoint, tables[files[0].table], _merge(folder, checkpoint, files)

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -25,10 +26,12 @@ from recorder.catalog.checkpoint import (
 )
 from recorder.catalog.days import Day, Plan, read_day
 from recorder.catalog.parquet import write_empty_gaps
+from recorder.catalog.recorded_copies import RecordedCopies
 from recorder.journal.recovery import recover
 from recorder.journal.segments import list_days
 from recorder.roll.commit import commit, exclusively, set_aside
 from recorder.roll.compaction import compact
+from recorder.roll.history import drop_history, roll_history
 from recorder.roll.late import LateRows
 from recorder.roll.settled import SettledDays
 from recorder.roll.stitch.resume import broken_books, load_state, open_gaps
@@ -57,6 +60,7 @@ class Roller:
         self._workers: Workers | None = None
         self._progress: Callable[[int], None] | None = None
         self._frozen: list[Checkpoint] | None = None  # of all days; found once a roll, if it is needed
+        self._copies = RecordedCopies(folder, journal)
 
     def roll(
         self,
@@ -68,6 +72,7 @@ class Roller:
         self._workers, self._progress = workers, progress
         folder, journal = self._folder, self._journal
         outcome, self._frozen = Outcome(journal), None
+        self._copies = RecordedCopies(folder, journal)
         with exclusively(folder, journal):
             # Read under the lock each time, because another process may have converted the archive.
             if (settings := read_settings(folder)) and settings.numbers != self._numbers:
@@ -120,7 +125,33 @@ class Roller:
             if plan.reason:
                 log.info("rolling %s %s again: %s", day.journal, day.name, plan.reason)
             self._roll_anew(day, outcome, rebuild)
-        return plan.anew or plan.onward
+        if plan.history:
+            self._roll_history_again(day, outcome)
+        return plan.anew or plan.onward or plan.history
+
+    def _roll_history_again(self, day: Day, outcome: Outcome) -> None:
+        (rolled,) = day.checkpoints
+        checkpoint = deepcopy(rolled)
+        drop_history(checkpoint)
+        self._add_history(day, checkpoint, outcome)
+        if checkpoint.holes > rolled.holes:
+            self._salvage(day)
+        commit(self._folder, checkpoint)
+
+    def _add_history(self, day: Day, checkpoint: Checkpoint, outcome: Outcome) -> None:
+        roll_history(self._folder, day, checkpoint, self._copies)
+        for file in filter(checkpoint.is_history, checkpoint.files):
+            outcome.rows[file.table] += file.rows
+        if self._progress:
+            self._progress(sum(self._folder.size(s.path) for s in day.segments if s.is_history))
+
+    def _salvage(self, day: Day) -> None:
+        log.warning(
+            "%s %s: the journal was damaged after its last roll; the old Parquet is kept in %s",
+            day.journal,
+            day.name,
+            set_aside(self._folder, day.checkpoints),
+        )
 
     def _roll_anew(self, day: Day, outcome: Outcome, rebuild: bool) -> None:
         folder, numbers, horizon = self._folder, self._numbers, self._horizon(day)
@@ -174,6 +205,10 @@ class Roller:
     ) -> None:
         folder, after = self._folder, max(checkpoint.through, day_start(day.name) - 1)
 
+        if any(segment.is_history for segment in day.segments):  # its rows are made last, in one commit
+            stepwise = False
+            checkpoint = deepcopy(checkpoint)
+            drop_history(checkpoint)
         checkpoint.horizon = checkpoint.horizon or self._horizon(day)
         workers = self._workers.count if self._workers else 1
         parts = list(stretches(folder, day.segments, after, day.until, workers))
@@ -187,14 +222,11 @@ class Roller:
             checkpoint.segments |= {segment.name: followed for segment, followed in stretch.segments.items()}
             if not stepwise and stretch is not parts[-1]:
                 continue
+            checkpoint.through = state.through
+            self._add_history(day, checkpoint, outcome)
             if not stepwise and day.checkpoints and checkpoint.holes > sum(c.holes for c in day.checkpoints):
-                log.warning(
-                    "%s %s: the journal was damaged after its last roll; the old Parquet is kept in %s",
-                    day.journal,
-                    day.name,
-                    set_aside(folder, day.checkpoints),
-                )
-            checkpoint.through, checkpoint.open_gaps = state.through, open_gaps(state)
+                self._salvage(day)
+            checkpoint.open_gaps = open_gaps(state)
             checkpoint.end = state_digest(state)
             commit(folder, checkpoint, encode_state(state))
         if folder.is_shared:  # no daemon compacts a store

@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
+import pyarrow as pa
+
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
-from recorder.base.times import MINUTE, day_of
-from recorder.catalog.checkpoint import Checkpoint, input_fingerprint, read_checkpoints
-from recorder.catalog.row_groups import published_trade_ids
+from recorder.catalog.checkpoint import Checkpoint, input_fingerprint
+from recorder.catalog.stored_trades import StoredTrades, first_day_to_search
 from recorder.journal.segments import Segment
 from recorder.roll.late import LateRows
 from recorder.roll.sink import Sink
@@ -40,7 +41,7 @@ def stretches(
     holes = [
         (one.last, two.first) for one, two in by_source if one.source == two.source and not segments[one]
     ]
-    sizes = {segment: folder.size(segment.path) for segment in sealed}
+    sizes = {segment: 0 if segment.is_history else folder.size(segment.path) for segment in sealed}
     ends, size, left, enough = [], 0, sum(sizes.values()), STRETCH_BYTES * min(workers, _MOST_WORKERS)
     for segment in sorted(sealed, key=lambda each: each.last):
         size, left = size + sizes[segment], left - sizes[segment]
@@ -69,14 +70,20 @@ def roll_stretch(
 ) -> None:
     """It moves `state` on and adds its files to `checkpoint`, but commits nothing."""
 
-    def lookup(series: Stream, first: int, last: int) -> set[str]:
+    stored = StoredTrades(folder, checkpoint)
+
+    def lookup(series: Stream, first: int, last: int, *, history_only: bool) -> pa.Table:
         if not has_archive:
             raise Indivisible("old trades have to be looked up in the archive")
-        sink.write("trades")
-        if (since := day_of(max(first - MINUTE, 0))) < (checkpoint.lookback or checkpoint.day):
-            earlier = read_checkpoints(folder, checkpoint.journal, since, checkpoint.day)
-            checkpoint.lookback, checkpoint.consulted = since, input_fingerprint(earlier)
-        return published_trade_ids(folder, checkpoint, series, first, last)
+        if not history_only:
+            sink.write("trades")
+        trades = stored.find(series, first, last, history_only=history_only)
+        since = first_day_to_search(first)
+        # History that comes later gives way to this day's trades, so only what is there already matters.
+        if since < (checkpoint.lookback or checkpoint.day) and (len(trades) or not history_only):
+            checkpoint.lookback = since
+            checkpoint.consulted = input_fingerprint(stored.earlier_days(since))
+        return trades
 
     stitcher = Stitcher(checkpoint.journal, checkpoint.numbers, state, lookup)
     sink, late_rows = Sink(folder, checkpoint, state.streams), late(stitcher) if late else None

@@ -55,6 +55,8 @@ class ShareResult(NamedTuple):
 
 def _connections(folder: Folder, segment: Segment) -> list[Opened]:
     """Those that were open when it began."""
+    if segment.is_history:
+        return []
     first = next(segment_records(folder, segment), None)
     header = decode_event(first.payload) if isinstance(first, Record) and first.kind == Kind.EVENT else None
     return header.connections if isinstance(header, Header) else []
@@ -88,7 +90,9 @@ def roll_share(job: Job, source: LocalFolder | dict[str, bytes], number: int) ->
 
 
 def segment_contents(folder: Folder, stretch: Stretch) -> dict[str, bytes]:
-    return {segment.path: read_segment(folder, segment) for segment in stretch.segments}
+    return {
+        segment.path: read_segment(folder, segment) for segment in stretch.segments if not segment.is_history
+    }
 
 
 class Workers(ABC):

@@ -56,9 +56,19 @@ class Decoder(ABC):
     stamps_each_send = False
     # The column by which Tardis dates a book.
     tardis_book_time = "ts_event"
+    # Trade channels whose ids count up by one, as the venue's documents or real captures show.
+    counted_channels: frozenset[str] = frozenset()
+    # Markets whose candles are known to sum up exactly the trades of their time.
+    exact_candle_markets: frozenset[str] = frozenset()
+    # A best quote's `sequence` is known to name a state of the incremental book.
+    quotes_share_sequence = False
     # As `ClientProtocol.head_end`. A frame whose head has a route is parsed once, envelope and rows together.
     head_end = b""
     envelope: type[msgspec.Struct]
+
+    def files_skip_ids(self, stream: Stream) -> bool:
+        """Whether some of the stream's ids go to off-book trades, which the venue's history leaves out."""
+        return False
 
     def route_at(self, head: bytes) -> Route | None:
         """What `route` gives for every frame that has this head and `data`. May raise any of FAULTS."""

@@ -15,6 +15,8 @@ class SnapshotRequest(NamedTuple):
 class ImportRules:
     """The defaults suit a venue whose frames need nothing from outside them."""
 
+    has_history_files = False
+
     def market_of(self, frame: bytes) -> str | None:
         """The market that a frame must be from, judged by its layout. None if it fits several."""
         return None

@@ -112,7 +112,11 @@ LEADING = (
 )
 IDENTITY = ("exchange", "market", "symbol", "channel")
 TS_SENT = time("ts_sent", "When the venue sent the frame.")
-IS_HISTORY = flag("is_history", "Sent on subscribing, or backfilled: older than ts_recv.", required=True)
+IS_HISTORY = flag(
+    "is_history",
+    "Sent on subscribing, or fetched later. From a history file if ts_recv equals ts_event.",
+    required=True,
+)
 
 
 def table(name: str, row: str, *columns: Column, private: bool = False) -> Table:
@@ -127,6 +131,16 @@ TRADES = table(
     number("size", "Trade size.", SIZE, required=True),
     text("side", "The taker's side: buy or sell.", required=True),
     IS_HISTORY,
+)
+
+OFF_BOOK_TRADES = table(
+    "off_book_trades",
+    "A fill that did not touch the book, or a placeholder. It takes an id from the count of `trades`.",
+    text("trade_id", "The venue's id.", required=True),
+    number("price", "Trade price; 0 in a placeholder.", PRICE),
+    number("size", "Trade size; 0 in a placeholder.", SIZE),
+    text("side", "The taker's side: buy or sell."),
+    text("kind", "The venue's word for it."),
 )
 
 BOOKS = table(

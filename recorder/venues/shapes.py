@@ -70,7 +70,9 @@ class Rows:
         unpack: Callable[[Json], list[Json]] | None = None,  # makes rows of a row; slow, for rare frames
         derive: Callable[[Columns], Columns] | None = None,  # columns that follow from those of `keys`
         is_whole: Key | None = None,  # in the envelope, where frames can be partial: see `Table.carried`
+        as_time: values.Convert = values.as_millis,  # for each time whose key names no other
     ) -> None:
+        self._converts = values.BY_TYPE | {Type.TIME: as_time}
         self.table = table
         self.kinds: dict[tuple[tuple[str, object], ...], int] = {}  # by constants
         self.keys = {name: Key(key) if isinstance(key, str) else key for name, key in keys.items()}
@@ -86,7 +88,7 @@ class Rows:
         self._is_positional = positional
         self._is_flat = not (unpack or is_whole or self.raw_keys) and not any("." in path for path in paths)
         converts = [
-            (key.path, key.convert or values.BY_TYPE[column.type])
+            (key.path, key.convert or self._converts[column.type])
             for column in table.columns
             if (key := self.keys.get(column.name))
         ]
@@ -224,7 +226,7 @@ class Rows:
         frames: Indices,
         numbers: Numbers,
     ) -> Array:
-        convert = key.convert or values.BY_TYPE[column.type]
+        convert = key.convert or self._converts[column.type]
         found: Array | None = None
         for path in key.path.split("|"):
             if path[0] == "^":
@@ -295,11 +297,12 @@ class Books(Rows):
         level_fields: Sequence[str] = ("price", "size"),  # of an array; empty for one that no column takes
         need: str = "",
         derive: Callable[[Columns], Columns] | None = None,
+        as_time: values.Convert = values.as_millis,
     ) -> None:
         self.raw_keys = sides
         self._level_keys = level_keys
         self._level_fields = level_fields
-        super().__init__(table, keys, need=need, derive=derive)
+        super().__init__(table, keys, need=need, derive=derive, as_time=as_time)
 
     def decode(
         self, data: Sequence[Data], envelopes: Sequence[object], numbers: Numbers, level_texts: bool

@@ -20,6 +20,7 @@ Convert: TypeAlias = Callable[[Values, Numbers], Array]
 # 1973 to 2255. A time outside is in another unit than we think.
 _EARLIEST = 10**17
 _LATEST = 9 * 10**18
+_MICROSECOND = 1000
 _EXACT = decimal.Context(prec=38, traps=[decimal.InvalidOperation])
 
 
@@ -42,12 +43,15 @@ def _empty_as_null(texts: Array) -> Array:
 
 def from_column(convert: Convert, column: Array, numbers: Numbers) -> Array:
     """As `convert` on the values in `column`, which for the common kinds need not become Python's."""
-    if convert not in (as_number, as_amount, as_millis, as_integer, as_text) or column.type == pa.bool_():
+    common = (as_number, as_amount, as_millis, as_millis_or_micros, as_integer, as_text)
+    if convert not in common or column.type == pa.bool_():
         return convert(column.to_pylist(), numbers)
     if column.type == pa.string():
         column = _empty_as_null(column)
     if convert is as_millis:
         return _to_time(column.cast(pa.int64()), MILLISECOND)
+    if convert is as_millis_or_micros:
+        return _from_millis_or_micros(column.cast(pa.int64()))
     if convert is as_integer:
         return column.cast(pa.int64())
     if column.type == pa.int64():
@@ -145,6 +149,22 @@ def _as_time(unit: int, *, lenient: bool = False) -> Convert:
 
 
 as_millis = _as_time(MILLISECOND)  # 0 means none
+
+
+def as_millis_or_micros(values: Values, numbers: Numbers) -> Array:
+    return _from_millis_or_micros(as_integer(values))
+
+
+def _from_millis_or_micros(array: Array) -> Array:
+    """No plausible time in the one unit is plausible in the other."""
+    least_micros = _EARLIEST // _MICROSECOND
+    if (pc.max(array).as_py() or 0) < least_micros:
+        return _to_time(array, MILLISECOND)
+    in_micros = pc.multiply(array, pa.scalar(1000))
+    is_millis = pc.less(array, pa.scalar(_LATEST // MILLISECOND))
+    return _to_time(pc.if_else(is_millis, in_micros, array), _MICROSECOND)
+
+
 as_seconds = _as_time(SECOND)
 as_seconds_if_plausible = _as_time(SECOND, lenient=True)
 

@@ -30,6 +30,7 @@ _MODULES = {
     "compact": "roll",
     "upload": "upload",
     "verify": "verify",
+    "audit": "audit",
     "ls": "ls",
     "replay": "replay",
     "export": "export",

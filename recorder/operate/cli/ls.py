@@ -34,15 +34,21 @@ def ls_command(data: str, as_json: bool, **filters: Unpack[Filters]) -> None:
         headings = "exchange market symbol channel first last rows size gaps coverage"
         rows = [
             (
-                *(each.exchange, each.market, each.symbol, each.channel),
-                *(show_time(ts)[:-4] if ts else "" for ts in (each.first, each.last)),
-                *(each.rows, show_size(each.bytes), each.gaps, f"{each.coverage:.3%}"),
+                *(stream.exchange, stream.market, stream.symbol, stream.channel),
+                *(show_time(ts)[:-4] if ts else "" for ts in (stream.first, stream.last)),
+                *(stream.rows, show_size(stream.bytes), stream.gaps, _percent(stream.coverage)),
             )
-            for each in listing.streams
+            for stream in listing.streams
         ]
+        row_count = sum(stream.rows for stream in listing.streams)
         print_table(headings.split(), rows)
         click.echo(
-            f"\n{len(rows):,} streams, {sum(each.rows for each in listing.streams):,} rows; times are UTC. "
+            f"\n{len(rows):,} streams, {row_count:,} rows; times are UTC. "
             f"Those exchanges and days take {show_size(listing.parquet_bytes)} of Parquet "
             f"and {show_size(listing.journal_bytes)} of journal."
         )
+
+
+def _percent(share: float) -> str:
+    """Never rounded up to 100%."""
+    return f"{min(share, 0.99999) if share < 1 else share:.3%}"

@@ -18,6 +18,7 @@ from recorder.catalog.checkpoint import (
     read_checkpoint,
 )
 from recorder.catalog.days import Day, read_day
+from recorder.catalog.recorded_copies import RecordedCopies
 from recorder.catalog.row_groups import open_listed, row_groups
 from recorder.journal.segments import exchange_of, list_days, list_segments
 from recorder.operate.verify.book_checksums import BookChecksums
@@ -65,6 +66,7 @@ class _JournalCheck:
         self._result = result
         self._progress = progress
         self._checksums = BookChecksums(folder, journal, result)
+        self._copies = RecordedCopies(folder, journal)
         self._gaps: Counter[str] = Counter()  # recorded gaps, by reason
         self._days_without_journal = 0
         self._unrolled_segments = 0
@@ -207,13 +209,16 @@ class _JournalCheck:
     ) -> None:
         try:
             before = _start_of(day, checkpoint)
+            if checkpoint.history and (found.findings or day.has_outdated_history(self._folder)):
+                raise _NotComparable("its history is to be rolled again")
         except _NotComparable as reason:
             found.notes.append(f"{day.journal}: {day.name} was not compared, as {reason}")
             return
-        derived = restitch(self._folder, checkpoint, before, self._progress, self._checksums)
+        derived = restitch(self._folder, checkpoint, before, self._progress, self._checksums, self._copies)
         damaged = {finding.path for finding in found.findings}
         differing = list(differences(checkpoint, stored, derived, damaged))
-        if checkpoint.rules != ROLL_RULES:
+        has_doubled_trades = stored.trades > derived.trades  # which no rules allow
+        if checkpoint.rules != ROLL_RULES and not has_doubled_trades:
             # Its files are as they were written. Readers find a missing reach from the snapshots.
             differing = [finding for finding in differing if f"/{BOOK_REACH.name}/" not in finding.path]
             if differing:

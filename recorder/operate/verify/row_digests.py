@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -18,10 +19,12 @@ from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, SECOND, day_start
 from recorder.catalog.checkpoint import Checkpoint
-from recorder.catalog.row_groups import published_trade_ids
+from recorder.catalog.recorded_copies import RecordedCopies
+from recorder.catalog.stored_trades import StoredTrades, of_series, own_trades
 from recorder.operate.verify.book_checksums import BookChecksums
 from recorder.operate.verify.findings import Finding
 from recorder.read.scan.columns import codes
+from recorder.roll.stitch.history import DayHistory
 from recorder.roll.stitch.layout import frame_columns, published
 from recorder.roll.stitch.resume import load_state
 from recorder.roll.stitch.stitcher import Stitcher
@@ -78,6 +81,7 @@ class Digests:
 
     def __init__(self) -> None:
         self.sums: dict[str, Words] = defaultdict(lambda: np.zeros(_SECONDS, np.uint64))
+        self.trades = 0
 
     def add(self, name: str, table: pa.Table) -> None:
         """Add rows in their published layout."""
@@ -86,6 +90,8 @@ class Digests:
         if "gaps" in name:  # their stamps and wording depend on where the roll's batches happened to end
             del columns["ts_recv"], columns["detail"]
             ts = np.zeros_like(ts)
+        if name == "trades":
+            self.trades += len(ts)
         starts = run_starts(ts)
         self._add(name, ts[starts], _sum_of_columns(columns, len(ts)), starts)
 
@@ -122,13 +128,16 @@ def restitch(
     before: Sequence[Checkpoint],
     progress: Callable[[int], None],
     checksums: BookChecksums,
+    copies: RecordedCopies,
 ) -> Digests:
     """The digests of the day, stitched again. `checksums` gets the batches too, which spares a decoding."""
 
-    def lookup(series: Stream, first: int, last: int) -> set[str]:
+    stored = StoredTrades(folder, checkpoint)
+
+    def lookup(series: Stream, first: int, last: int, *, history_only: bool) -> pa.Table:
         with suppress(RecorderError, FileNotFoundError):  # a damaged file is reported by its own check
-            return published_trade_ids(folder, checkpoint, series, first, last, state.through)
-        return set()
+            return stored.find(series, first, last, history_only=history_only, through=state.through)
+        return of_series(checkpoint.journal, series, checkpoint.numbers, [])
 
     state = load_state(folder, before, checkpoint.numbers)
     digests = Digests()
@@ -152,6 +161,11 @@ def restitch(
         for name, working in stitcher.stitch(batch).items():
             digests.add_working(tables[name], working, stitcher.exchange, state.streams)
         batch.tables = {}
+    if checkpoint.history:
+        history = DayHistory(folder, checkpoint, segments, partial(own_trades, folder, checkpoint), copies)
+        for name, parts in history.files():
+            for rows in parts:
+                digests.add(name, rows.unify_dictionaries())
     return digests
 
 

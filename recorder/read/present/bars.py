@@ -1,22 +1,21 @@
 """Final candles, and bars made from trades."""
 
+from functools import cache
+
 import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.columns import floats, integers
 from recorder.arrays.types import Flags, Floats, Indices
 from recorder.base.errors import UsageError
-from recorder.base.streams import Reason
 from recorder.base.times import DAY, FOREVER, MINUTE, DurationLike, parse_interval, whole_months
 from recorder.read.present.aggregates import ID_COLUMNS, counted_once, has_aggregates
-from recorder.read.present.gaps import GapSpan, find_gaps, overlaps
+from recorder.read.present.gaps import find_gaps, overlaps
 from recorder.read.present.outliers import without_outliers
 from recorder.read.present.tables import conformed, load_table, schema_of
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs, is_word
 from recorder.read.select import Selection
-from recorder.venues import venue_of
-from recorder.venues.instruments import INSTRUMENTS
 from recorder.venues.intervals import standard_interval
 from recorder.venues.schema import TIMESTAMP
 
@@ -55,10 +54,12 @@ def trade_bars(
     if len(given) != 1 or not given[0] > 0:
         raise UsageError("give exactly one of every='1m', ticks=100 and volume=2.5, and make it more than 0")
     table, outliers = _trades_by_venue_time(index, selection)
-    holes = _holes(index, selection) if len(table) else {}
+    gaps = cache(lambda exchange: find_gaps(index, exchange, selection))
     parts = [_BARS.empty_table()]
     for name, rows in sorted(by_instrument(table), key=lambda each: each[0]):
         trades = table.take(rows)
+        exchange, market, symbol = name
+        holes = gaps(exchange).of_trades(market, symbol)
         ts, price, size = integers(trades, "ts_event"), floats(trades, "price"), floats(trades, "size")
         if every is not None and length:
             opens, closes = _intervals(ts, length, whole_months(every))
@@ -69,11 +70,11 @@ def trade_bars(
         if length:
             opened, closed = opens[starts], closes[starts]
             cut = (opened < selection.start) | (closed > selection.end)
-            has_gap = cut | overlaps(holes.get(name, []), opened, closed - 1)
+            has_gap = cut | overlaps(holes, opened, closed - 1)
         else:
             opened, closed = ts[starts], ts[ends - 1]
             # Trades lost between two counted bars belonged in the later one.
-            has_gap = overlaps(holes.get(name, []), np.append(opened[0], closed[:-1]), closed)
+            has_gap = overlaps(holes, np.append(opened[0], closed[:-1]), closed)
             has_gap[-1] |= (ends[-1] - starts[-1] if ticks else total[-1]) < given[0] * _NEARLY
         with np.errstate(invalid="ignore"):
             vwap = np.add.reduceat(size * price, starts) / total
@@ -123,22 +124,3 @@ def _volume_starts(size: Floats, volume: float) -> Indices:
         starts.append(last + 1)
         base = filled[last]
     return np.array(starts)
-
-
-def _holes(index: ArchiveIndex, selection: Selection) -> dict[tuple[str, ...], list[GapSpan]]:
-    """Per instrument, with the time before its recording began, and after the archive ends."""
-    holes: dict[tuple[str, ...], list[GapSpan]] = {}
-    found = {exchange: find_gaps(index, exchange, selection) for exchange in index.exchanges(selection)}
-    for exchange, extent in index.extents(selection.during(selection.start - DAY, FOREVER), ["trades"]):
-        gaps, stream = found[exchange], extent.stream
-        own = holes.setdefault((exchange, *stream[:2]), [])
-        own += [GapSpan(0, extent.first, Reason.NOT_RUNNING, "")] * (not own)
-        own[0] = own[0]._replace(end=min(own[0].end, extent.first))
-        own.append(GapSpan(gaps.through, FOREVER, Reason.NOT_RUNNING, ""))
-        for other in gaps.by_stream:
-            nameless = (
-                not other.symbol and other.market in ("", stream.market) and other.channel != INSTRUMENTS
-            )
-            if nameless or (other[:2] == stream[:2] and venue_of(exchange).table(other.channel) == "trades"):
-                own += gaps.of(other)
-    return holes

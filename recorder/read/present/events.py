@@ -90,7 +90,7 @@ class Gap(Event):
 
     type: ClassVar[str] = "gap"
     ts_start: int
-    ts_end: int
+    ts_end: int | None  # None for one that is still open, which only a replay of gaps alone gives
     reason: str
     detail: str
 

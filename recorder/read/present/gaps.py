@@ -1,6 +1,12 @@
-"""The gaps that overlap a span of time. The `gaps` table alone will not do: a row is stamped at its end."""
+"""The gaps that overlap a span of time. The `gaps` table alone will not do: a row is stamped at its end.
 
+A gap's row stays for good, but nothing is missing in it where a history file covers it, or where trades that
+were fetched afterwards are proven to fill it.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +14,19 @@ import pyarrow as pa
 
 from recorder.arrays.columns import integers
 from recorder.arrays.types import Flags, Indices
-from recorder.base.streams import HARMLESS, Stream
-from recorder.base.times import FOREVER, MINUTE, day_of
+from recorder.base.spans import Span, merged, overlaps_any, within, without
+from recorder.base.streams import HARMLESS, Reason, Stream
+from recorder.base.times import DAY, FOREVER, day_of
+from recorder.read.proof.evidence import CLOCK_ERROR, Evidence, gather_evidence
 from recorder.read.scan.archive_index import ArchiveIndex, matching_parts
-from recorder.read.scan.journal_index import JournalIndex
+from recorder.read.scan.journal_index import DayContents, JournalIndex
+from recorder.read.scan.lasting_gaps import HINDSIGHT
 from recorder.read.select import Selection
 from recorder.venues import venue_of
+from recorder.venues.instruments import INSTRUMENTS
 
-_HINDSIGHT = 2 * MINUTE  # a stall is dated back by up to this long
+_LOOK_BACK_DAYS = 7  # for a sign that a quiet stream was being recorded before the span
+_NOT_HELD = "neither recorded nor in a history file"
 
 
 class GapSpan(NamedTuple):
@@ -24,56 +35,204 @@ class GapSpan(NamedTuple):
     reason: str
     detail: str
 
+    @property
+    def is_final_stop(self) -> bool:
+        return self.end == FOREVER and self.reason == Reason.NOT_RUNNING
 
-class Gaps(NamedTuple):
-    """Of one exchange."""
 
-    exchange: str
-    by_stream: dict[Stream, list[GapSpan]]
-    through: int  # nothing is known of later times
+class Gaps:
+    """Of one exchange, for the streams and the span of a selection."""
+
+    def __init__(self, index: ArchiveIndex, exchange: str, selection: Selection) -> None:
+        self.exchange = exchange
+        self.by_stream: dict[Stream, list[GapSpan]] = {}  # as recorded, with the notes
+        self.through = 0  # nothing is known of later times
+        self.history: dict[Stream, list[Span]] = {}  # the time that history files cover, merged
+        self.first_recorded: dict[Stream, int] = {}  # each stream's first row on the span's days
+        self.under_older_rules: list[Span] = []  # the days that an earlier release rolled
+        self._index = index
+        self._venue = venue_of(exchange)
+        self._selection = selection.only(exchange)
+        self._journal = next((j for j in index.journals(self._selection) if j.name == exchange), None)
+        self._earlier_streams: dict[str, set[Stream]] = {}  # by day
+        if self._journal:
+            self._read(self._journal)
 
     def of(self, stream: Stream) -> list[GapSpan]:
-        """Those in which something of the stream may be missing."""
-        return [gap for gap in self.with_notes(stream) if gap.reason not in HARMLESS]
+        """Those in which something of the stream may be missing, from `first_known` on."""
+        gaps = self.unfilled_by_files(stream)
+        if gaps and self._venue.table(stream.channel) == "trades":
+            return [gap for gap in gaps if (stream, gap) not in self._proven_filled]
+        return gaps
 
     def with_notes(self, stream: Stream) -> list[GapSpan]:
-        return self.by_stream.get(venue_of(self.exchange).carrier(stream), [])
+        return self.by_stream.get(self._venue.carrier(stream), [])
+
+    def streams(self) -> set[Stream]:
+        """The selected ones that have a row, a gap or history on the span's days."""
+        known = {*self.first_recorded, *self.by_stream, *self.history}
+        return {
+            stream for stream in known if stream.symbol and self._selection.matches(self.exchange, stream)
+        }
+
+    def first_known(self, stream: Stream) -> int:
+        """When the archive begins to have the stream. Any time before the span may be given as 0."""
+        spans = self.vouched_by_files(stream)
+        return min(self._recording_began(stream), spans[0].start if spans else FOREVER)
+
+    def vouched_by_files(self, stream: Stream) -> list[Span]:
+        """A book from a file has a chain, and so gaps, of its own."""
+        is_book = self._venue.table(stream.channel) == "books"
+        return [] if is_book else self.history.get(stream, [])
+
+    def unfilled_by_files(self, stream: Stream) -> list[GapSpan]:
+        gaps = [gap for gap in self.with_notes(stream) if gap.reason not in HARMLESS]
+        spans = self.vouched_by_files(stream)
+        if not spans:
+            return gaps
+        began = self._recording_began(stream)
+        if began > spans[0].start:
+            gaps.insert(0, GapSpan(spans[0].start, began, Reason.NOT_RUNNING, _NOT_HELD))
+        return _less(gaps, spans)
+
+    def of_trades(self, market: str, symbol: str) -> list[GapSpan]:
+        """When trades of a symbol may be missing, counting all its trade channels and all time."""
+        streams = self._trade_streams.get((market, symbol), [])
+        gaps: list[GapSpan] = []
+        unrecorded = [Span(0, FOREVER)]  # by every one of the channels
+        files: list[Span] = []
+        for stream in streams:
+            absent = [Span(0, self.first_known(stream))]
+            for gap in self.of(stream):
+                if gap.reason == Reason.NOT_RUNNING:
+                    absent.append(Span(gap.start, gap.end))
+                else:
+                    gaps.append(gap)
+            files += self.vouched_by_files(stream)
+            unrecorded = [part for span in merged(absent) for part in within(span, unrecorded)]
+        for stream in (Stream("", "", ""), Stream(market, "", "")):
+            gaps += self.of(stream)
+        unrecorded.append(Span(self.through, FOREVER))
+        gaps += [GapSpan(*span, Reason.NOT_RUNNING, "") for span in unrecorded]
+        return _less(gaps, merged(files))
+
+    @cached_property
+    def _trade_streams(self) -> dict[tuple[str, str], list[Stream]]:
+        found = defaultdict(list)
+        for stream in sorted(self.streams()):
+            if self._venue.table(stream.channel) == "trades":
+                found[stream.market, stream.symbol].append(stream)
+        return found
+
+    def _read(self, journal: JournalIndex) -> None:
+        selection = self._selection
+        until = min(selection.end + HINDSIGHT, FOREVER)
+        days = [day for day in journal.days() if day <= day_of(until)]
+        found: list[tuple[Stream, GapSpan]] = []
+        for day in [day for day in days if day >= day_of(selection.start)] or days[-1:]:
+            contents = journal.contents(day, until)
+            self._note_streams(contents, is_before_span=day < day_of(selection.start))
+            for part, where in matching_parts(contents, ["gaps"], selection.during(selection.start, FOREVER)):
+                for chunk in part.chunks(where, None):
+                    found += _rows(chunk.read())
+            if contents.has_older_rules:
+                midnight = contents.through - contents.through % DAY
+                self.under_older_rules.append(Span(midnight, midnight + DAY))
+            if day == days[-1]:
+                self.through = contents.through
+                for gap in contents.open_gaps:
+                    if selection.may_concern(self.exchange, gap.stream):
+                        found.append((gap.stream, GapSpan(gap.start, FOREVER, gap.reason, gap.detail)))
+        for stream, span in sorted(found):
+            if span.start < selection.end:
+                self.by_stream.setdefault(stream, []).append(span)
+        self.history = {stream: merged(spans) for stream, spans in self.history.items()}
+
+    def _note_streams(self, contents: DayContents, *, is_before_span: bool) -> None:
+        for span in contents.history_spans:
+            if self._selection.matches(self.exchange, span.stream):
+                self.history.setdefault(span.stream, []).append(Span(span.start, span.end))
+        if is_before_span:
+            return
+        for table, stream, _, first, _ in contents.recorded_extents:
+            if table not in ("gaps", INSTRUMENTS) and self._selection.matches(self.exchange, stream):
+                self.first_recorded[stream] = min(first, self.first_recorded.get(stream, first))
+
+    def _recording_began(self, stream: Stream) -> int:
+        gaps = self.with_notes(stream)
+        began = min(self.first_recorded.get(stream, FOREVER), gaps[0].start if gaps else FOREVER)
+        if began > self._selection.start > 0 and self._was_recorded_before(stream):
+            return 0
+        return began
+
+    def _was_recorded_before(self, stream: Stream) -> bool:
+        """If it was, and has no gap at the span's start, then it was being recorded there."""
+        for day in self._days_before:
+            if day not in self._earlier_streams:
+                assert self._journal is not None
+                extents = self._index.contents(self._journal, day, FOREVER).recorded_extents
+                self._earlier_streams[day] = {extent.stream for extent in extents}
+            if stream in self._earlier_streams[day]:
+                return True
+        return False
+
+    @cached_property
+    def _days_before(self) -> list[str]:
+        start = self._selection.start
+        first = day_of(max(0, start - _LOOK_BACK_DAYS * DAY))
+        days = self._journal.days() if self._journal else []
+        return [day for day in reversed(days) if first <= day < day_of(start)]
+
+    @cached_property
+    def _proven_filled(self) -> set[tuple[Stream, GapSpan]]:
+        ended = {
+            stream: gaps
+            for streams in self._trade_streams.values()
+            for stream in streams
+            if (gaps := [gap for gap in self.unfilled_by_files(stream) if gap.end < FOREVER])
+        }
+        if not ended:
+            return set()
+        spans = merged(Span(gap.start, gap.end) for gaps in ended.values() for gap in gaps)
+        around = Span(max(0, spans[0].start - DAY), spans[-1].end + DAY)
+        evidence = gather_evidence(self._index, self.exchange, ended, around, only_near=spans)
+        return {
+            (stream, gap) for stream, gaps in ended.items() for gap in self._filled(gaps, evidence[stream])
+        }
+
+    def _filled(self, gaps: list[GapSpan], evidence: Evidence) -> Iterable[GapSpan]:
+        """Those for which trades were fetched, and which consecutive ids or final candles span."""
+        fetched = merged(evidence.fetched)
+        by_ids = (Span(run.whole_from, run.whole_until) for run in evidence.ids.runs())
+        whole = merged(span for span in by_ids if span.start <= span.end)
+        agreed = merged(Span(bar.start, bar.end) for bar in evidence.candles if bar.agrees and bar.is_final)
+        for gap in gaps:
+            near = Span(gap.start - CLOCK_ERROR, gap.end + CLOCK_ERROR)
+            is_spanned = not without(Span(gap.start, gap.end), whole) or not without(near, agreed)
+            if is_spanned and overlaps_any(near, fetched):
+                yield gap
 
 
 def find_gaps(index: ArchiveIndex, exchange: str, selection: Selection) -> Gaps:
-    journals = [journal for journal in index.journals(selection) if journal.name == exchange]
-    return index.retrying(lambda: _find(journals[0], selection)) if journals else Gaps(exchange, {}, 0)
+    return index.retrying(lambda: Gaps(index, exchange, selection))
 
 
-def _find(journal: JournalIndex, selection: Selection) -> Gaps:
-    until = min(selection.end + _HINDSIGHT, FOREVER)
-    days = [day for day in journal.days() if day <= day_of(until)]
-    found: list[tuple[Stream, GapSpan]] = []
-    through = 0
-    for day in [day for day in days if day >= day_of(selection.start)] or days[-1:]:
-        contents = journal.contents(day, until)
-        for part, where in matching_parts(contents, ["gaps"], selection.during(selection.start, FOREVER)):
-            for chunk in part.chunks(where, None):
-                found += _rows(chunk.read())
-        if day == days[-1]:
-            through = contents.through
-            for each in (
-                each for each in contents.open_gaps if selection.may_concern(contents.exchange, each.stream)
-            ):
-                found.append((each.stream, GapSpan(each.start, FOREVER, each.reason, each.detail)))
-    by_stream: dict[Stream, list[GapSpan]] = {}
-    for stream, gap in sorted(found):
-        if gap.start < selection.end:
-            by_stream.setdefault(stream, []).append(gap)
-    return Gaps(journal.name, by_stream, through)
+def _less(gaps: Iterable[GapSpan], spans: list[Span]) -> list[GapSpan]:
+    return [
+        gap._replace(start=start, end=end)
+        for gap in gaps
+        for start, end in without(Span(gap.start, gap.end), spans)
+    ]
 
 
 def _rows(table: pa.Table) -> Iterable[tuple[Stream, GapSpan]]:
-    names = [
-        [value or "" for value in table[name].to_pylist()] for name in (*Stream._fields, "reason", "detail")
-    ]
-    times = [integers(table, name).tolist() for name in ("ts_start", "ts_end")]
-    return zip(map(Stream, *names[:3]), map(GapSpan, *times, *names[3:]), strict=True)
+    def words(name: str) -> list[str]:
+        return [value or "" for value in table[name].to_pylist()]
+
+    streams = map(Stream, *map(words, Stream._fields))
+    starts = integers(table, "ts_start").tolist()
+    ends = integers(table, "ts_end").tolist()
+    return zip(streams, map(GapSpan, starts, ends, words("reason"), words("detail")), strict=True)
 
 
 def overlaps(gaps: Iterable[GapSpan], after: Indices, until: Indices) -> Flags:

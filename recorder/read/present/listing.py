@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import msgspec
 
-from recorder.base.times import SECOND
 from recorder.journal.segments import exchange_of, list_segments
 from recorder.read.present.coverage import stream_coverage
 from recorder.read.present.gaps import find_gaps
@@ -37,29 +36,24 @@ class Listing(msgspec.Struct):
 
 
 def list_archive(index: ArchiveIndex, selection: Selection) -> Listing:
-    sizes, rows, listing = (
-        Counter[tuple[str, str | None]](),
-        Counter[tuple[str, str | None]](),
-        Listing([], 0, 0),
-    )
+    listing = Listing([], 0, 0)
     for journal in index.journals(selection):
         exchange = exchange_of(journal.name)
+        table_bytes: Counter[str | None] = Counter()
+        table_rows: Counter[str | None] = Counter()
         for day in days_of(journal, selection):
             contents = index.contents(journal, day, selection.end)
-            for part in (part for part in contents.parts if isinstance(part, FilePart)):
-                sizes[(exchange, part.table)] += part.file.size
+            for part in contents.parts:
+                if isinstance(part, FilePart):
+                    table_bytes[part.table] += part.file.size
             for extent in contents.extents:
-                rows[(exchange, extent.table)] += extent.rows
+                table_rows[extent.table] += extent.rows
             for segment in list_segments(index.folder, journal.name, day):
                 with suppress(FileNotFoundError):  # sealed or packed meanwhile
                     listing.journal_bytes += index.folder.size(segment.path)
-        for each in stream_coverage(index, exchange, selection, find_gaps(index, exchange, selection)):
-            count, first, last = each.extent[2:] if each.extent else (0, None, None)
-            table = (exchange, each.table)
-            size = sizes[table] * count // (rows[table] or 1)
-            coverage = len(each.gaps), each.lost / SECOND, each.share
-            listing.streams.append(
-                ListedStream(exchange, *each.stream, each.table, count, first, last, size, *coverage)
-            )
-    listing.parquet_bytes = sizes.total()
+        listing.parquet_bytes += table_bytes.total()
+        for stream in stream_coverage(index, exchange, selection, find_gaps(index, exchange, selection)):
+            rows = stream.extent.rows if stream.extent else 0
+            size = table_bytes[stream.table] * rows // (table_rows[stream.table] or 1)
+            listing.streams.append(msgspec.convert(stream.row() | {"bytes": size}, ListedStream))
     return listing

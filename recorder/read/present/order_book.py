@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 from recorder.base.errors import UsageError
 from recorder.base.streams import HARMLESS
+from recorder.base.times import FOREVER
 from recorder.book.plain_book import Side
 from recorder.read.present.events import Book, Event, Gap
 
@@ -52,7 +53,7 @@ class OrderBook:
             self._apply_frame(event)
         elif isinstance(event, Gap):
             is_own = event.stream == self._stream() and event.reason not in HARMLESS
-            if is_own and event.ts_end > self.ts_recv:
+            if is_own and (event.ts_end or FOREVER) > self.ts_recv:
                 self._forget()
 
     def _stream(self) -> tuple[str, str, str, str]:

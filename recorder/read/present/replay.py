@@ -8,7 +8,7 @@ import pyarrow as pa
 from recorder.arrays.columns import with_schema
 from recorder.arrays.types import Array
 from recorder.base.streams import Stream
-from recorder.base.times import DAY
+from recorder.base.times import DAY, FOREVER
 from recorder.book import array_book
 from recorder.book.array_book import Levels
 from recorder.book.edges import reach_prices
@@ -19,6 +19,7 @@ from recorder.read.present.book_reach import ReachFinder
 from recorder.read.present.book_state import BookState, known_books
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import flags, frame_bounds
+from recorder.read.scan.lasting_gaps import lasting_gaps
 from recorder.read.scan.parts import Columns
 from recorder.read.select import Selection
 from recorder.venues import decoder_of, venue_of
@@ -44,6 +45,10 @@ def replay_slices(
                 piece.tables[exchange, name] = _with_reach(exchange, rows, reaches[exchange])
         if filled := {key: rows for key, rows in piece.tables.items() if len(rows)}:
             yield Slice(piece.end, filled)
+    if len(tables) == 1 and not follow:  # among other events, a gap comes only when it ends
+        (table,) = tables
+        if lasting := lasting_gaps(index, table, selection):
+            yield Slice(FOREVER, {(exchange, table): rows for exchange, rows in lasting.items()})
 
 
 def _stored_slices(

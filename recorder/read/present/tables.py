@@ -1,7 +1,6 @@
 """Whole selections as one Arrow table or DataFrame, with the same columns for every exchange."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,10 +8,11 @@ import pyarrow as pa
 
 from recorder.arrays.columns import with_schema
 from recorder.base.errors import choose
-from recorder.base.times import FOREVER, MINUTE
 from recorder.read.order.time_merge import by_time, slices
 from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
 from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs
+from recorder.read.scan.lasting_gaps import lasting_gaps
+from recorder.read.scan.venue_time import chunks_by_venue_time
 from recorder.read.select import Selection
 
 if TYPE_CHECKING:
@@ -48,6 +48,8 @@ def table_pieces(
     """What `load_table` gives, in bounded memory."""
     for piece in slices(index, [table], selection, schema.names):
         yield conformed(piece.tables.values(), schema)
+    if lasting := lasting_gaps(index, table, selection):
+        yield conformed(lasting.values(), schema)
 
 
 def load_table(
@@ -61,19 +63,19 @@ def load_table(
     schema = index.schema(table, selection)
     names = schema.names if columns is None else [choose(f"{table} column", c, schema.names) for c in columns]
     needed = list(dict.fromkeys(["ts_recv", *names]))
-    # What is backfilled can arrive any time later, and a venue's clock can be ahead of ours.
-    received = selection if time == "ts_recv" else selection.during(selection.start - MINUTE, FOREVER)
 
     def read() -> list[pa.Table]:
-        return [
+        if time != "ts_recv":
+            chunks = chunks_by_venue_time(index, table, selection, needed, time)
+            return [by_time(chunk.read())[1] for chunk in chunks]
+        rows = [
             by_time(chunk.read())[1]
             for journal in sorted(index.journals(selection, [table]), key=lambda journal: journal.name)
-            for day in days_of(journal, received)
-            for part, where in matching_parts(journal.contents(day, received.end), [table], received)
-            for chunk in part.chunks(
-                replace(where, start=selection.start, end=selection.end, time=time), needed
-            )
+            for day in days_of(journal, selection)
+            for part, where in matching_parts(journal.contents(day, selection.end), [table], selection)
+            for chunk in part.chunks(where, needed)
         ]
+        return rows + list(lasting_gaps(index, table, selection).values())
 
     return conformed(index.retrying(read), pa.schema(map(schema.field, needed))).select(names)
 

@@ -11,6 +11,7 @@ from recorder.arrays.columns import with_schema
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
 from recorder.read.scan.archive_index import ArchiveIndex, concerned_extents, days_of, matching_parts
+from recorder.read.scan.lasting_gaps import lasting_gaps
 from recorder.read.scan.parts import FilePart
 from recorder.read.select import Selection
 from recorder.venues.schema import TIMESTAMP
@@ -18,6 +19,14 @@ from recorder.venues.schema import TIMESTAMP
 
 def selected_dataset(index: ArchiveIndex, table: str, selection: Selection) -> ds.Dataset:
     """Parquet files are read when it is queried. What is not yet rolled is read now."""
+    dataset = _stamped_in_span(index, table, selection)
+    if lasting := lasting_gaps(index, table, selection):  # a filtered dataset cannot be joined with another
+        rows = [with_schema(own, dataset.schema) for own in lasting.values()]
+        return ds.dataset(pa.concat_tables([dataset.to_table(), *rows]))
+    return dataset
+
+
+def _stamped_in_span(index: ArchiveIndex, table: str, selection: Selection) -> ds.Dataset:
     schema, paths, unrolled = index.schema(table, selection), list[str](), list[pa.Table]()
     streams: dict[tuple[str, str, str], set[Stream]] = {}
     for journal in index.journals(selection, [table]):

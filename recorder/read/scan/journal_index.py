@@ -12,6 +12,7 @@ from recorder.base.times import FOREVER
 from recorder.catalog.bare_parquet import bare_days, survey_day
 from recorder.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
+    ROLL_RULES,
     Checkpoint,
     DamagedCheckpoint,
     Extent,
@@ -20,7 +21,16 @@ from recorder.catalog.checkpoint import (
     read_checkpoint,
 )
 from recorder.catalog.days import Day
-from recorder.journal.segments import Segment, exchange_of, list_days, list_segments, successions
+from recorder.catalog.history import segments_after_midnight
+from recorder.journal.history import HistorySpan
+from recorder.journal.segments import (
+    HISTORY_ROLE,
+    Segment,
+    exchange_of,
+    list_days,
+    list_segments,
+    successions,
+)
 from recorder.journal.tail import Tail
 from recorder.read.scan.parts import FilePart, Part
 from recorder.read.scan.unrolled import UnrolledRows
@@ -38,6 +48,9 @@ class DayContents:
     open_gaps: list[OpenGap] = field(default_factory=list)  # as of `through`
     through: int = 0
     settled: int = 0  # no row stamped up to here is still to come
+    history_spans: list[HistorySpan] = field(default_factory=list)
+    recorded_extents: list[Extent] = field(default_factory=list)  # `extents` without the history
+    has_older_rules: bool = False  # an earlier release rolled it
 
 
 @dataclass
@@ -80,11 +93,17 @@ class JournalIndex:
                 ]
                 contents.extents += each.extents
                 contents.open_gaps += each.open_gaps
+                contents.has_older_rules |= each.rules < ROLL_RULES
+                contents.history_spans += each.history_spans()
+                contents.recorded_extents += each.recorded_extents()
                 contents.through = contents.settled = max(contents.through, each.through)
             if sources.lacks(until):
                 rows = self._unrolled_rows(sources, until)
                 contents.parts += rows.parts
-                contents.extents, contents.open_gaps = rows.extents.listed(), open_gaps(rows.stitcher.state)
+                contents.recorded_extents = rows.extents.listed()
+                contents.extents = contents.recorded_extents + rows.history_extents
+                contents.history_spans = rows.history_spans
+                contents.open_gaps = open_gaps(rows.stitcher.state)
                 contents.through, contents.settled = rows.through, rows.stitcher.settled()
             return contents
 
@@ -93,9 +112,13 @@ class JournalIndex:
         # The checkpoint is read before the journal is listed, so that it never knows of more.
         paths = list_checkpoints(folder, journal).get(name, [])
         signature = list(map(folder.read, paths)), folder.names(f"journal/{journal}/{name}")
+        if any(f".{HISTORY_ROLE}" in segment for segment in signature[1]):  # which depends on the next day
+            signature[1].extend(segment.name for segment in segments_after_midnight(folder, journal, name))
         known, sources = self._sources.pop(name, (None, None))
         if sources is None or known != signature or any(re.search(r"-open\.", n) for n in signature[1]):
             sources = self._choose_sources(name, paths)
+            if any(segment.is_history for segment in sources.day.segments):
+                self._unrolled.pop(name, None)
         self._sources[name] = signature, sources
         if len(self._sources) > _KEPT_DAYS:
             del self._sources[next(iter(self._sources))]
@@ -119,6 +142,8 @@ class JournalIndex:
                 raise RecorderError(f"{folder.location}/{lost[0]} is missing, and so is its journal")
             return _Sources(day, checkpoints)
         unusable = any(each.expired or each.numbers != self._numbers for each in checkpoints)
+        if any(segment.is_history for segment in segments):  # it is made against the whole day's recording
+            unusable = unusable or bool(day.unrolled()) or day.has_outdated_history(folder)
         return _Sources(day, [] if lost or unusable or day.late_arrival() or day.doubled() else checkpoints)
 
     def _as_it_ended(self, segment: Segment) -> Segment:

@@ -3,16 +3,23 @@
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
+import pyarrow as pa
+
+from recorder.arrays.columns import integers
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
-from recorder.base.times import SECOND, day_start
-from recorder.catalog.checkpoint import Checkpoint
+from recorder.base.times import FOREVER, SECOND, day_start
+from recorder.catalog.checkpoint import Checkpoint, Extent
 from recorder.catalog.extents import Extents
-from recorder.catalog.row_groups import Where, published_trade_ids, series_ids
+from recorder.catalog.recorded_copies import RecordedCopies
+from recorder.catalog.stored_trades import READ_COLUMNS, StoredTrades, of_series, series_filter
+from recorder.journal.history import HistorySpan
 from recorder.journal.segments import Segment
 from recorder.journal.tail import Tail
 from recorder.read.scan.parts import Part, Spool, SpooledPart
+from recorder.roll.stitch.history import DayHistory
 from recorder.roll.stitch.layout import published
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.stitcher import Stitcher
@@ -29,15 +36,22 @@ class UnrolledRows:
     def __init__(self, folder: Folder, base: Checkpoint, state: State, before: Sequence[Part] = ()) -> None:
         self.base, self.parts = base, list[Part]()
         self.extents = Extents(base.extents)
-        self.stitcher = Stitcher(base.journal, base.numbers, state, self._trade_ids)
+        self.stitcher = Stitcher(base.journal, base.numbers, state, self._find_trades)
         self.through = max(base.through, day_start(base.day) - 1)
         self._folder, self._before = folder, before
         self._spool, self._tail = Spool(), Tail(folder)
         self._seen: dict[tuple[int, str], int] = {}  # how far each segment went when it was last read
         self._open: set[tuple[int, str]] = set()
+        self._stored = StoredTrades(folder, base)
+        self.history_spans: list[HistorySpan] = []
+        self.history_extents: list[Extent] = []
+        self._with_history: set[Segment] | None = None  # the day's segments, once its history is added
 
     def can_extend(self, segments: Mapping[Segment, bool]) -> bool:
         """False if something has since turned up in time that is already stitched."""
+        has_history = any(segment.is_history for segment in segments)
+        if has_history or self._with_history:
+            return self._with_history == set(segments) and not self._open
         for segment, followed in segments.items():
             key = segment.first, segment.source
             seen = self._seen.get(key, max(segment.first - 1, self.base.through))
@@ -48,6 +62,11 @@ class UnrolledRows:
         return True
 
     def extend(self, segments: Mapping[Segment, bool], until: int) -> None:
+        if self._with_history:
+            return
+        has_history = any(segment.is_history for segment in segments)
+        if has_history:  # it gives way to the recording of the whole day
+            until = FOREVER
         self._seen = {(segment.first, segment.source): self._tail.last(segment) for segment in segments}
         self._open = {(segment.first, segment.source) for segment in segments if segment.is_open}
         heard = (max(self._seen[key], time.time_ns() - _SILENT) for key in self._open)
@@ -63,13 +82,31 @@ class UnrolledRows:
                     rows = published(working, tables[name], stitcher.exchange, stitcher.state.streams)
                     self.parts.append(SpooledPart(name, *span, rows.nbytes, self._spool.keep(rows)))
             self.through = batch.end
+        if has_history:
+            self._add_history(set(segments))
 
-    def _trade_ids(self, series: Stream, first: int, last: int) -> set[str]:
-        ids: set[str] = set()
+    def _add_history(self, segments: set[Segment]) -> None:
+        own_trades = partial(self._trades_in, [*self._before, *self.parts])
+        copies = RecordedCopies(self._folder, self.base.journal, is_day_before_known=bool(self._before))
+        history = DayHistory(self._folder, self.base, segments, own_trades, copies)
+        for name, tables in history.files():
+            for rows in tables:
+                times = integers(rows, "ts_recv")
+                fetch = self._spool.keep(rows.unify_dictionaries())
+                self.parts.append(SpooledPart(name, int(times[0]), int(times[-1]), rows.nbytes, fetch))
+        self.history_spans = history.spans
+        self.history_extents = history.extents
+        self._with_history = segments
+
+    def _find_trades(self, series: Stream, first: int, last: int, *, history_only: bool) -> pa.Table:
+        found = [self._trades_in([*self._before, *self.parts], series, first, last)]
         with suppress(FileNotFoundError):  # an earlier day's Parquet is gone, and with it what would double
-            ids = published_trade_ids(self._folder, self.base, series, first, last)
-        where = Where([series.market], [series.symbol], start=first, end=last + 1, time="ts_event")
-        for part in (*self._before, *self.parts):
-            for chunk in part.chunks(where, ["trade_id", "channel"]) if part.table == "trades" else ():
-                ids.update(series_ids(self.base.journal, series, chunk.read()))
-        return ids
+            found.append(self._stored.find(series, first, last, history_only=history_only))
+        return pa.concat_tables(found)
+
+    def _trades_in(self, parts: Sequence[Part], series: Stream, first: int, last: int) -> pa.Table:
+        where = series_filter(series, first, last)
+        chunks = (
+            chunk for part in parts if part.table == "trades" for chunk in part.chunks(where, READ_COLUMNS)
+        )
+        return of_series(self.base.journal, series, self.base.numbers, (chunk.read() for chunk in chunks))

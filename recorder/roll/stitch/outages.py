@@ -24,7 +24,8 @@ class Change(NamedTuple):
 
 class StreamChanges:
     def __init__(self, state: State, stream_id: Callable[[Stream], int], batch: Batch) -> None:
-        self._state, self._id = state, stream_id
+        self._state = state
+        self._id = stream_id
         self.changes: dict[int, list[Change]] = defaultdict(list)
         self.gaps: list[tuple[int, EndedGap]] = []  # those that no other connection can make good
         self.shed: dict[str, str] = {}  # per source, what its last overflow cost
@@ -79,16 +80,20 @@ class StreamChanges:
     def _connection(self, ts: int, source: str, conn: int) -> ConnectionRecord:
         return self._state.connections.setdefault(conn, ConnectionRecord(source, ts, ts))
 
-    def _of(self, source: str) -> list[tuple[int, ConnectionRecord]]:
+    def _open_connections(self, source: str) -> list[tuple[int, ConnectionRecord]]:
         connections = self._state.connections.items()
         return [
-            (conn, each) for conn, each in connections if each.source == source and each.closed == FOREVER
+            (conn, record)
+            for conn, record in connections
+            if record.source == source and record.closed == FOREVER
         ]
 
     def _open(self, ts: int, source: str, opened: events.Opened) -> int:
         conn = conn_base(source) + opened.conn
         connection = self._connection(ts, source, conn)
-        connection.market, connection.strict, connection.closed = opened.origin.market, opened.strict, FOREVER
+        connection.market = opened.origin.market
+        connection.strict = opened.strict
+        connection.closed = FOREVER
         connection.backfill = opened.backfill
         self._want(ts, source, conn, map(self._id, opened.streams))
         return conn
@@ -129,16 +134,23 @@ class StreamChanges:
         loss = Loss(ts, Reason.CORRUPT_JOURNAL, "the record of why it stopped is lost", source)
         listed = set()
         for opened in header.connections:
-            listed.add(conn := self._open(ts, source, opened))
-            known, live = self._state.connections[conn].streams, set(map(self._id, opened.live))
+            conn = self._open(ts, source, opened)
+            listed.add(conn)
+            known = self._state.connections[conn].streams
+            live = set(map(self._id, opened.live))
             self._lose(ts, conn, [s for s in known if known[s] and s not in live], loss, drop=False)
             self._confirm(ts, source, conn, [s for s in known if not known[s] and s in live])
-        for conn, _ in self._of(source):
+        for conn, _ in self._open_connections(source):
             if conn not in listed:
                 self._close(ts, conn, loss)
 
     def _confirmed(self, source: str) -> list[tuple[int, int]]:
-        return [(conn, s) for conn, each in self._of(source) for s, live in each.streams.items() if live]
+        return [
+            (conn, s)
+            for conn, record in self._open_connections(source)
+            for s, live in record.streams.items()
+            if live
+        ]
 
     def _go_blind(self, ts: int, loss: Loss) -> None:
         self._state.blind.setdefault(loss.source, loss)
@@ -166,7 +178,7 @@ class StreamChanges:
 
     def _end(self, ts: int, source: str) -> None:
         self._state.blind.pop(source, None)
-        for conn, connection in self._of(source):
+        for conn, connection in self._open_connections(source):
             heard = min(self._heard.get(conn, connection.heard), ts)
             self._close(
                 ts, conn, Loss(heard, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
@@ -180,4 +192,6 @@ class StreamChanges:
 def forget_connections(state: State) -> None:
     """Closed connections are kept a while, to tell whether two overlapped."""
     horizon = state.through - 10 * MINUTE
-    state.connections = {conn: each for conn, each in state.connections.items() if each.closed > horizon}
+    state.connections = {
+        conn: record for conn, record in state.connections.items() if record.closed > horizon
+    }

@@ -12,12 +12,15 @@ from recorder.arrays.columns import integers, with_column
 from recorder.base.collector import collector_paused
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
+from recorder.catalog.checkpoint import EMPTY_STATE
 from recorder.roll.stitch.book_record import BookRecord
 from recorder.roll.stitch.coverage import Coverage, Loss
+from recorder.roll.stitch.id_counts import IdCount
 from recorder.roll.stitch.leader import Leader
-from recorder.roll.stitch.trades import TradeCounts, TradeIds
+from recorder.roll.stitch.recent_trades import TradeIds
+from recorder.roll.stitch.trade_counts import TradeCounts
 
-_BY_STREAM = ("coverage", "books", "leaders", "identified", "counted", "last_trade", "carried")
+_BY_STREAM = ("coverage", "books", "leaders", "identified", "counted", "last_trade", "id_counts", "carried")
 
 
 class ConnectionRecord(msgspec.Struct):
@@ -46,6 +49,7 @@ class State(msgspec.Struct):
     identified: dict[int, TradeIds] = {}
     counted: dict[int, TradeCounts] = {}
     last_trade: dict[int, int] = {}
+    id_counts: dict[int, IdCount] = {}
     carried: dict[int, dict[int, dict[str, str]]] = {}  # by connection and column: see `carry`
 
     def is_open(self, conn: int) -> bool:
@@ -117,12 +121,9 @@ def joined(states: list[State]) -> State:
         if rows := _renumber_held(state, sum(map(len, held))):
             frames = held_frames(state).take(rows)
             held.append(with_column(frames, "stream", np.array(new, np.int32)[integers(frames, "stream")]))
-        for stream, ids_seen in state.identified.items():  # a trade that either has seen is no news
+        for stream, ids_seen in state.identified.items():
             if other := whole.identified.get(new[stream]):
-                ids_seen.recent, ids_seen.floor = (
-                    other.recent | ids_seen.recent,
-                    max(other.floor, ids_seen.floor),
-                )
+                ids_seen.include(other)
         for name in _BY_STREAM:
             getattr(whole, name).update(
                 (new[stream], value) for stream, value in getattr(state, name).items()
@@ -137,6 +138,8 @@ def joined(states: list[State]) -> State:
 @collector_paused()
 def state_digest(state: State) -> int:
     """Equal for states that lead to the same rows, whatever their streams' numbers and distant past."""
+    if not (state.streams or state.connections or state.blind):
+        return EMPTY_STATE
     names, replace = state.streams, msgspec.structs.replace
     coverage = {}
     for at, each in state.coverage.items():

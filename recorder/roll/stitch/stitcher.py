@@ -22,14 +22,14 @@ from recorder.roll.stitch.carry import CarriedValues
 from recorder.roll.stitch.coverage import EndedGap, Loss
 from recorder.roll.stitch.forgetting import forget_unrecorded
 from recorder.roll.stitch.keyframes import WholeBook, hourly_keyframes, keyframe_rows, reach_rows
-from recorder.roll.stitch.liquidations import unique_liquidations
 from recorder.roll.stitch.outages import Change, StreamChanges, forget_connections
-from recorder.roll.stitch.repeats import CopySelector, Lookup, unique_trades
+from recorder.roll.stitch.repeats import CopySelector
 from recorder.roll.stitch.state import State, encode_held, held_frames
 from recorder.roll.stitch.timeline import Batch
+from recorder.roll.stitch.trades import Lookup, NewTrades
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.decoding import working_schema
-from recorder.venues.schema import BOOK_REACH, LIQUIDATIONS
+from recorder.venues.schema import BOOK_REACH, LIQUIDATIONS, OFF_BOOK_TRADES
 
 _NO_ROWS = np.empty(0, np.int64)
 
@@ -39,14 +39,13 @@ class Stitcher:
         self.state = state
         self.numbers = numbers
         self.exchange = exchange_of(journal)
-        self._lookup = lookup
         self._venue = venue_of(self.exchange)
         self._decoder = decoder_of(self.exchange)
         self._gaps_table = "private_gaps" if is_private(journal) else "gaps"
         self._ids = {stream: at for at, stream in enumerate(state.streams)}
         self._gaps: list[tuple[int, EndedGap]] = []
         self._is_incremental: list[bool] = []  # by stream
-        self._series: dict[int, int] = {}
+        self._new_trades = NewTrades(state, self._decoder, self.stream_id, lookup)
         for book in state.books.values():
             for copy in book.copies.values():
                 copy.chain = self._venue.chain_rule.resumed(copy.chain)
@@ -56,11 +55,6 @@ class Stitcher:
             self._ids[stream] = len(self.state.streams)
             self.state.streams.append(stream)
         return self._ids[stream]
-
-    def _series_id(self, stream: int) -> int:
-        if stream not in self._series:
-            self._series[stream] = self.stream_id(self._venue.trade_series(self.state.streams[stream]))
-        return self._series[stream]
 
     def settled(self) -> int:
         """No later batch brings a row stamped at or before this."""
@@ -91,6 +85,7 @@ class Stitcher:
         if "tickers" in tables:
             tables["tickers"] = without_empty_quotes(tables["tickers"])
         self._track_coverage(outages, batch.tables.get("trades"))
+        self._gaps += self._new_trades.finish_batch(batch.end, self._gaps)
         tables |= self._ended_gaps(first, batch.end, outages.shed)
         state.through = batch.end
         forget_connections(state)
@@ -102,12 +97,11 @@ class Stitcher:
     def _unique_rows(self, name: str, table: pa.Table) -> pa.Table:
         """One copy of each event, however many connections or replies brought it."""
         if name == "trades":
-            windows = self._decoder.repeats_trades
-            trades, gaps = unique_trades(self.state, table, self._series_id, self._lookup, windows=windows)
-            self._gaps += gaps
-            return trades
+            return self._new_trades.trades(table)
+        if name == OFF_BOOK_TRADES.name:
+            return self._new_trades.off_book_trades(table)
         if self._decoder.tables[name].extends(LIQUIDATIONS):
-            return unique_liquidations(self.state, table)
+            return self._new_trades.liquidations(table)
         return _kept(table, self._unrepeated(table, np.arange(table.num_rows)))
 
     def _unrepeated(self, table: pa.Table, rows: Indices) -> Flags:

@@ -107,6 +107,9 @@ def _source_batches(
     stream_id: Callable[[Stream], int],
     split: _Split,
 ) -> Iterator[Batch]:
+    if segments[0].is_history:  # it takes up its time, and `DayHistory` reads it
+        yield Batch(segments[-1].last)
+        return
     source, reached = segments[0].source, max(after, segments[0].first - 1)
     parts: list[Batch] = []
     for segment, piece, is_last in _pieces(segments, after, decoding, split):

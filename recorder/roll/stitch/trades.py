@@ -1,196 +1,209 @@
-"""Lets each trade through once, however often it is sent, and keeps twins that are really two."""
+"""Finds the trades and liquidations of a batch that are new, and the trades that are missing."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from decimal import Decimal
-from itertools import islice
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Protocol
 
-import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from recorder.base.times import MINUTE, SECOND
-
-Key: TypeAlias = tuple[int, float, float, bool]  # time, price, size, is a buy
-# The ids already published for a time span, inclusive.
-Published: TypeAlias = Callable[[int, int], set[str]]
-
-_AT_LEAST, _AT_MOST = 200, 20_000
-
-
-class TradeIds(msgspec.Struct):
-    """Recent trade ids. A trade no newer than `floor` may have been forgotten, so it is looked up."""
-
-    recent: dict[str, int] = {}
-    floor: int = 0
-
-    def repeats(self, ids: list[str], times: list[int], now: int, published: Published) -> list[int]:
-        """The positions of trades that were seen before."""
-        recent, floor = self.recent, self.floor
-        old: set[str] = set()
-        if min(times) <= floor:
-            doubtful = [ts for ts, each in zip(times, ids, strict=True) if ts <= floor and each not in recent]
-            old = published(min(doubtful), max(doubtful)) if doubtful else old
-        new = dict(zip(ids, times, strict=True))
-        repeats = []
-        if len(new) == len(ids) and recent.keys().isdisjoint(new) and old.isdisjoint(new):
-            recent.update(new)
-        else:
-            for at, (each, ts) in enumerate(zip(ids, times, strict=True)):
-                if each in recent or each in old:
-                    repeats.append(at)
-                else:
-                    recent[each] = ts
-        if len(recent) > 2 * _AT_LEAST:
-            self._forget(now)
-        return repeats
-
-    def _forget(self, now: int) -> None:
-        times = list(self.recent.values())
-        count, cutoff = max(0, len(times) - _AT_MOST), times[-1] - 10 * SECOND
-        while count < len(times) - _AT_LEAST and times[count] < cutoff:
-            count += 1
-        if count:
-            # One trade dated far ahead must not send every later one to the archive.
-            self.floor = max(self.floor, min(max(times[:count]), now + MINUTE))
-            self.recent = dict(islice(self.recent.items(), count, None))
+from recorder.arrays.columns import floats, integers, to_arrow, with_column
+from recorder.arrays.groups import Groups, groups, run_starts, runs
+from recorder.arrays.types import Flags, Indices
+from recorder.base.streams import Reason, Stream
+from recorder.base.times import DAY
+from recorder.roll.stitch.copies import TIME_PRECISION, content_digests, copies_among
+from recorder.roll.stitch.coverage import EndedGap
+from recorder.roll.stitch.id_counts import IS_NEW, count_ids
+from recorder.roll.stitch.recent_trades import Arrivals, TradeIds
+from recorder.roll.stitch.state import State
+from recorder.roll.stitch.trade_counts import TradeCounts, TradeKey
+from recorder.venues import import_rules_of
+from recorder.venues.decoding import Decoder
 
 
-class _Sent(msgspec.Struct):
-    """What one connection has sent."""
+class Lookup(Protocol):
+    def __call__(self, series: Stream, first: int, last: int, *, history_only: bool) -> pa.Table:
+        """The archive's trades of a series whose `ts_event` is in [first, last].
 
-    counts: dict[Key, int] = {}
-    window: list[Key] = []
-    windows: int = 0
-
-    def go_on_from(self, other: "_Sent", first: list[Key]) -> None:
-        """Take over another connection's counts, so that twins it saw slide out are not forgotten."""
-        if not _overlap(other.window, first) and (shared := _overlap(first, other.window)):
-            # The other is ahead, so go back to before this window.
-            self.counts = dict(Counter(other.counts) - Counter(first + other.window[shared:]))
-        else:
-            self.counts, self.window = dict(other.counts), other.window
+        With `history_only`, just those that earlier days have from the venue's files.
+        """
 
 
-class WindowResult(NamedTuple):
-    new: list[int]  # positions in the frame
-    is_first: bool  # the first window that this connection sent
-    lost_since: int | None  # the window does not reach back to the one received at this time
+class NewTrades:
+    """Its methods take a table in working layout, and return the rows that have not been seen before."""
 
+    def __init__(
+        self, state: State, decoder: Decoder, stream_id: Callable[[Stream], int], lookup: Lookup
+    ) -> None:
+        self._state = state
+        self._decoder = decoder
+        self._stream_id = stream_id
+        self._lookup = lookup
+        self._has_history_files = import_rules_of(decoder.venue.name).has_history_files
+        self._series: dict[int, int] = {}  # by stream
+        self._gaps: list[tuple[int, EndedGap]] = []
+        self._to_count: list[pa.Table] = []
 
-class TradeCounts(msgspec.Struct):
-    """Trades without ids. The nth equal trade on a connection is new if fewer than n have landed."""
+    def trades(self, table: pa.Table) -> pa.Table:
+        used, stream_of_row = np.unique(integers(table, "stream"), return_inverse=True)
+        series = np.array([self._series_id(stream) for stream in used.tolist()])[stream_of_row]
+        has_id = table["trade_id"].is_valid().to_numpy()
+        keep = has_id.copy()
+        if has_id.any():
+            keep[self._repeats_by_id(table, Groups.of(series, np.flatnonzero(has_id)))] = False
+        if not has_id.all():
+            table, new = self._new_by_count(table, Groups.of(series, np.flatnonzero(~has_id)))
+            keep[new] = True
+        is_counted = np.array([self._is_counted(stream) for stream in used.tolist()])[stream_of_row]
+        if is_counted.any():
+            self._to_count.append(
+                _filtered(_ids(table, keep), is_counted & (integers(table, "is_history") == 0))
+            )
+        return _filtered(table, keep)
 
-    landed: dict[Key, int] = {}
-    by_conn: dict[int, _Sent] = {}
-    floor: int = 0
-    last_window: int = 0
-    latest: _Sent | None = None  # the sender of the last window, which a new connection goes on from
-    rounded: list[Key] = []  # the last window that was not a connection's first
+    def off_book_trades(self, table: pa.Table) -> pa.Table:
+        """They take ids from the count of the trades, so a hole in that is none if they fill it."""
+        by_stream = Groups.of(integers(table, "stream"))
+        keep = np.ones(len(table), bool)
+        keep[self._repeats_by_id(table, by_stream, in_archive=False)] = False
+        self._to_count.append(_ids(table, keep))
+        return _filtered(table, keep)
 
-    def increment(self, conn: int, keys: Sequence[Key]) -> list[int]:
-        """A frame of trades that this connection has not sent before."""
-        seen = self.by_conn.get(conn) or self.by_conn.setdefault(conn, _Sent())
-        # What is too old to compare is new if no other connection can have brought it.
-        return list(self._count(seen, keys, 0, keep_old=len(self.by_conn) == 1))
+    def liquidations(self, table: pa.Table) -> pa.Table:
+        """They have no ids. Choosing one connection would not do: two events of one instant have no order."""
+        conns = integers(table, "conn")
+        keep = np.zeros(table.num_rows, bool)
+        for stream, rows in groups(integers(table, "stream")):
+            counts = self._state.counted.setdefault(stream, TradeCounts())
+            keys = _keys(table, rows)
+            for start, end in runs(conns[rows]):
+                new = counts.increment(int(conns[rows[start]]), keys[start:end])
+                keep[rows[start:end][new]] = True
+            counts.forget(self._state.is_open)
+        return _filtered(table, keep)
 
-    def window(self, conn: int, ts: int, keys: list[Key]) -> WindowResult:
-        """A frame of the latest trades, oldest first, whether or not they were sent before."""
-        seen = self.by_conn.setdefault(conn, _Sent())
-        if seen.windows < 2:
-            self._adopt_rounding(keys)
-        if not seen.windows and self.latest:
-            seen.go_on_from(self.latest, keys)
-        overlap = _overlap(seen.window, keys)
-        is_beyond = not overlap and _is_beyond(seen.window, keys)
-        unseen = (is_beyond and len(self.by_conn) == 1) or not any(key in self.landed for key in keys)
-        lost_since = self.last_window if seen.windows and unseen and keys[-1][0] >= self.floor else None
-        if seen.window and not overlap and not is_beyond:
-            seen.counts = {}
-        new = list(self._count(seen, keys, overlap, keep_old=False))
-        seen.window, seen.windows, self.last_window = keys, seen.windows + 1, ts
-        self.latest, self.rounded = seen, keys if seen.windows > 1 else self.rounded
-        return WindowResult(new, seen.windows == 1, lost_since)
+    def finish_batch(self, end: int, outages: list[tuple[int, EndedGap]]) -> list[tuple[int, EndedGap]]:
+        """The gaps and notes that the batch's trades reveal. `outages` are its other gaps."""
+        state = self._state
+        gaps = self._gaps + count_ids(state.id_counts, self._to_count, outages)
+        self._gaps = []
+        self._to_count = []
+        for stream, count in state.id_counts.items():
+            if count.skipped:
+                is_connected = stream in state.coverage and bool(state.coverage[stream].live)
+                gaps += [(stream, gap) for gap in count.overdue(end, is_connected=is_connected)]
+        return gaps
 
-    def _count(self, seen: _Sent, keys: Sequence[Key], start: int, *, keep_old: bool) -> Iterator[int]:
-        counts, landed = seen.counts, self.landed
-        for at in range(start, len(keys)):
-            key = keys[at]
-            if key[0] < self.floor:
-                if keep_old:
-                    yield at
+    def _series_id(self, stream: int) -> int:
+        if stream not in self._series:
+            series = self._decoder.venue.trade_series(self._state.streams[stream])
+            self._series[stream] = self._stream_id(series)
+        return self._series[stream]
+
+    def _is_counted(self, stream: int) -> bool:
+        return self._state.streams[stream].channel in self._decoder.counted_channels
+
+    def _repeats_by_id(self, table: pa.Table, by_series: Groups, *, in_archive: bool = True) -> Indices:
+        rows = by_series.rows
+        times = integers(table, "ts_event")[rows]
+        received = integers(table, "ts_recv")
+        streams = integers(table, "stream")
+        arrivals = Arrivals(
+            ids=table["trade_id"].take(rows).to_numpy().tolist(),
+            times=times.tolist(),
+            contents=content_digests(table)[rows].tolist(),
+            is_fetched=(integers(table, "is_history")[rows] != 0).tolist(),
+        )
+        now = int(received[-1])
+        midnight = now - now % DAY
+        oldest = np.minimum.reduceat(times, by_series.starts).tolist()
+        is_repeat = np.zeros(len(rows), bool)
+        for (series, start, end), oldest_time in zip(by_series.spans(), oldest, strict=True):
+            memory = self._state.identified.get(series) or self._state.identified.setdefault(
+                series, TradeIds()
+            )
+            verdicts = memory.admit(Arrivals._make(values[start:end] for values in arrivals))
+            if verdicts.repeats:
+                is_repeat[start + np.array(verdicts.repeats)] = True
+            for at in verdicts.reuses:
+                row = rows[start + at]
+                self._note_reuse(int(streams[row]), arrivals.ids[start + at], int(received[row]))
+            forgotten_until = memory.floor + TIME_PRECISION
+            memory.forget_old(now)
+            is_forgotten = oldest_time <= forgotten_until
+            if in_archive and (is_forgotten or (self._has_history_files and oldest_time < midnight)):
+                for history_only, until in ((False, forgotten_until), (True, midnight - 1)):
+                    doubtful = start + np.flatnonzero((times[start:end] <= until) & ~is_repeat[start:end])
+                    if len(doubtful) and (self._has_history_files or not history_only):
+                        is_repeat[doubtful] = self._are_stored(
+                            series, table.take(rows[doubtful]), history_only
+                        )
+        return rows[is_repeat]
+
+    def _are_stored(self, series: int, trades: pa.Table, history_only: bool) -> Flags:
+        times = integers(trades, "ts_event")
+        first = int(times.min()) - TIME_PRECISION
+        last = int(times.max()) + TIME_PRECISION
+        held = self._lookup(self._state.streams[series], first, last, history_only=history_only)
+        return copies_among(trades, held)
+
+    def _note_reuse(self, stream: int, trade_id: str, received: int) -> None:
+        if not self._is_counted(stream):  # where ids count up, `IdCount` notes it
+            detail = f"a new trade has the id {trade_id} of an earlier one; both are kept"
+            self._gaps.append((stream, EndedGap(received, received, Reason.REUSED_ID, detail)))
+
+    def _new_by_count(self, table: pa.Table, by_series: Groups) -> tuple[pa.Table, Indices]:
+        """For trades without ids: the table with each first window marked as history, and the new rows."""
+        state = self._state
+        sends_windows = self._decoder.repeats_trades
+        rows = by_series.rows
+        keys = _keys(table, rows)
+        is_history = integers(table, "is_history") != 0
+        series = np.repeat(by_series.keys, by_series.ends - by_series.starts)
+        conns = integers(table, "conn")[rows]
+        received = integers(table, "ts_recv")[rows]
+        starts = run_starts(series, received, conns)
+        frames = zip(
+            pairwise([*starts.tolist(), len(rows)]),
+            series[starts].tolist(),
+            conns[starts].tolist(),
+            received[starts].tolist(),
+            integers(table, "stream")[rows[starts]].tolist(),
+            is_history[rows[starts]].tolist(),
+            strict=True,
+        )
+        new: list[int] = []
+        for (start, end), key, conn, now, stream, is_snapshot in frames:
+            counts = state.counted.get(key) or state.counted.setdefault(key, TradeCounts())
+            if not (sends_windows or is_snapshot):
+                new += [start + at for at in counts.increment(conn, keys[start:end])]
                 continue
-            count = counts[key] = counts.get(key, 0) + 1
-            if count > landed.get(key, 0):
-                landed[key] = count
-                yield at
-
-    def _adopt_rounding(self, keys: list[Key]) -> None:
-        """A connection's first window may have exact sizes, and later ones rounded sizes."""
-        present = set(keys)
-        gone: dict[tuple[int, float, bool], list[Key]] = {}
-        for key in self.landed:
-            if key not in present:
-                gone.setdefault((key[0], key[1], key[3]), []).append(key)
-        if not gone:
-            return
-        places, old_places = _places(keys), _places(self.rounded or keys)
-        for key in dict.fromkeys(keys):
-            alike = [
-                old
-                for old in gone.get((key[0], key[1], key[3]), ())
-                if _rounds(old, key, places) or _rounds(key, old, old_places)
-            ]
-            if alike:
-                self.landed[key] = max(self.landed.get(key, 0), sum(self.landed[old] for old in alike))
-
-    def forget(self, is_open: Callable[[int], bool]) -> None:
-        windows = [seen.window[0][0] for seen in self.by_conn.values() if seen.window]
-        self.by_conn = {conn: seen for conn, seen in self.by_conn.items() if is_open(conn)}
-        if len(self.landed) > 2 * _AT_LEAST:
-            times = sorted(key[0] for key in self.landed)
-            self.floor = max(self.floor, min(times[-_AT_LEAST], times[-_AT_LEAST // 2] - MINUTE, *windows))
-            self.landed = {key: count for key, count in self.landed.items() if key[0] >= self.floor}
-            for seen in self.by_conn.values():
-                seen.counts = {key: count for key, count in seen.counts.items() if key[0] >= self.floor}
+            result = counts.window(conn, now, keys[start:end])
+            new += [start + at for at in result.new]
+            if sends_windows and result.is_first:
+                is_history[rows[start:end]] = True
+            if sends_windows and result.lost_since:
+                detail = "a window of trades does not reach back to the one before"
+                self._gaps.append((stream, EndedGap(result.lost_since, now, Reason.SEQUENCE_GAP, detail)))
+        for key in by_series.keys.tolist():
+            state.counted[key].forget(state.is_open)
+        return with_column(table, "is_history", is_history), rows[new]
 
 
-def _overlap(before: list[Key], now: list[Key]) -> int:
-    """How many trades a window that grew or slid has kept; 0 if it did anything else.
-
-    Lining windows up finds a twin even when the first of the two has slid out, which counting cannot.
-    """
-    if now[: len(before)] == before:
-        return len(before)
-    kept = _slid(before, now) if len(now) == len(before) else 0
-    # Within one second, times do not show which end of a window is the newer, so the fit must be better.
-    return kept if now[0][0] != now[-1][0] or kept > max(2, _slid(now, before)) else 0
+def _ids(table: pa.Table, is_new: Flags) -> pa.Table:
+    """What `count_ids` needs of the trades."""
+    wanted = ("stream", "trade_id", "fill_count", "ts_recv", "ts_event")
+    ids = table.select([name for name in table.column_names if name in wanted])
+    return ids.append_column(IS_NEW, to_arrow(is_new))
 
 
-def _slid(before: list[Key], now: list[Key]) -> int:
-    for dropped in range(1, len(before)):
-        if before[dropped] == now[0] and before[dropped:] == now[:-dropped]:
-            return len(before) - dropped
-    return 0
+def _keys(table: pa.Table, rows: Indices) -> list[TradeKey]:
+    is_buy = pc.equal(table["side"], pa.scalar("buy")).to_numpy(zero_copy_only=False)
+    parts = integers(table, "ts_event"), floats(table, "price"), floats(table, "size"), is_buy
+    return list(map(TradeKey._make, zip(*(part[rows].tolist() for part in parts), strict=True)))
 
 
-def _is_beyond(before: list[Key], now: list[Key]) -> bool:
-    """Whether the window has slid past all that it held, so that an equal trade in it is a twin."""
-    return (
-        len(now) == len(before)
-        and before[-1][0] <= now[0][0]
-        and before[0][0] < now[-1][0]
-        and before[-1] not in now
-        and _places(before) == _places(now)
-    )
-
-
-def _rounds(exact: Key, rounded: Key, places: int) -> bool:
-    """Whether the second size is the first one, rounded to that many places."""
-    error = abs(Decimal(repr(exact[2])) - Decimal(repr(rounded[2])))
-    return _places([rounded]) <= places < _places([exact]) and error.scaleb(places) * 2 <= 1
-
-
-def _places(keys: list[Key]) -> int:
-    """Of the sizes. One size says little, as its trailing zeros are lost; a window's longest says more."""
-    exponents = (int(Decimal(repr(key[2])).normalize().as_tuple().exponent) for key in keys)
-    return -min(0, *exponents)
+def _filtered(table: pa.Table, keep: Flags) -> pa.Table:
+    return table if keep.all() else table.filter(to_arrow(keep))

@@ -1,7 +1,7 @@
 """Binance's frames as rows. Only a stream's name tells its kind, and COIN-M gives letters other units."""
 
 import re
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import msgspec
 import pyarrow as pa
@@ -15,10 +15,21 @@ from recorder.venues.binance.protocol import INVERSE, LINEAR, SPOT, VENUE, strea
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.shapes import Books, Key, Route, Rows
-from recorder.venues.values import Values, as_amount, as_integer, as_percent, as_side, one_of
+from recorder.venues.values import (
+    Values,
+    as_amount,
+    as_integer,
+    as_millis_or_micros,
+    as_percent,
+    as_side,
+    one_of,
+)
 
 Keys = dict[str, str | Key]
 
+# Spot sends its times in µs if the address asks for that.
+_rows = partial(Rows, as_time=as_millis_or_micros)
+_books = partial(Books, as_time=as_millis_or_micros)
 _taker = one_of({True: "sell", False: "buy"})  # from "the buyer is the maker"
 # Futures report fills that did not touch the book, and placeholders with a price and size of zero.
 _OFF_BOOK = re.compile(rb'"X": ?"(?:NA|INSURANCE_FUND|ADL)"')
@@ -35,14 +46,14 @@ def _trades(more: Keys, time: str = "T", price: str = "p", size: str = "q", is_m
         "size": Key(size, as_amount),
         "side": Key(is_maker, _taker),
     }
-    return Rows(schemas.TRADES, keys | more, need="trade_id")
+    return _rows(schemas.TRADES, keys | more, need="trade_id")
 
 
 def _candles(volumes: Keys) -> Rows:
     keys = {"ts_open": "t", "ts_close": "T", "open": "o", "high": "h", "low": "l", "close": "c"}
     keys |= {"is_closed": "x", "trade_count": "n", "first_trade_id": "f", "last_trade_id": "L"}
     inside_k: Keys = {name: f"k.{key}" for name, key in (keys | volumes).items()}
-    return Rows(schemas.CANDLES, inside_k | {"ts_event": "E"})
+    return _rows(schemas.CANDLES, inside_k | {"ts_event": "E"})
 
 
 _AGGREGATES = _trades(
@@ -50,11 +61,24 @@ _AGGREGATES = _trades(
 )
 _FETCHED_TRADES = _trades({"trade_id": "id"}, time="time", price="price", size="qty", is_maker="isBuyerMaker")
 
+_OFF_BOOK_TRADES = _rows(
+    schemas.OFF_BOOK_TRADES,
+    {
+        "ts_event": "T",
+        "ts_sent": "E",
+        "trade_id": "t",
+        "price": "p",
+        "size": "q",
+        "kind": "X",
+        "side": Key("m", _taker),
+    },
+)
+
 _TIMES: Keys = {"ts_event": "T|E", "ts_sent": "E"}
 _IS_SNAPSHOT = Key("^generated")
 _WHOLE_BOOK: Keys = _TIMES | {"sequence": Key("lastUpdateId", as_integer)}
-_SNAPSHOT = Books(schemas.BOOKS, _WHOLE_BOOK, need="sequence")
-_FETCHED_SNAPSHOT = Books(schemas.BOOKS, _WHOLE_BOOK | {"limit": "^limit"}, need="sequence")
+_SNAPSHOT = _books(schemas.BOOKS, _WHOLE_BOOK, need="sequence")
+_FETCHED_SNAPSHOT = _books(schemas.BOOKS, _WHOLE_BOOK | {"limit": "^limit"}, need="sequence")
 _UPDATE: Keys = _TIMES | {"sequence": "u", "first_sequence": "U", "prev_sequence": "pu"}
 _TICKER: Keys = {
     "ts_event": "E",
@@ -100,33 +124,33 @@ _FORCED: Keys = {
 _LINEAR = {
     "trade": _trades({"trade_id": "t", "ts_sent": "E", "buyer_order_id": "b", "seller_order_id": "a"}),
     "aggTrade": _AGGREGATES,
-    "depth": Books(schemas.BOOKS, _UPDATE | {"is_snapshot": _IS_SNAPSHOT}, ("b", "a"), need="prev_sequence"),
-    "best_levels": Books(schemas.BOOKS, _UPDATE, ("b", "a")),
-    "ticker": Rows(schemas.TICKERS, _TICKER | _VOLUMES, need="last"),
-    "bookTicker": Rows(schemas.TICKERS, _TIMES | _QUOTE | {"sequence": "u"}, need="bid ask"),
-    "markPrice": Rows(schemas.TICKERS, _MARK, need="mark_price"),
-    "indexPrice": Rows(schemas.TICKERS, {"ts_event": "E", "index_price": "p"}, need="index_price"),
-    "openInterest": Rows(schemas.TICKERS, {"ts_event": "time", "open_interest": "openInterest"}),
-    "forceOrder": Rows(schemas.LIQUIDATIONS, _FORCED),
+    "depth": _books(schemas.BOOKS, _UPDATE | {"is_snapshot": _IS_SNAPSHOT}, ("b", "a"), need="prev_sequence"),
+    "best_levels": _books(schemas.BOOKS, _UPDATE, ("b", "a")),
+    "ticker": _rows(schemas.TICKERS, _TICKER | _VOLUMES, need="last"),
+    "bookTicker": _rows(schemas.TICKERS, _TIMES | _QUOTE | {"sequence": "u"}, need="bid ask"),
+    "markPrice": _rows(schemas.TICKERS, _MARK, need="mark_price"),
+    "indexPrice": _rows(schemas.TICKERS, {"ts_event": "E", "index_price": "p"}, need="index_price"),
+    "openInterest": _rows(schemas.TICKERS, {"ts_event": "time", "open_interest": "openInterest"}),
+    "forceOrder": _rows(schemas.LIQUIDATIONS, _FORCED),
     "kline": _candles({"volume": "v", "quote_volume": "q", "buy_volume": "V", "buy_quote_volume": "Q"}),
 }
 _SHAPES = {
     LINEAR: _LINEAR,
     SPOT: _LINEAR
     | {
-        "depth": Books(
+        "depth": _books(
             schemas.BOOKS,
             _UPDATE | {"is_snapshot": _IS_SNAPSHOT, "prev_sequence": Key("U", _less_one)},
             ("b", "a"),
             need="prev_sequence",
         ),
         "best_levels": _SNAPSHOT,
-        "ticker": Rows(schemas.TICKERS, _TICKER | _VOLUMES | _QUOTE | {"previous_close": "x"}, need="last"),
+        "ticker": _rows(schemas.TICKERS, _TICKER | _VOLUMES | _QUOTE | {"previous_close": "x"}, need="last"),
     },
     INVERSE: _LINEAR
     | {
-        "ticker": Rows(schemas.TICKERS, _TICKER | {"volume_24h": "q", "contracts_24h": "v"}, need="last"),
-        "openInterest": Rows(
+        "ticker": _rows(schemas.TICKERS, _TICKER | {"volume_24h": "q", "contracts_24h": "v"}, need="last"),
+        "openInterest": _rows(
             schemas.TICKERS, {"ts_event": "time", "open_interest_contracts": "openInterest"}
         ),
         "kline": _candles({"volume": "q", "contracts": "v", "buy_volume": "Q", "buy_contracts": "V"}),
@@ -178,6 +202,12 @@ class BinanceDecoder(Decoder):
     )
     tardis_book_time = "ts_sent"
     tables = {table.name: table for table in schemas.TABLES}
+    counted_channels = frozenset(("trade", "aggTrade"))
+    exact_candle_markets = frozenset((SPOT,))
+    quotes_share_sequence = True
+
+    def files_skip_ids(self, stream: Stream) -> bool:
+        return stream.market != SPOT and stream.channel == "trade"
 
     def route(self, payload: bytes, origin: Origin) -> Routed | None:
         frame = _decode(payload)
@@ -186,8 +216,10 @@ class BinanceDecoder(Decoder):
                 return None
             raise Undecodable("it names no stream, as frames from /ws do not; those from /stream do")
         route = _route(origin.market, frame.stream, frame.generated)
-        if route is None or (route.stream.channel == "trade" and _OFF_BOOK.search(payload)):
+        if route is None:
             return None
+        if route.stream.channel == "trade" and _OFF_BOOK.search(payload):
+            route = Route(route.stream, _OFF_BOOK_TRADES, {})
         return route, frame.data, frame
 
     def route_reply(self, payload: bytes, origin: Origin) -> Routed | None:

@@ -20,6 +20,8 @@ _FUTURES_KEYS = {b"trade": b'"X":', b"depth": b'"pu":', b"bookTicker": b'"E":'}
 
 
 class BinanceImportRules(ImportRules):
+    has_history_files = True
+
     def market_of(self, frame: bytes) -> str | None:
         stream = _STREAM.match(frame)
         if stream is None or b'"generated"' in frame[:200]:

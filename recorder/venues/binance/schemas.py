@@ -15,6 +15,7 @@ TRADES = schema.TRADES.plus(
     integer("buyer_order_id", "Spot trades, in older captures."),
     integer("seller_order_id", "Spot trades, in older captures."),
 )
+OFF_BOOK_TRADES = schema.OFF_BOOK_TRADES.plus(TS_SENT)
 BOOKS = schema.BOOKS.plus(
     TS_SENT,
     integer("first_sequence", "`U`: the first change in the update; `sequence` is the last."),
@@ -61,4 +62,14 @@ LIQUIDATIONS = schema.LIQUIDATIONS.plus(
     text("time_in_force", "IOC."),
 )
 
-TABLES = (TRADES, BOOKS, TICKERS, CANDLES, LIQUIDATIONS, schema.GAPS, schema.INSTRUMENTS, schema.BOOK_REACH)
+TABLES = (
+    TRADES,
+    BOOKS,
+    TICKERS,
+    CANDLES,
+    LIQUIDATIONS,
+    schema.GAPS,
+    schema.INSTRUMENTS,
+    schema.BOOK_REACH,
+    OFF_BOOK_TRADES,
+)

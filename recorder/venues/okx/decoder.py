@@ -10,7 +10,7 @@ from recorder.base.streams import Origin, Stream
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.okx import schemas
-from recorder.venues.okx.protocol import VENUE, OkxArg, OkxReply, stream_of
+from recorder.venues.okx.protocol import LIQUIDATIONS, VENUE, OkxArg, OkxReply, stream_of
 from recorder.venues.shapes import Books, Key, Route, Rows
 from recorder.venues.values import Values, as_amount, as_side, one_of
 
@@ -112,17 +112,20 @@ _BY_CHANNEL = {
         premium="premium",
     ),
 }
-_LIQUIDATIONS = Rows(
-    schemas.LIQUIDATIONS,
-    {
-        "symbol": "instId",
-        "ts_event": "ts",
-        "side": Key("side", as_side),
-        "price": Key("bkPx", as_amount),
-        "size": Key("sz", as_amount),
-        "position_side": "posSide",
-        "bankruptcy_loss": "bkLoss",
-    },
+_FORCED_ORDER: dict[str, str | Key] = {
+    "ts_event": "ts",
+    "side": Key("side", as_side),
+    "price": Key("bkPx", as_amount),
+    "size": Key("sz", as_amount),
+    "position_side": "posSide",
+    "bankruptcy_loss": "bkLoss",
+}
+_LIQUIDATIONS = Rows(schemas.LIQUIDATIONS, _FORCED_ORDER | {"symbol": "instId"}, need="ts_event")
+# Tardis made this channel from REST replies, an instrument at a time.
+_BY_CHANNEL["liquidations"] = Rows(schemas.LIQUIDATIONS, _FORCED_ORDER, need="ts_event")
+_BY_CHANNEL["price-limit"] = Rows(
+    schemas.PRICE_LIMITS,
+    {"ts_event": "ts", "buy_limit": "buyLmt", "sell_limit": "sellLmt", "is_enabled": "enabled"},
     need="ts_event",
 )
 
@@ -151,7 +154,7 @@ def _route(text: bytes) -> Route:
     interval = standard_interval(arg.channel.removeprefix("candle"))
     if table is None or (table == "candles" and interval is None):
         raise Undecodable(f"unknown channel {arg.channel!r}", stream)
-    if table == "liquidations":
+    if arg.channel == LIQUIDATIONS:
         return Route(stream, _LIQUIDATIONS, {})
     if not arg.instId:
         raise Undecodable("the frame names no symbol")
@@ -177,6 +180,7 @@ def _orders(data: msgspec.Raw, stream: Stream) -> bytes:
 class OkxDecoder(Decoder):
     venue = VENUE
     tables = {table.name: table for table in schemas.TABLES}
+    counted_channels = frozenset(("trades", "trades-all"))
     ignored_keys = frozenset(
         {"instId", "instType", "ccy"}
         # The terms of the funding formula stay in the journal.

@@ -274,6 +274,7 @@ class Okx(protocol.Venue):
         if channel.startswith("candle"):
             return "candles"
         others = {_FILLS: "trades", _MERGED_FILLS: "trades", LIQUIDATIONS: "liquidations"}
+        others |= {"liquidations": "liquidations", "price-limit": "price_limits"}  # in Tardis's captures
         return "tickers" if channel in _TICKERS else others.get(channel)
 
     def streams(self, endpoint: Endpoint, symbols: Sequence[str], channels: Sequence[str]) -> list[Stream]:

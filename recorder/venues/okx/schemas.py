@@ -33,4 +33,12 @@ LIQUIDATIONS = schema.LIQUIDATIONS.plus(
     number("bankruptcy_loss", "`bkLoss`, as sent.", "undocumented"),
 )
 
-TABLES = (TRADES, BOOKS, TICKERS, CANDLES, LIQUIDATIONS, schema.GAPS, schema.INSTRUMENTS)
+PRICE_LIMITS = schema.table(
+    "price_limits",
+    "The prices beyond which the venue takes no order. Only imported captures have them.",
+    number("buy_limit", "Highest price of a buy order; null while no limit is in force.", PRICE),
+    number("sell_limit", "Lowest price of a sell order; null while no limit is in force.", PRICE),
+    flag("is_enabled", "The limits are in force; null in older captures."),
+)
+
+TABLES = (TRADES, BOOKS, TICKERS, CANDLES, LIQUIDATIONS, PRICE_LIMITS, schema.GAPS, schema.INSTRUMENTS)

@@ -7,7 +7,7 @@ import pytest
 
 from recorder.base.streams import Stream
 from recorder.base.times import MINUTE
-from recorder.roll.stitch.trades import TradeCounts
+from recorder.roll.stitch.trade_counts import TradeCounts, TradeKey
 from tests.harness import frames
 from tests.harness.frames import MS, bitget_trades, bitopro_window
 from tests.harness.journals import Script, roll, table
@@ -129,7 +129,7 @@ def test_windows_in_a_busy_second_double_nothing_and_lose_nothing_outside_an_out
         random, counted, tape, second = Random(seed), TradeCounts(), [], 0
         while len(tape) < 1000:
             second += random.random() < 0.03
-            trade = (second * 10**9, float(random.randrange(3)), random.randint(1, 600) / 1e4, True)
+            trade = TradeKey(second * 10**9, float(random.randrange(3)), random.randint(1, 600) / 1e4, True)
             tape += [trade] * random.choice([1, 1, 1, 2])
         ends, made, sent, landed = dict.fromkeys(range(lanes), 20), 20, set(), []
         while (made := made + random.randint(1, 3)) < 400:
