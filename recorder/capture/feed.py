@@ -191,6 +191,9 @@ class RunningFeed:
         return stream._replace(symbol=self.context.venue.all_symbols) in self.streams
 
     def take_findings(self, findings: Findings) -> None:
+        for stream, start, end in findings.skipped_trades:
+            if self._outages and stream in self.streams and self.can_backfill(stream):
+                self._outages.note_skipped(stream, start, end)
         channels = {(stream.market, stream.channel) for stream in self.streams}
         faults = [
             msgspec.structs.replace(fault, streams=own)

@@ -101,6 +101,10 @@ class Outages:
         if since := self._down.pop(stream, 0):
             self._owe(Outage(stream, since - _MARGIN, self._journal.clock.now() + _MARGIN))
 
+    def note_skipped(self, stream: Stream, start: int, end: int) -> None:
+        """The venue left trades out while the stream was up."""
+        self._owe(Outage(stream, start - _MARGIN, end + _MARGIN))
+
     def note_new_plan(self) -> None:
         """A stream that is owed may have a feed now."""
         self._wakeup.notify()

@@ -75,3 +75,4 @@ class Findings(msgspec.Struct, tag=True):
     faults: list[Fault] = []
     undecodable: list[tuple[Stream, int]] = []  # frames since the daemon started
     unknown_fields: list[UnknownField] = []
+    skipped_trades: list[tuple[Stream, int, int]] = []  # where ids jump, and when; each is reported once

@@ -29,7 +29,8 @@ def numeric_ids(trades: pa.Table) -> Indices:
     except pa.ArrowInvalid:
         is_number = pc.match_substring_regex(texts, r"^\d{1,18}$")
         numbers = pc.if_else(is_number, texts, pa.scalar(None, pa.string())).cast(pa.int64())
-    return np.where(numbers.is_valid().to_numpy(), integers(pa.table({"id": numbers}), "id"), NO_ID)
+    ids = integers(pa.Table.from_arrays([numbers], ["id"]), "id")
+    return np.where(numbers.is_valid().to_numpy(), ids, NO_ID) if numbers.null_count else ids
 
 
 def own_ids(trades: pa.Table) -> IdRanges:

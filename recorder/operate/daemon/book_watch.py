@@ -23,6 +23,7 @@ from recorder.operate.daemon.messages import BestPrices, BookNews
 from recorder.roll.stitch.resume import broken_books, load_state
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, batches
+from recorder.roll.stitch.trades import no_stored_trades
 from recorder.venues import venue_of
 
 LOOK_EVERY = 5  # seconds
@@ -64,7 +65,7 @@ class BookWatch:
         days = list_checkpoints(self._folder, self._journal)
         latest = [read_checkpoint(self._folder, path) for path in days[max(days)]] if days else []
         state = load_state(self._folder, latest, numbers)
-        return Stitcher(self._journal, numbers, state, lambda series, first, last: set())
+        return Stitcher(self._journal, numbers, state, no_stored_trades)
 
     def _own_segments(self, since: int) -> list[Segment]:
         """Those that hold records after `since`, and the one before them."""

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from recorder.arrays.columns import integers
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Stream
 from recorder.base.times import day_of
@@ -21,6 +22,7 @@ class LandedGap(NamedTuple):
     start: int
     reason: str
     detail: str
+    end: int = 0  # 0 while it is open
 
 
 class Landed:
@@ -44,13 +46,13 @@ class Landed:
         return [LandedGap(*gap) for checkpoint in self._checkpoints[-1:] for gap in checkpoint.open_gaps]
 
     def gaps(self) -> Iterator[LandedGap]:
-        for batch in self._batches(("ts_start", "reason", "detail"), of_gaps=True):
-            starts = batch["ts_start"].cast(pa.int64()).to_pylist()
-            for row, start in zip(
-                batch.drop_columns(["ts_recv", "ts_start"]).to_pylist(), starts, strict=True
-            ):
+        for batch in self._batches(("ts_start", "ts_end", "reason", "detail"), of_gaps=True):
+            starts = integers(batch, "ts_start").tolist()
+            ends = integers(batch, "ts_end").tolist()
+            rows = batch.drop_columns(["ts_recv", "ts_start", "ts_end"]).to_pylist()
+            for row, start, end in zip(rows, starts, ends, strict=True):
                 stream = Stream(*(row[name] or "" for name in Stream._fields))
-                yield LandedGap(stream, start or 0, row["reason"], row["detail"] or "")
+                yield LandedGap(stream, start, row["reason"], row["detail"] or "", end)
 
     def rows(self) -> Counter[Stream]:
         counts: Counter[Stream] = Counter()

@@ -48,6 +48,7 @@ class StreamChecks:
         self._found: dict[Stream, _Finding] = {}
         self._awaited: dict[Stream, list[int]] = defaultdict(list)  # times of samples whose rows are to land
         self._undecodable: Counter[Stream] = Counter()
+        self._skipped_trades: list[tuple[Stream, int, int]] = []  # not yet reported
         self._unknown_fields: set[UnknownField] = set()
         self._logged: dict[tuple[str, str, Condition], int] = {}
 
@@ -61,8 +62,10 @@ class StreamChecks:
         faults = [
             Fault(condition, detail, sorted(streams)) for (condition, detail), streams in groups.items()
         ]
+        skipped = self._skipped_trades
+        self._skipped_trades = []
         return Findings(
-            self._journal, faults, sorted(self._undecodable.items()), sorted(self._unknown_fields)
+            self._journal, faults, sorted(self._undecodable.items()), sorted(self._unknown_fields), skipped
         )
 
     def check_samples(self, samples: Sequence[Sample]) -> None:
@@ -98,6 +101,8 @@ class StreamChecks:
         for gap in landed.gaps():
             if gap.reason == Reason.UNDECODABLE:
                 failed[gap.stream].append(gap)
+            elif gap.reason == Reason.SEQUENCE_GAP and gap.stream.channel in self._decoder.counted_channels:
+                self._skipped_trades.append((gap.stream, gap.start, gap.end))
         self._checked_through = landed.through
         last_rows = landed.last_rows()
         for stream, found in list(self._found.items()):

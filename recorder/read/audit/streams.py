@@ -69,7 +69,8 @@ class _ExchangeAudit:
         self._tables = tables
         self._venue = venue_of(exchange)
         # A stream's second accounts are other channels of its symbol, whether or not they are selected.
-        self._gaps: Gaps = find_gaps(index, exchange, replace(selection, channels=None))
+        all_channels = replace(selection, filter=replace(selection.filter, channels=None))
+        self._gaps: Gaps = find_gaps(index, exchange, all_channels)
         self._channels: dict[tuple[str, str, str | None], list[Stream]] = defaultdict(list)
         for stream in sorted(self._gaps.streams()):
             self._channels[stream.market, stream.symbol, self._venue.table(stream.channel)].append(stream)
@@ -119,7 +120,7 @@ class _ExchangeAudit:
     def _was_dropped(self, own: list[GapSpan]) -> bool:
         """A stream that stopped before the span while others went on is audited only by name."""
         stopped_before = any(gap.is_final_stop and gap.start < self._selection.start for gap in own)
-        return stopped_before and self._selection.symbols is None and bool(self._gaps.first_recorded)
+        return stopped_before and self._selection.filter.symbols is None and bool(self._gaps.first_recorded)
 
     def _gather(self, watched: dict[Stream, tuple[Span, list[GapSpan]]]) -> dict[Stream, Evidence]:
         trades = [stream for stream in watched if self._venue.table(stream.channel) == "trades"]

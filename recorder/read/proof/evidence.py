@@ -19,7 +19,7 @@ from recorder.read.proof.id_runs import IdRuns, RowTimes
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import by_stream
 from recorder.read.scan.venue_time import chunks_by_venue_time
-from recorder.read.select import Selection
+from recorder.read.select import Selection, StreamFilter
 from recorder.venues import decoder_of
 from recorder.venues.intervals import interval_length
 from recorder.venues.schema import OFF_BOOK_TRADES
@@ -118,7 +118,10 @@ class _Gatherer:
     def _candle_checks(self, window: Span) -> dict[Stream, CandleCheck]:
         """For each stream, against the shortest candles that its symbol has."""
         instruments = {stream[:2] for stream in self._found}
-        selection = replace(self._trades, channels=None, streams=None).during(*window)
+        names = StreamFilter(frozenset(market for market, _ in instruments))
+        if len(instruments) == 1:
+            names = replace(names, instrument=min(instruments))
+        selection = Selection((self._exchange,), names).during(*window)
         parts: dict[Stream, list[pa.Table]] = defaultdict(list)
         for stream, rows in self._rows("candles", selection, (*Stream._fields, *candles.COLUMNS), "ts_open"):
             if stream[:2] in instruments:

@@ -31,6 +31,11 @@ class Lookup(Protocol):
         """
 
 
+def no_stored_trades(series: Stream, first: int, last: int, *, history_only: bool) -> pa.Table:
+    """The `Lookup` of a stitcher whose trades are not kept."""
+    return pa.table({})
+
+
 class NewTrades:
     """Its methods take a table in working layout, and return the rows that have not been seen before."""
 
