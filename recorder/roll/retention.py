@@ -13,14 +13,16 @@ from recorder.base.settings import read_settings
 from recorder.base.sizes import show_size
 from recorder.base.storage.checksum import file_crc32
 from recorder.base.storage.folder import LocalFolder
-from recorder.base.times import DAY, day_start, show_duration
+from recorder.base.times import DAY, day_of, day_start, show_duration
 from recorder.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
 from recorder.catalog.days import Day, read_day
-from recorder.journal.segments import list_days, list_segments
+from recorder.journal.segments import exchange_of, list_days, list_segments
 from recorder.roll.commit import commit, exclusively
 from recorder.roll.jobs import journals_in
 
 log = logging.getLogger(__name__)
+
+_EVERY_DAY = "9999-12-31"
 
 # Whether the store has a checked copy of the segment at this path, or of the checkpoint and its files.
 IsSafe = Callable[[str], bool]
@@ -40,7 +42,7 @@ class _Rule(NamedTuple):
     kind: str
     age: int | None
     size: int | None
-    find: Callable[[LocalFolder], Iterator[_StoredDay]]
+    find: Callable[[LocalFolder, str], Iterator[_StoredDay]]  # up to a day
     delete: Callable[[LocalFolder, Day, IsSafe], bool]
 
 
@@ -59,7 +61,9 @@ def apply_retention(
     now = now or time.time_ns()
     failure = None
     for rule in reversed(_rules(retention)):  # the Parquet first
-        held = sorted(rule.find(folder))
+        # A rule of age alone concerns only the old days, so the others are not looked at.
+        last_day = day_of(now - rule.age) if rule.age and not rule.size else _EVERY_DAY
+        held = sorted(rule.find(folder, last_day))
         total = sum(stored.size for stored in held)
         blocked = set()  # journals in which a day has to stay, so that what is kept is one run of days
         for stored in held:
@@ -86,7 +90,7 @@ def describe_retention(folder: LocalFolder, retention: Retention, now: int | Non
     now = now or time.time_ns()
     lines = []
     for kind, age, size, find, _ in _rules(retention):
-        held = sorted(find(folder))
+        held = sorted(find(folder, _EVERY_DAY))
         if age:
             rule = f"{kind}_age keeps {show_duration(age).replace('.0', '')}"
             lines.append(f"{rule}; {_describe_due(held, age, None, now)}")
@@ -110,9 +114,11 @@ def _describe_due(held: list[_StoredDay], age: int | None, size: int | None, now
     return f"it would now delete {span} of {journals} ({show_size(sum(stored.size for stored in due))})"
 
 
-def _journal_days(folder: LocalFolder) -> Iterator[_StoredDay]:
+def _journal_days(folder: LocalFolder, last_day: str) -> Iterator[_StoredDay]:
     for journal in journals_in(folder):
         for day in list_days(folder, journal):
+            if day > last_day:
+                break
             size = 0
             for segment in list_segments(folder, journal, day):
                 with suppress(FileNotFoundError):  # sealed meanwhile
@@ -120,9 +126,14 @@ def _journal_days(folder: LocalFolder) -> Iterator[_StoredDay]:
             yield _StoredDay(day, journal, size)
 
 
-def _parquet_days(folder: LocalFolder) -> Iterator[_StoredDay]:
+def _parquet_days(folder: LocalFolder, last_day: str) -> Iterator[_StoredDay]:
     for journal in folder.names("checkpoints"):
+        tree = f"parquet/{exchange_of(journal)}"
+        tables = (f"{tree}/{name}" for name in folder.names(tree))
+        dated = {name.removeprefix("date=") for table in tables for name in folder.names(table)}
         for day, paths in list_checkpoints(folder, journal).items():
+            if day > last_day or day not in dated:  # an expired day has no folder left
+                continue
             if size := sum(file.size for path in paths for file in read_checkpoint(folder, path).files):
                 yield _StoredDay(day, journal, size)
 

@@ -15,6 +15,7 @@ from recorder.base.streams import Reason, Stream
 from recorder.base.times import DAY
 from recorder.roll.stitch.copies import TIME_PRECISION, content_digests, copies_among
 from recorder.roll.stitch.coverage import EndedGap
+from recorder.roll.stitch.forgetting import newest_forgotten_trade
 from recorder.roll.stitch.id_counts import IS_NEW, count_ids
 from recorder.roll.stitch.recent_trades import Arrivals, TradeIds
 from recorder.roll.stitch.state import State
@@ -126,9 +127,9 @@ class NewTrades:
         oldest = np.minimum.reduceat(times, by_series.starts).tolist()
         is_repeat = np.zeros(len(rows), bool)
         for (series, start, end), oldest_time in zip(by_series.spans(), oldest, strict=True):
-            memory = self._state.identified.get(series) or self._state.identified.setdefault(
-                series, TradeIds()
-            )
+            if series not in self._state.identified:
+                self._state.identified[series] = TradeIds(floor=newest_forgotten_trade(now))
+            memory = self._state.identified[series]
             verdicts = memory.admit(Arrivals._make(values[start:end] for values in arrivals))
             if verdicts.repeats:
                 is_repeat[start + np.array(verdicts.repeats)] = True
