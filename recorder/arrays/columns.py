@@ -48,6 +48,8 @@ def table_of(columns: Mapping[str, Column]) -> pa.Table:
 
 def with_schema(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """With null for the columns that the table lacks."""
+    if table.schema == schema:
+        return table
     names = set(table.column_names)
     columns: list[Column] = [
         table[field.name].cast(field.type) if field.name in names else pa.nulls(len(table), field.type)
@@ -66,6 +68,17 @@ def integers(table: pa.Table, name: str) -> Indices:
 def floats(table: pa.Table, name: str) -> Floats:
     """A number column, with 0 for null."""
     return _zero_for_null(table[name].cast(pa.float64())).to_numpy()
+
+
+def exact_floats(table: pa.Table, name: str) -> Floats:
+    """With NaN for null, and for a column that the table lacks.
+
+    Decimals go by way of text, since Arrow's own cast can be off in the last digit.
+    """
+    if _is_blank(table, name):
+        return np.full(table.num_rows, np.nan)
+    values = table[name].cast(pa.string()) if pa.types.is_decimal(table[name].type) else table[name]
+    return np.asarray(values.cast(pa.float64()).to_numpy(), np.float64)
 
 
 def optional_integers(table: pa.Table, name: str) -> list[int | None]:

@@ -1,4 +1,4 @@
-"""Text files as editors and shells on any system save them."""
+"""Text: files as editors and shells on any system save them, and lists in messages."""
 
 import codecs
 
@@ -20,3 +20,8 @@ def sniff_encoding(head: bytes) -> str:
             return encoding
     zeros = "".join("0" if byte == 0 else "x" for byte in head[:4])
     return _BY_ZEROS.get(zeros) or _BY_ZEROS.get(zeros[:2], "utf-8")
+
+
+def some_of(names: list[str], most: int = 12) -> str:
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

@@ -16,7 +16,8 @@ from recorder.venues import EXCHANGES
 
 
 def _table_folders(folder: Folder, journal: str) -> dict[str, str]:
-    path, known = f"parquet/{exchange_of(journal)}", {table.name for table in tables_of(journal)}
+    path = f"parquet/{exchange_of(journal)}"
+    known = {table.name for table in tables_of(journal)}
     return {name: f"{path}/{name}" for name in folder.names(path) if name in known}
 
 
@@ -49,7 +50,8 @@ def survey_day(folder: Folder, journal: str, day: str, numbers: Numbers) -> Chec
         for name in (name for name in folder.names(partition) if name.endswith(".parquet")):
             rows = scan(open_file(folder, f"{partition}/{name}"), Where(), ["ts_recv", *Stream._fields])
             if found := count_streams(table, rows):
-                first, last = min(each.first for each in found), max(each.last for each in found)
+                first = min(extent.first for extent in found)
+                last = max(extent.last for extent in found)
                 checkpoint.files.append(File(table, name, rows.num_rows, 0, 0, first, last))
                 checkpoint.extents += found
                 checkpoint.through = max(checkpoint.through, last)

@@ -46,8 +46,10 @@ class Extents:
             return None
         figures = self._added.get(name, _UNSEEN[:, :0])
         figures = np.hstack((figures, _UNSEEN.repeat(len(streams) - figures.shape[1], axis=1)))
-        self._added[name], self._streams = figures, streams
-        ids, ts = integers(working, "stream")[counted], integers(working, "ts_recv")[counted]
+        self._added[name] = figures
+        self._streams = streams
+        ids = integers(working, "stream")[counted]
+        ts = integers(working, "ts_recv")[counted]
         np.add.at(figures[0], ids, weights[counted])
         np.minimum.at(figures[1], ids, ts)
         np.maximum.at(figures[2], ids, ts)

@@ -19,7 +19,8 @@ from recorder.venues import decoder_of
 from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, Table, Type
 
 ROW_GROUP = 2**16  # small enough that one symbol of hundreds is a short read
-FORMAT_KEY, NUMBERS_KEY = "recorder.format", "recorder.numbers"
+FORMAT_KEY = "recorder.format"
+NUMBERS_KEY = "recorder.numbers"
 EMPTY_DAY = "1970-01-01"  # where a table's file without rows lies
 _PRUNED_BY = ("ts_recv", "ts_event", "market", "symbol", "ts_open", "is_snapshot")
 _ALL_DIFFERENT = ("trade_id", "correlation_id", "raw")
@@ -80,7 +81,9 @@ def _write(path: Path, table: Table, numbers: Numbers, parts: Iterable[pa.Table]
     texts = [c.name for c in table.columns if c.type is Type.TEXT and c.name not in _ALL_DIFFERENT]
     # A book's times repeat on every level, which zstd handles best; other tables' times climb in steps.
     climbing = [] if table.has_levels else [c.name for c in table.columns if c.type is Type.TIME]
-    rows, extremes, writer = 0, [], None
+    rows = 0
+    extremes = []
+    writer = None
     pruned_by = [name for name in _PRUNED_BY if name != "ts_event" or not table.has_levels]
     os.close(durable.create(path, private=table.private))
     with pa.OSFile(str(path), "wb") as file:  # a Python file would need the GIL for every page

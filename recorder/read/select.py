@@ -3,10 +3,10 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import TypeAlias, get_args
+from typing import NamedTuple, TypeAlias, get_args
 
 from recorder.base.errors import UsageError, choose
-from recorder.base.streams import Stream
+from recorder.base.streams import Stream, fold_symbol
 from recorder.base.symbols import Kind
 from recorder.base.times import FOREVER, TimeLike, parse_time, show_time
 from recorder.venues import EXCHANGES, decoder_of, venue_of
@@ -55,10 +55,18 @@ def choose_tables(names: Names) -> list[str]:
     words = listed(names)
     if words is None:
         return list(MARKET_TABLES)
-    valid = all_tables()
-    plurals = [f"{word}s" if f"{word.lower()}s" in valid else word for word in words]
-    chosen = {choose("table", word, valid) for word in plurals}
-    return [name for name in valid if name in chosen]
+    chosen = {choose_table(word, all_tables()) for word in words}
+    return [name for name in all_tables() if name in chosen]
+
+
+def choose_table(word: str, valid: Collection[str]) -> str:
+    return choose("table", f"{word}s" if f"{word.lower()}s" in valid else word, valid)
+
+
+class _Candidates(NamedTuple):
+    folded: set[str]
+    seen: set[bytes]
+    wanted: set[bytes]
 
 
 @dataclass(frozen=True)
@@ -73,16 +81,45 @@ class StreamFilter:
     streams: frozenset[Stream] | None = None
     # What has been worked out so far, by exchange:
     _verdicts: dict[str, dict[Stream, bool]] = field(default_factory=dict, init=False, compare=False)
+    _candidates: dict[str, _Candidates] = field(default_factory=dict, init=False, compare=False)
     _symbol_words: dict[tuple[str, str], SymbolWords] = field(default_factory=dict, init=False, compare=False)
 
     @property
     def names_symbols(self) -> bool:
         return not (self.symbols is None and self.instrument is None and self.streams is None)
 
-    def symbol_words_for(self, exchange: str, market: str, symbol: str) -> list[str]:
+    @property
+    def names_few_symbols(self) -> bool:
+        """Whether `candidate_symbols` can be used."""
+        return self.names_symbols and not any("*" in word for word in self.symbols or ())
+
+    def candidate_symbols(self, exchange: str, symbols: set[bytes]) -> set[bytes]:
+        """Of symbols in UTF-8, at least those that it may concern in some market."""
+        if exchange not in self._candidates:
+            self._candidates[exchange] = _Candidates(self._folded_symbols(exchange), set(), set())
+        known = self._candidates[exchange]
+        unseen = symbols - known.seen
+        known.wanted.update(symbol for symbol in unseen if fold_symbol(symbol.decode()) in known.folded)
+        known.seen.update(unseen)
+        return known.wanted & symbols
+
+    def _folded_symbols(self, exchange: str) -> set[str]:
+        venue = venue_of(exchange)
+        if self.streams is not None:
+            names = {stream.symbol for stream in self.streams}
+        elif self.instrument:
+            names = {self.instrument[1]}
+        else:
+            names = {name for market in venue.markets for name in self._words_in(exchange, market).names}
+        return set(map(fold_symbol, {"", venue.all_symbols, *names}))
+
+    def _words_in(self, exchange: str, market: str) -> SymbolWords:
         if (exchange, market) not in self._symbol_words:
             self._symbol_words[exchange, market] = SymbolWords(venue_of(exchange), market, self.symbols or ())
-        return self._symbol_words[exchange, market].meaning(symbol)
+        return self._symbol_words[exchange, market]
+
+    def symbol_words_for(self, exchange: str, market: str, symbol: str) -> list[str]:
+        return self._words_in(exchange, market).meaning(symbol)
 
     def channel_words_for(self, exchange: str, stream: Stream, *, may_stand_in: bool = False) -> list[str]:
         """With `may_stand_in`, the word `trades` also means a channel that aggregates them."""

@@ -37,7 +37,8 @@ class _Cluster(Workers):
     """Its workers get journal bytes and return Parquet bytes, so they need no shared disk."""
 
     def __init__(self, client: "distributed.Client") -> None:
-        self._client, self._turns = client, count()
+        self._client = client
+        self._turns = count()
         threads = client.nthreads()
         self.count = sum(threads.values())
         # Data goes through the scheduler only if it has to, which would copy it once more.
@@ -46,17 +47,20 @@ class _Cluster(Workers):
     def _roll_shares(self, folder: Folder, job: Job) -> list[ShareResult]:
         import distributed
 
-        contents, failure = segment_contents(folder, job.stretch), ""
+        contents = segment_contents(folder, job.stretch)
+        failure = ""
         for _ in range(_TRIES):  # a worker that dies can take the only copy of a segment along
             try:
                 return self._try(job, contents)
             except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
-                failure, self._is_direct = describe(error), False
+                failure = describe(error)
+                self._is_direct = False
         raise RecorderError(f"the Dask cluster failed, and what is committed stands: {failure}")
 
     def _try(self, job: Job, contents: dict[str, bytes]) -> list[ShareResult]:
         """The journal is sent once, and the workers pass it on."""
-        client, direct = self._client, self._is_direct
+        client = self._client
+        direct = self._is_direct
         client.wait_for_workers(1, timeout=_PATIENCE)
         if not (threads := sorted((at, name) for name, n in client.nthreads().items() for at in range(n))):
             raise ConnectionError("it has no workers")

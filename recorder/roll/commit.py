@@ -32,7 +32,8 @@ def exclusively(folder: Folder, journal: str) -> Iterator[None]:
 
 
 def commit(folder: Folder, checkpoint: Checkpoint, state: bytes | None = None) -> None:
-    private, note = is_private(checkpoint.journal), f"{checkpoint.staging}/{_UNFINISHED}"
+    private = is_private(checkpoint.journal)
+    note = f"{checkpoint.staging}/{_UNFINISHED}"
     if state is not None:
         checkpoint.state = f"{checkpoint.day}.{checkpoint.writer}.{os.urandom(4).hex()}.state"
         folder.write(checkpoint.state_path, state, private=private)

@@ -28,13 +28,20 @@ def backlog(folder: Folder, *, rebuild: bool, rolled: Mapping[str, int] | None =
     total = 0
     for journal in journals_in(folder):
         through = (rolled or {}).get(journal, 0)
-        for paths in [] if rebuild or through else list(list_checkpoints(folder, journal).values())[-1:]:
-            with suppress(DamagedCheckpoint):
-                through = read_checkpoint(folder, paths[0]).through
+        if not (rebuild or through):
+            through = _rolled_through(folder, journal)
         for segment in all_segments(folder, journal, through + 1):
             with suppress(FileNotFoundError):
                 total += 0 if segment.is_open else folder.size(segment.path)
     return total
+
+
+def _rolled_through(folder: Folder, journal: str) -> int:
+    days = list_checkpoints(folder, journal)
+    if days:
+        with suppress(DamagedCheckpoint):
+            return read_checkpoint(folder, days[max(days)][0]).through
+    return 0
 
 
 def each_journal(roll: Callable[[str], _T], journals: list[str], workers: Workers | None) -> Iterator[_T]:
@@ -62,6 +69,7 @@ def roll_all(
     if not jobs:
         is_large = folder.is_shared or backlog(folder, rebuild=rebuild) > _WORTH_A_POOL
         jobs = usable_cores() if is_large else 1
-    settled, journals = settle_numbers(folder, numbers, rebuild=rebuild), journals_in(folder)
+    settled = settle_numbers(folder, numbers, rebuild=rebuild)
+    journals = journals_in(folder)
     with local_workers(jobs) if isinstance(jobs, int) else cluster(jobs) as workers:
         return list(each_journal(roll, journals, workers))

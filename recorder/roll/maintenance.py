@@ -30,15 +30,17 @@ def maintain(
     interrupt: Callable[[], bool] = lambda: False,
 ) -> Savings:
     """For the days from `since` on. `interrupt` is asked between steps; the next call goes on from there."""
-    now, savings = now or time.time_ns(), Savings()
+    now = now or time.time_ns()
+    savings = Savings()
     with exclusively(folder, journal):
         for day, paths in list_checkpoints(folder, journal).items():
             if day < since or interrupt():
                 continue
             found = [read_checkpoint(folder, path) for path in paths]
-            if len(found := [each for each in found if not each.frozen] or found[-1:]) > 1:
+            changeable = [checkpoint for checkpoint in found if not checkpoint.frozen] or found[-1:]
+            if len(changeable) > 1:
                 continue
-            (checkpoint,) = found
+            (checkpoint,) = changeable
             midnight = day_start(day) + DAY
             waiting = next(all_segments(folder, journal, checkpoint.through + 1, midnight), None)
             closed = now if waiting is None else checkpoint.through + 1

@@ -34,7 +34,7 @@ def _require_whole_journal(folder: Folder, journal: str, wanted: Numbers | None)
         with suppress(DamagedCheckpoint):
             day = read_day(folder, journal, name)
             stuck = day.frozen or (day.checkpoints if day.missing_segments() else [])
-            if any(each.files and each.numbers != wanted for each in stuck):
+            if any(checkpoint.files and checkpoint.numbers != wanted for checkpoint in stuck):
                 raise UsageError(
                     f"cannot convert the numbers: the journal of {journal} {name} has been deleted, "
                     "so that day would keep the old kind; record into a new data directory instead"

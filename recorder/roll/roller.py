@@ -25,6 +25,7 @@ from recorder.catalog.checkpoint import (
     read_checkpoints,
 )
 from recorder.catalog.days import Day, Plan, read_day
+from recorder.catalog.earliest import EarliestTimes
 from recorder.catalog.parquet import write_empty_gaps
 from recorder.catalog.recorded_copies import RecordedCopies
 from recorder.journal.recovery import recover
@@ -102,6 +103,7 @@ class Roller:
             settled.save()
             if outcome.through:
                 write_empty_gaps(folder, journal)
+                EarliestTimes(folder, journal).update()
         return outcome
 
     def _roll_day(self, day: Day, outcome: Outcome, rebuild: bool) -> bool:

@@ -23,7 +23,9 @@ class Sink:
     """Adds what it writes to the checkpoint, which the caller commits."""
 
     def __init__(self, folder: Folder, checkpoint: Checkpoint, streams: list[Stream]) -> None:
-        self._folder, self._checkpoint, self._streams = folder, checkpoint, streams
+        self._folder = folder
+        self._checkpoint = checkpoint
+        self._streams = streams
         self._exchange = exchange_of(checkpoint.journal)
         self._gathered: dict[str, SymbolSort] = {}
         self._hour = 0

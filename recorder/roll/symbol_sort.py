@@ -35,7 +35,8 @@ class _Run(NamedTuple):
 class SymbolSort:
     def __init__(self, streams: Sequence[Stream], scratch: Callable[[], Path]) -> None:
         self.size = 0
-        self._streams, self._scratch = streams, scratch
+        self._streams = streams
+        self._scratch = scratch
         self._ranks = np.empty(0, np.int64)
         self._waiting: list[pa.Table] = []
         self._waiting_size = 0
@@ -70,23 +71,28 @@ class SymbolSort:
 
     def _take_waiting(self) -> tuple[pa.Table, Indices]:
         table = pa.concat_tables(self._waiting).combine_chunks()
-        self._waiting, self._waiting_size = [], 0
+        self._waiting = []
+        self._waiting_size = 0
         return table, published_order(table, self._symbol_ranks())
 
     def _spill(self) -> None:
         table = taken(*self._take_waiting())
         file = self._file = self._file or tempfile.TemporaryFile(dir=self._scratch())  # noqa: SIM115
-        offset = file.seek(-(-file.tell() // mmap.ALLOCATIONGRANULARITY) * mmap.ALLOCATIONGRANULARITY)
+        padding = -file.tell() % mmap.ALLOCATIONGRANULARITY  # a mapping must start on such a boundary
+        offset = file.seek(file.tell() + padding)
         with pa.ipc.new_stream(file, table.schema) as writer:
             writer.write_table(table)
-        size, streams, rows = file.tell() - offset, integers(table, "stream"), row_counts(table) + 1
+        size = file.tell() - offset
+        streams = integers(table, "stream")
+        rows = row_counts(table) + 1
         starts = run_starts(self._symbol_ranks()[streams])
         weights = np.add.reduceat(rows, starts) * size // rows.sum()
         self._runs.append(_Run(offset, size, streams[starts], np.append(starts, len(table)), weights))
 
     def _merged(self, descriptor: int) -> Iterator[tuple[pa.Table, Indices]]:
         """The runs follow each other in time, so a symbol's rows are its rows of each run in turn."""
-        runs, ranks = self._runs, self._symbol_ranks()
+        runs = self._runs
+        ranks = self._symbol_ranks()
         order = np.argsort(ranks[np.concatenate([run.streams for run in runs])], kind="stable")
         run_of = np.repeat(np.arange(len(runs)), [len(run.streams) for run in runs])[order]
         done = [0] * len(runs)  # symbols
@@ -98,6 +104,6 @@ class SymbolSort:
                 # Mapped anew and copied out each time, so that the pages read do not stay resident.
                 content = mmap.mmap(descriptor, run.size, offset=run.offset, access=mmap.ACCESS_READ)
                 rows = pa.ipc.open_stream(pa.py_buffer(content)).read_all()[start:end]
-                copies = [pa.concat_arrays(each.chunks) for each in rows.columns]
+                copies = [pa.concat_arrays(column.chunks) for column in rows.columns]
                 self._waiting.append(pa.table(copies, schema=rows.schema))
             yield self._take_waiting()

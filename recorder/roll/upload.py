@@ -32,7 +32,8 @@ from recorder.venues import EXCHANGES
 
 log = logging.getLogger(__name__)
 
-_FIRST_RETRY, _LONGEST_RETRY = 0.5, 30  # seconds
+_FIRST_RETRY = 0.5  # seconds
+_LONGEST_RETRY = 30
 _FULL_LOOK_SECONDS = 600  # between looks at days that are long over
 
 
@@ -41,7 +42,8 @@ class _Ledger:
 
     def __init__(self, folder: LocalFolder, store: Folder, journal: str, day: str) -> None:
         name = hashlib.sha256(store.location.encode()).hexdigest()[:16]
-        self._folder, self._path = folder, folder.root / "run" / f"uploaded-{name}" / f"{journal}.{day}.json"
+        self._folder = folder
+        self._path = folder.root / "run" / f"uploaded-{name}" / f"{journal}.{day}.json"
         self._stamps: dict[str, tuple[int, int]] = {}
         with suppress(FileNotFoundError, msgspec.MsgspecError):
             self._stamps = msgspec.json.decode(self._path.read_bytes(), type=dict[str, tuple[int, int]])
@@ -64,7 +66,8 @@ def _upload_day(
     folder: LocalFolder, store: RemoteFolder, checkpoint: Checkpoint, *, everything: bool
 ) -> None:
     """Files that are not yet compacted stay hidden, unless `everything` is to be shown."""
-    ours, theirs = read_settings(folder), read_settings(store)
+    ours = read_settings(folder)
+    theirs = read_settings(store)
     if ours and not theirs:
         store.write(SETTINGS, msgspec.json.encode(ours))
     elif ours and theirs and ours != theirs:
@@ -78,7 +81,8 @@ def _upload_day(
     with suppress(FileNotFoundError, DamagedCheckpoint):
         checked = read_checkpoint(store, checkpoint.path).files
     for file in checkpoint.files:
-        shown, staged = checkpoint.file_path(file), checkpoint.staged_path(file)
+        shown = checkpoint.file_path(file)
+        staged = checkpoint.staged_path(file)
         if shown not in present and (staged not in present or file not in checked):
             store.add_file(staged, folder.root / shown, file.crc32)
     if state is not None:
@@ -103,7 +107,8 @@ def pending_uploads(
         ledger.note(path, stamp)
 
     def send_day(ledger: _Ledger, path: str) -> None:
-        stamp, checkpoint = ledger.stamp(path), read_checkpoint(folder, path)
+        stamp = ledger.stamp(path)
+        checkpoint = read_checkpoint(folder, path)
         # Retention is for this disk alone: the store has the whole journal, and rolls late frames from that.
         if not (checkpoint.expired or checkpoint.is_late or _is_taken_over(store, checkpoint)):
             _upload_day(folder, store, checkpoint, everything=everything)
@@ -159,7 +164,9 @@ class Uploader:
 
     def __init__(self, folder: LocalFolder, url: str, report: Callable[[int, str], None]) -> None:
         self.url = url
-        self._folder, self._store, self._report = folder, RemoteFolder(url), report
+        self._folder = folder
+        self._store = RemoteFolder(url)
+        self._report = report
         self._woken = threading.Event()
         self._stopping = self._abandoned = False
         self._error = ""
@@ -170,7 +177,8 @@ class Uploader:
         self._woken.set()
 
     def stop(self, patience: float) -> None:
-        self._stopping, self._abandoned = True, not patience
+        self._stopping = True
+        self._abandoned = not patience
         self._woken.set()
         self._thread.join(patience)
         if patience and (self._thread.is_alive() or self._error):
@@ -180,10 +188,12 @@ class Uploader:
         return not self._error and is_uploaded(self._folder, self._store, path)
 
     def _run(self) -> None:
-        wait, look_at = _FIRST_RETRY, 0.0
+        wait = _FIRST_RETRY
+        look_at = 0.0
         while not self._abandoned:
             self._woken.clear()
-            is_last, is_full = self._stopping, self._stopping or time.monotonic() >= look_at
+            is_last = self._stopping
+            is_full = self._stopping or time.monotonic() >= look_at
             since = "" if is_full else day_of(time.time_ns() - 2 * DAY)
             waiting, error = self._pass(since, everything=is_last)
             if error and not self._error:

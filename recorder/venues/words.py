@@ -39,6 +39,11 @@ class SymbolWords:
                 for name in {fold_symbol(word), fold_symbol(located)}:
                     self._by_name[name].append(word)
 
+    @property
+    def names(self) -> list[str]:
+        """The folded symbols that the words mean, patterns aside."""
+        return list(self._by_name)
+
     def meaning(self, symbol: str) -> list[str]:
         """The words that mean the symbol."""
         if not symbol:

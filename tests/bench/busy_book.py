@@ -104,6 +104,15 @@ def peak_megabytes(name, data, hours):
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
 
 
+def load_megabytes(data, categorical):
+    """How far `load` raises the process's peak, and the size of its result."""
+    Archive(data).load("books", end=START + SECOND)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    result = Archive(data).load("books", categorical=categorical)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return (peak - before) / 1e6, int(result.memory_usage().sum()) / 1e6
+
+
 def record(folder, hours):
     lines, data = folder / "busy.txt", folder / "data"
     subprocess.run([sys.executable, GENERATOR, lines, str(hours * HOUR // MINUTE)], check=True)
@@ -125,6 +134,10 @@ def speed():
         report(
             "A busy hour: Parquet of its book", folder_size(data / "parquet/binance/books") / 1e6, unit="MB"
         )
+
+        for categorical in (False, True):
+            work = f'A busy hour: peak of `load("books", categorical={categorical})`, beside its result'
+            report(work, *isolated(load_megabytes, data, categorical), "MB", at_most=1.3)
 
 
 def memory():

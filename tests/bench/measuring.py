@@ -72,6 +72,14 @@ def command_cost(*words):
     return time.perf_counter() - began, int(kilobytes) * 1024 / 1e6
 
 
+def command_cpu(*words):
+    """CPU seconds of a `recorder` command, its start included."""
+    before = os.times()
+    command_cost(*words)
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system
+
+
 def folder_size(folder):
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 

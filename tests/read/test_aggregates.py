@@ -30,6 +30,7 @@ def binance_frames(singles, aggregates):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.* no recorded instrument list")
 @pytest.mark.parametrize(("exchange", "make"), [("okx", okx_frames), ("binance", binance_frames)])
 def test_each_fill_counts_once_and_an_aggregate_fills_a_hole(tmp_path, exchange, make):
     with Script(tmp_path, exchange) as script:

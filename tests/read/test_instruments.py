@@ -68,10 +68,10 @@ def test_listings_changes_and_delistings_are_dated(data, slice_bytes, monkeypatc
     assert list(archive.instruments().is_trading) == [True, True, False, True]
 
 
-def test_sizes_are_normalized_by_the_contract_and_null_without_one(data):
+def test_sizes_are_normalized_by_the_contract_that_the_list_or_the_rules_give(data):
     rows = Archive(data).load("trades", columns=["symbol"], normalize=True, arrow=True)
     inverse = ("BTCUSD_CM", 2 / 100.5, 2)
-    expected = [inverse, inverse, ("BTCUSDT", 2, 201), ("NEWUSDT", None, None), ("BTCUSDT", 2, 201)]
+    expected = [inverse, inverse, ("BTCUSDT", 2, 201), ("NEWUSDT", 2, 201), ("BTCUSDT", 2, 201)]
     assert [tuple(row.values()) for row in rows.to_pylist()] == expected
     late = Archive(data).load("trades", symbol="BTCUSD_CM", start=NOON + 3 * DAY, normalize=True)
     assert list(late.quote_size) == [2]
@@ -84,14 +84,12 @@ def test_lists_are_no_streams(data):
     assert {event.type for event in Archive(data).replay()} == {"trade"}
 
 
-def test_an_archive_without_lists_says_so_and_normalizes_spot_alone(real):
+def test_an_archive_without_lists_says_so_and_normalizes_by_the_rules(real):
     with pytest.warns(UserWarning, match="no instrument list"):
         assert Archive(real).instruments().empty
     rows = Archive(real).load("trades", normalize=True)
-    spot = rows[rows.market == "spot"]
-    assert (
-        list(spot.quote_size) == list(spot.price * spot["size"]) and rows.base_size.count() == len(spot) > 0
-    )
+    assert set(rows.market) > {"spot"}
+    assert list(rows.quote_size) == list(rows.price * rows["size"])
 
 
 def test_the_published_json_schemas_are_current_and_describe_the_files(data, tmp_path):

@@ -59,7 +59,7 @@ def exported(data, out, layout, start, end):
     """Each kind of file's rows, with their receive time in ns as `ts`."""
     export = Export(ArchiveIndex(LocalFolder(data)), Selection.parse(start=start, end=end), layout, f"{out}/")
     for step in export.steps(None):
-        step()
+        step.run()
     found = {}
     for path in sorted(path for path in out.rglob("*.*") if path.is_file()):
         if layout == "tardis":

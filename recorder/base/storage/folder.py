@@ -4,6 +4,7 @@ import os
 import re
 import secrets
 import shutil
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager
@@ -16,6 +17,8 @@ from recorder.base.errors import UsageError, choose
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+_COARSEST_TIME = 2 * 10**9  # ns between two times that a file system can tell apart
 
 
 class Folder(ABC):
@@ -80,17 +83,28 @@ class LocalFolder(Folder):
 
     def names(self, path: str) -> list[str]:
         try:
-            return sorted(name for name in os.listdir(self.root / path) if not name.startswith("."))
+            return sorted(name for name in os.listdir(f"{self.location}/{path}") if not name.startswith("."))
         except (FileNotFoundError, NotADirectoryError):
             return []
 
     def read(self, path: str, offset: int = 0) -> bytes:
-        with (self.root / path).open("rb") as file:
+        with open(f"{self.location}/{path}", "rb") as file:
             file.seek(offset)
             return file.read()
 
     def size(self, path: str) -> int:
-        return (self.root / path).stat().st_size
+        return os.stat(f"{self.location}/{path}").st_size
+
+    def settled_time(self, path: str) -> int:
+        """When a folder's names last changed; 1 if it does not exist.
+
+        0 if that is so recent that the file system's coarse clock might not show another change.
+        """
+        try:
+            changed = os.stat(f"{self.location}/{path}").st_mtime_ns
+        except (FileNotFoundError, NotADirectoryError):
+            return 1
+        return changed if changed < time.time_ns() - _COARSEST_TIME else 0
 
     def source(self, path: str) -> str:
         return f"{self.location}/{path}"

@@ -4,10 +4,13 @@ import gc
 import io
 import os
 import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import copy
 from importlib import import_module
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import click
 
@@ -15,6 +18,7 @@ from recorder import __version__
 from recorder.base.errors import RecorderError, UsageError, unknown, unwrapped
 from recorder.base.imports import start_lean
 from recorder.base.ownership import become_owner
+from recorder.operate.cli.output import warn
 
 _MODULES = {
     "demo": "demo",
@@ -36,25 +40,78 @@ _MODULES = {
     "export": "export",
     "report": "report",
     "schemas": "schemas",
+    "help": "help",
 }
 _WRITING = ("run", "backfill", "import", "merge", "roll", "compact", "upload")
 
 
+class _BareArgument(NamedTuple):
+    """An option that may also be given without its flag."""
+
+    option: str
+    flag: str
+    shown: str
+    kind: Callable[[str], object]
+
+
+_BARE_ARGUMENTS = {
+    "check": _BareArgument("path", "-c", "FILE", Path),
+    "ls": _BareArgument("data", "--data", "DIR", str),
+}
+
+
 def _prepared(command: click.Command) -> click.Command:
-    """The command with `~` expanded in its paths and, if it writes, run as the archive's owner."""
+    """The command with what all have in common. If it writes, it runs as the archive's owner."""
+    prepared = copy(command)
+    names = {parameter.name for parameter in command.params}
+    adds_config = "data" in names and "path" not in names and command.name != "demo"
+    if adds_config:
+        config = click.Option(
+            ["-c", "--config", "path"], type=click.Path(path_type=Path), help="Use this config's data_dir."
+        )
+        prepared.params = [*prepared.params, config]
+    if bare := _BARE_ARGUMENTS.get(str(command.name)):
+        prepared.params = [
+            *prepared.params,
+            click.Argument(["bare"], required=False, metavar=f"[{bare.shown}]"),
+        ]
 
     def callback(**options: object) -> None:
+        given = {name for name in options if _is_given(name)}
+        if bare and (value := options.pop("bare")) is not None:
+            if bare.option in given:
+                raise UsageError(f"give the {bare.shown} once, with or without {bare.flag}")
+            options[bare.option] = bare.kind(str(value))
+            given.add(bare.option)
         options = {name: _expanded(value) for name, value in options.items()}
+        if adds_config and (path := options.pop("path")):
+            from recorder.capture.config.file import load_data_dir
+
+            if "data" in given:
+                raise UsageError("give either a data directory or a config that names one")
+            options["data"] = str(load_data_dir(Path(str(path))))
         if command.name in _WRITING:
             if sys.platform == "win32":
                 raise RecorderError(f"`{command.name}` writes to the archive, which needs Linux")
             become_owner(_data_directory(str(command.name), options).expanduser())
         assert command.callback is not None
-        command.callback(**options)
+        with _library_warnings_printed():
+            command.callback(**options)
 
-    prepared = copy(command)
     prepared.callback = callback
     return prepared
+
+
+def _is_given(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
+
+
+@contextmanager
+def _library_warnings_printed() -> Iterator[None]:
+    """What a Python call would warn of is shown as the commands' own warnings are."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *place: warn(str(message))
+        yield
 
 
 def _expanded(value: object) -> object:

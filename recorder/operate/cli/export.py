@@ -1,11 +1,16 @@
 """`export`: the archive in other tools' formats."""
 
-from typing import Unpack
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Unpack
 
 import click
 
 from recorder.operate.cli.options import Filters, data_option, filter_options, one_of, split_commas
 from recorder.operate.cli.output import progress_bar, warn
+
+if TYPE_CHECKING:
+    from recorder.read.export.plan import Step
+    from recorder.read.scan.archive_index import ArchiveIndex
 
 
 @click.command("export")
@@ -22,13 +27,19 @@ from recorder.operate.cli.output import progress_bar, warn
     "words",
     multiple=True,
     callback=split_commas,
-    help="A table, or for Tardis: trades, incremental_book_L2, book_snapshot_N, quotes, derivative_ticker, "
-    "liquidations.",
+    help="A table, or bars, quotes, funding, settled_funding or open_interest. For Tardis: trades, "
+    "incremental_book_L2, book_snapshot_N, quotes, derivative_ticker, liquidations.",
 )
+@click.option("--every", metavar="LENGTH", help="With --table bars: their length, such as 1m, 4h or 1M.")
 @click.option("-o", "--out", metavar="PATH", help="A folder; for one file, its name [default: stdout].")
 @filter_options
 def export_command(
-    data: str, layout: str | None, words: list[str] | None, out: str | None, **filters: Unpack[Filters]
+    data: str,
+    layout: str | None,
+    words: list[str] | None,
+    every: str | None,
+    out: str | None,
+    **filters: Unpack[Filters],
 ) -> None:
     """Write tables as CSV or Parquet, or write Tardis CSV, hftbacktest arrays or a NautilusTrader catalog."""
     from recorder.base.errors import RecorderError
@@ -40,14 +51,11 @@ def export_command(
 
     selection = Selection.parse(**filters)
     index = ArchiveIndex(open_folder(data))
-    export = Export(index, selection, layout, out)
+    export = Export(index, selection, layout, out, every)
     tables = export.tables(words)
     steps = export.steps(words)
-    counts = []
-    with progress_bar("exporting", lambda: len(steps) if len(steps) > 1 else None) as advance:
-        for step in steps:
-            counts.append(step())
-            advance(1)
+    with progress_bar("exporting", lambda: sum(step.reads + 1 for step in steps)) as advance:
+        counts = [_run(step, index, advance) for step in steps]
     unmatched = unmatched_words(index, tables, selection)
     warnings = export.warnings()
     warn(*warnings)
@@ -57,4 +65,20 @@ def export_command(
     if out not in (None, "-"):
         parts = sum(map(bool, counts))
         several = f", for {parts:,} instruments" if layout == "nautilus" else f", in {parts:,} files"
-        click.echo(f"wrote {sum(counts):,} rows to {out}" + (several if parts > 1 else ""), err=True)
+        click.echo(f"wrote {sum(counts):,} rows to {out}{several if parts > 1 else ''}", err=True)
+
+
+def _run(step: "Step", index: "ArchiveIndex", advance: Callable[[float], None]) -> int:
+    """The bar moves with the rows that are read, up to the step's own share of it."""
+    left = step.reads
+
+    def note(rows: int) -> None:
+        nonlocal left
+        advance(min(rows, left))
+        left -= min(rows, left)
+
+    index.on_rows_read = note
+    written = step.run()
+    advance(left + 1)
+    left = 0
+    return written

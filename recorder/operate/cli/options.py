@@ -49,6 +49,7 @@ class Filters(TypedDict):
     market: list[str] | None
     symbol: list[str] | None
     channel: list[str] | None
+    kind: list[str] | None
     start: int | None
     end: int | None
 
@@ -56,6 +57,7 @@ class Filters(TypedDict):
 def filter_options(command: Command) -> Command:
     """Each may be repeated, or hold several values with commas between."""
     for name, meaning in (
+        ("kind", "Only this kind of instrument: spot, perpetual or future."),
         ("channel", "Only this channel, in the config's words or the venue's."),
         ("symbol", "Only this symbol: BTC/USDT, btcusdt, BTC* or, for a perpetual, BTC/USDT:USDT."),
         ("market", "Only this market."),

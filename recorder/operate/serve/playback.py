@@ -39,6 +39,7 @@ class ReplayClient(Backend):
         # For each recorded stream, those that the client asked for and it serves, with their variants.
         self.wanted: dict[Stream, dict[Stream, str]] = {}
         self._replies: list[Message] = []
+        self._unrecorded: list[Stream] = []  # asked for since the last reply
 
     def now_ms(self) -> int:
         return time.time_ns() // MILLISECOND
@@ -48,7 +49,10 @@ class ReplayClient(Backend):
 
     def unavailable(self, stream: Stream, variant: str = "") -> Unavailable | None:
         is_served = self.server.source(stream, self._recorded) is not None
-        return None if is_served else Unavailable(True, f"{stream} is not recorded")
+        if is_served:
+            return None
+        self._unrecorded.append(stream)
+        return Unavailable(True, f"{stream} is not recorded")
 
     def subscribe(self, stream: Stream, variant: str = "") -> None:
         if source := self.server.source(stream, self._recorded):
@@ -65,7 +69,21 @@ class ReplayClient(Backend):
         for stream, adapted in self.server.adapt(source, payload, list(asked)):
             self.reply(self.server.encode(adapted, asked[stream]))
 
+    def _log_unrecorded(self) -> None:
+        """Some venues acknowledge any name, so only the log can say it. A name can fit several markets."""
+        served = {stream[1:] for asked in self.wanted.values() for stream in asked}
+        for symbol, channel in dict.fromkeys(stream[1:] for stream in self._unrecorded):
+            if (symbol, channel) not in served:
+                log.warning(
+                    "a client asked for %s %s %s, which is not recorded; it gets no frames",
+                    self.exchange,
+                    symbol,
+                    channel,
+                )
+        self._unrecorded = []
+
     async def flush(self) -> None:
+        self._log_unrecorded()
         messages = self._replies
         self._replies = []
         with suppress(trio_websocket.ConnectionClosed):

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from recorder.arrays.columns import floats, integers
 from recorder.arrays.types import Array, Floats, Indices
-from recorder.base.errors import UsageError
 from recorder.book.array_book import KEY, SIZE
 from recorder.read.export.files import safe_name
 from recorder.read.export.nautilus_catalog import (
@@ -22,16 +21,20 @@ from recorder.read.export.nautilus_catalog import (
     write_file,
 )
 from recorder.read.present.book_changes import book_changes
-from recorder.read.present.instruments import contract_terms
+from recorder.read.present.instruments import listed_terms
 from recorder.read.present.symbol_days import SymbolDay
-from recorder.read.scan.columns import flags, is_word
+from recorder.read.scan.columns import InstrumentName, flags, is_word
 from recorder.venues import venue_of
-from recorder.venues.names import join_pair
 
 # NautilusTrader's enumerations, and the places of its 128-bit numbers.
-ADD, UPDATE, DELETE, CLEAR = 1, 2, 3, 4
-BUY, SELL = 1, 2
-F_SNAPSHOT, F_LAST = 32, 128
+ADD = 1
+UPDATE = 2
+DELETE = 3
+CLEAR = 4
+BUY = 1
+SELL = 2
+F_SNAPSHOT = 32
+F_LAST = 128
 PLACES = 16
 _DIGITS = 18  # that a 64-bit integer holds
 _LONGEST_TRADE_ID = 36
@@ -42,7 +45,8 @@ def _schema(**types: pa.DataType) -> pa.Schema:
     return pa.schema(pa.field(name, kind, nullable=False) for name, kind in types.items())
 
 
-_NUMBER, _BYTE = pa.binary(16), pa.uint8()
+_NUMBER = pa.binary(16)
+_BYTE = pa.uint8()
 _TRADES = _schema(price=_NUMBER, size=_NUMBER, aggressor_side=_BYTE, trade_id=pa.string())
 _DELTAS = _schema(
     action=_BYTE,
@@ -80,19 +84,13 @@ def instrument_id(day: SymbolDay) -> str:
 
 
 def find_terms(days: Sequence[SymbolDay]) -> ContractTerms:
-    """From the venue's list, or else from the symbol."""
+    """From the venue's list, or else by its rules for such a symbol."""
     day = days[0]
-    name = day.exchange, day.market, day.symbol
+    name = InstrumentName(day.exchange, day.market, day.symbol)
     if not day.symbol.isascii():
         raise Unsupported("NautilusTrader takes only ASCII names")
-    if (listed := contract_terms(day.index, [name], day.start, days[-1].end).get(name)) is None:
-        try:
-            base, quote = join_pair(day.symbol.replace("_", "/"), "/").split("/")
-        except (UsageError, ValueError):
-            raise Unsupported("no instrument list names its base and quote") from None
-        if day.kind != "spot" and quote == "USD":
-            raise Unsupported("no instrument list gives its contract size")
-        return ContractTerms(base, quote, quote, is_assumed=day.kind != "spot")
+    if (listed := listed_terms(day.index, [name], day.start, days[-1].end).get(name)) is None:
+        return _terms_by_name(name)
     entries = listed.drop_columns("ts_recv").to_pylist()
     entry = entries[max(0, int(np.searchsorted(integers(listed, "ts_recv"), day.start, "right")) - 1)]
     if entry["kind"] == "future":
@@ -107,6 +105,21 @@ def find_terms(days: Sequence[SymbolDay]) -> ContractTerms:
     multiplier = f"{Decimal(str(entry['contract_size'])).normalize():f}"
     return ContractTerms(
         base, quote, (entry["settlement"] or quote).upper(), entry["is_inverse"], multiplier, tick, lot
+    )
+
+
+def _terms_by_name(name: InstrumentName) -> ContractTerms:
+    terms = venue_of(name.exchange).terms(name.market, name.symbol)
+    if not terms.base:
+        raise Unsupported("no instrument list names its base and quote")
+    if terms.kind == "future":
+        raise Unsupported("the expiry of a dated future is not recorded")
+    if terms.contract_size is None:
+        raise Unsupported("no instrument list gives its contract size")
+    settlement = terms.settlement or terms.quote
+    is_contract = terms.kind != "spot"
+    return ContractTerms(
+        terms.base, terms.quote, settlement, terms.is_inverse, terms.contract_size, is_assumed=is_contract
     )
 
 

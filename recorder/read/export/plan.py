@@ -1,7 +1,7 @@
 """Plans an export as jobs, each of which writes one file, or for a catalog one instrument."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -11,20 +11,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from recorder.base.errors import UsageError
+from recorder.base.times import DurationLike
 from recorder.catalog.parquet import pandas_hints
 from recorder.read.export import hftbacktest, nautilus, tardis
 from recorder.read.export.csv import header, with_points, write_rows
+from recorder.read.export.derived import DERIVED, require_interval
 from recorder.read.export.files import open_output
 from recorder.read.export.reach_share import reach_warnings
 from recorder.read.present.outliers import outlier_warning
 from recorder.read.present.symbol_days import SymbolDay, symbol_days
 from recorder.read.present.tables import table_pieces
-from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.archive_index import ArchiveIndex, rows_within
 from recorder.read.scan.unmatched import mixed_sides
-from recorder.read.select import Selection, choose_tables
+from recorder.read.select import Selection, all_tables, choose_table, choose_tables
 from recorder.venues import decoder_of
 from recorder.venues.schema import LIQUIDATIONS
 
+_PLAIN = ("csv", "parquet")  # the formats that take any table
 # The formats that a file with each ending can hold, the default first.
 _ENDINGS = {
     **dict.fromkeys((".csv", ".gz", ".zst"), ("csv", "tardis")),
@@ -36,19 +39,31 @@ _ENDINGS = {
 }
 
 
-class Job(NamedTuple):
+class ExportJob(NamedTuple):
     name: Path  # under the output folder
     write: Callable[[Path | None], int]  # returns the rows; None is standard output
+    reads: int  # about how many rows of the archive
+
+
+class Step(NamedTuple):
+    run: Callable[[], int]  # returns the rows that it wrote
+    reads: int
 
 
 class Export:
     """`out` is a folder, a file, or None or `-` for standard output."""
 
     def __init__(
-        self, index: ArchiveIndex, selection: Selection, layout: str | None, out: str | None
+        self,
+        index: ArchiveIndex,
+        selection: Selection,
+        layout: str | None,
+        out: str | None,
+        every: DurationLike | None = None,
     ) -> None:
         self._index = index
         self._selection = selection
+        self._every = every
         self._out = None if out in (None, "-") else Path(str(out)).expanduser()
         self._outliers: dict[tuple[str, ...], Counter[str]] = {}
         self._notes: list[str] = []
@@ -65,25 +80,36 @@ class Export:
             raise UsageError(f"{self._layout} is not text; say where to write it with --out")
 
     def tables(self, words: Sequence[str] | None) -> list[str]:
+        """Those of the archive that it reads."""
         if self._layout == "tardis":
             return [tardis.source_table(tardis.choose_type(word)) for word in words or tardis.TYPES]
-        if self._layout in ("csv", "parquet"):
-            return choose_tables(words)
+        if self._layout in _PLAIN:
+            names = self._plain_tables(words)
+            return [
+                source for name in names for source in (DERIVED[name].sources if name in DERIVED else [name])
+            ]
         if tables := [table for table in choose_tables(words) if table in ("trades", "books")]:
             return tables
         raise UsageError(f"{self._layout} holds only trades and books")
 
-    def steps(self, words: Sequence[str] | None) -> list[Callable[[], int]]:
-        """Each returns the number of rows that it wrote."""
+    def _plain_tables(self, words: Sequence[str] | None) -> list[str]:
+        if self._layout not in _PLAIN:
+            return []
+        if words is None:
+            return choose_tables(None)
+        return list(dict.fromkeys(choose_table(word, [*all_tables(), *DERIVED]) for word in words))
+
+    def steps(self, words: Sequence[str] | None) -> list[Step]:
+        require_interval(self._plain_tables(words), self._every)
         jobs = self._jobs(words)
         if self._out and self._is_folder:
-            return [partial(job.write, self._out / job.name) for job in jobs]
+            return [Step(partial(job.write, self._out / job.name), job.reads) for job in jobs]
         if len(jobs) > 1:
             names = ", ".join(str(job.name) for job in jobs[:3])
             raise UsageError(
                 f"that makes {len(jobs)} files ({names}...); name a folder with --out, or select less"
             )
-        return [partial(job.write, self._out) for job in jobs]
+        return [Step(partial(job.write, self._out), job.reads) for job in jobs]
 
     def warnings(self) -> list[str]:
         """Of what has been written."""
@@ -94,30 +120,46 @@ class Export:
             warnings += reach_warnings(self._index, self._selection, self._shown_levels)
         return warnings
 
-    def _jobs(self, words: Sequence[str] | None) -> list[Job]:
+    def _jobs(self, words: Sequence[str] | None) -> list[ExportJob]:
         tables = self.tables(words)
+        if self._layout in _PLAIN:
+            return self._plain_jobs(self._plain_tables(words))
         if "books" in tables:
             self._shown_levels = 1
         if self._layout == "tardis":
             return self._tardis_jobs(words)
         if self._layout == "hftbacktest":
             return [
-                Job(hftbacktest.file_path(day), partial(_write_events, day)) for day in self._days(tables)
+                ExportJob(hftbacktest.file_path(day), partial(_write_events, day), day.rows_held)
+                for day in self._days(tables)
             ]
-        if self._layout == "nautilus":
-            instruments: dict[str, list[SymbolDay]] = {}
-            for day in self._days(tables):
-                instruments.setdefault(nautilus.instrument_id(day), []).append(day)
-            return [
-                Job(Path(), partial(self._write_nautilus, name, days)) for name, days in instruments.items()
-            ]
-        self._notes += filter(None, [mixed_sides(self._index, tables, self._selection)])
-        present = {extent.table for _, extent in self._index.extents(self._selection, tables)}
-        write = self._write_csv if self._layout == "csv" else self._write_parquet
-        wanted = [table for table in tables if table in present or tables == ["gaps"]]
-        return [Job(Path(f"{table}.{self._layout}"), partial(write, table)) for table in wanted]
+        instruments: dict[str, list[SymbolDay]] = {}
+        for day in self._days(tables):
+            instruments.setdefault(nautilus.instrument_id(day), []).append(day)
+        return [
+            # It reads all twice, the first time for the precision.
+            ExportJob(
+                Path(), partial(self._write_nautilus, name, days), 2 * sum(day.rows_held for day in days)
+            )
+            for name, days in instruments.items()
+        ]
 
-    def _tardis_jobs(self, words: Sequence[str] | None) -> list[Job]:
+    def _plain_jobs(self, names: list[str]) -> list[ExportJob]:
+        if note := mixed_sides(self._index, names, self._selection):
+            self._notes.append(note)
+        if "books" in names:
+            self._shown_levels = 1
+        jobs = []
+        for name in names:
+            extents = self._index.extents(self._selection, self.tables([name]))
+            if extents or names == ["gaps"]:
+                reads = sum(rows_within(extent, self._selection) for _, extent in extents)
+                jobs.append(
+                    ExportJob(Path(f"{name}.{self._layout}"), partial(self._write_plain, name), reads)
+                )
+        return jobs
+
+    def _tardis_jobs(self, words: Sequence[str] | None) -> list[ExportJob]:
         jobs = []
         for kind in dict.fromkeys(map(tardis.choose_type, words or tardis.TYPES)):
             table = tardis.source_table(kind)
@@ -130,7 +172,8 @@ class Export:
                     if note not in self._notes:
                         self._notes.append(note)
                 elif kind != "derivative_ticker" or day.kind != "spot":
-                    jobs.append(Job(tardis.file_path(day, kind), partial(_write_tardis, day, kind)))
+                    write = partial(_write_tardis, day, kind)
+                    jobs.append(ExportJob(tardis.file_path(day, kind), write, day.rows_held))
         return jobs
 
     def _days(self, tables: Sequence[str]) -> list[SymbolDay]:
@@ -141,26 +184,20 @@ class Export:
             )
         return days
 
-    def _write_csv(self, table: str, path: Path | None) -> int:
-        schema = self._index.schema(table, self._selection, coded=True)
-        count = 0
-        with open_output(path) as output:
-            output.write(header(schema.names))
-            for rows in table_pieces(self._index, table, self._selection, schema):
-                write_rows(output, with_points(rows))
-                count += len(rows)
-        return count
-
-    def _write_parquet(self, table: str, path: Path | None) -> int:
-        schema = self._index.schema(table, self._selection)
-        integers = [field.name for field in schema if field.type == pa.int64()]
-        schema = schema.with_metadata({**pandas_hints(schema, integers)})
-        count = 0
-        with open_output(path) as output, pq.ParquetWriter(output, schema, compression="zstd") as writer:
-            for rows in table_pieces(self._index, table, self._selection, schema):
-                writer.write_table(rows)
-                count += len(rows)
-        return count
+    def _write_plain(self, name: str, path: Path | None) -> int:
+        if name in DERIVED:
+            pieces = DERIVED[name].pieces(self._index, self._selection, self._every)
+            first = next(pieces)
+            schema = first.schema
+            pieces = filter(len, chain([first], pieces))
+            if (first_rows := next(pieces, None)) is None:
+                return 0
+            pieces = chain([first_rows], pieces)
+        else:
+            schema = self._index.schema(name, self._selection, coded=self._layout == "csv")
+            pieces = table_pieces(self._index, name, self._selection, schema)
+        write = _write_csv if self._layout == "csv" else _write_parquet
+        return write(schema, pieces, path)
 
     def _write_nautilus(self, name: str, days: list[SymbolDay], catalog: Path | None) -> int:
         assert catalog is not None
@@ -170,10 +207,34 @@ class Export:
             self._notes.append(f"{name} is left out: {why}")
             return 0
         if terms.is_assumed:
-            self._notes.append(
-                f"no instrument list describes {name}; it is taken as linear, with sizes in {terms.base}"
+            contract = (
+                f"inverse, of {terms.multiplier} {terms.quote}"
+                if terms.is_inverse
+                else f"linear, with sizes in {terms.base}"
             )
+            self._notes.append(f"no instrument list describes {name}; by the venue's rules it is {contract}")
         return nautilus.write_instrument(days, terms, catalog)
+
+
+def _write_csv(schema: pa.Schema, pieces: Iterator[pa.Table], path: Path | None) -> int:
+    count = 0
+    with open_output(path) as output:
+        output.write(header(schema.names))
+        for rows in pieces:
+            write_rows(output, with_points(rows))
+            count += len(rows)
+    return count
+
+
+def _write_parquet(schema: pa.Schema, pieces: Iterator[pa.Table], path: Path | None) -> int:
+    integers = [field.name for field in schema if field.type == pa.int64()]
+    schema = schema.with_metadata({**pandas_hints(schema, integers)})
+    count = 0
+    with open_output(path) as output, pq.ParquetWriter(output, schema, compression="zstd") as writer:
+        for rows in pieces:
+            writer.write_table(rows)
+            count += len(rows)
+    return count
 
 
 def _write_events(day: SymbolDay, path: Path | None) -> int:

@@ -22,7 +22,8 @@ def followed_slices(index: ArchiveIndex, tables: Sequence[str], selection: Selec
     cursors: dict[str, int] = {}
     while True:
         written = time.time_ns() - WRITE_DELAY
-        settled, horizon = {}, min(written, selection.end)
+        settled = {}
+        horizon = min(written, selection.end)
         for journal in index.journals(selection, tables):
             for day in journal.days()[-1:]:
                 contents = index.contents(journal, day, selection.end)

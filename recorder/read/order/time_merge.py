@@ -52,7 +52,8 @@ def slices(
     while True:
         try:
             for piece in _Merge(index, tables, selection, columns).run():
-                selection, failures = selection.during(piece.end, selection.end), 0
+                selection = selection.during(piece.end, selection.end)
+                failures = 0
                 yield piece
             return
         except FileNotFoundError:
@@ -74,7 +75,10 @@ class _Merge:
     def __init__(
         self, index: ArchiveIndex, tables: Sequence[str], selection: Selection, columns: Columns
     ) -> None:
-        self._index, self._tables, self._selection, self._columns = index, tables, selection, columns
+        self._index = index
+        self._tables = tables
+        self._selection = selection
+        self._columns = columns
         self._heap: list[tuple[int, int, Callable[[], None]]] = []
         self._serial = count()
         # Per chunk: its serial, which keeps a frame's rows in order across chunks; times; rows.
@@ -98,7 +102,7 @@ class _Merge:
         heapq.heappush(self._heap, (floor, next(self._serial), task))
 
     def _open_day(self, journal: JournalIndex, day: str) -> None:
-        contents = journal.contents(day, self._selection.end)
+        contents = journal.contents(day, self._selection.end, self._selection.filter)
         for part, where in matching_parts(contents, self._tables, self._selection):
             self._push(
                 part.first, partial(self._open_part, (exchange_of(journal.name), part.table), part, where)
@@ -106,7 +110,7 @@ class _Merge:
 
     def _open_part(self, key: Key, part: Part, where: Where) -> None:
         chunks = part.chunks(where, self._columns)
-        if any(sum(c.size for c in chunks if c.first <= at.first <= c.last) > OVERLAP_BYTES for at in chunks):
+        if any(_size_at(chunk.first, chunks) > OVERLAP_BYTES for chunk in chunks):
             spool = Spool(compressed=sum(chunk.size for chunk in chunks) > _COMPRESS_FROM)
             rows = max(_SPILLED_ROWS // len(chunks), _SPILLED_ROWS // 128)
             with ThreadPoolExecutor(1) as sorter:  # sorts one chunk while the next is read
@@ -121,6 +125,7 @@ class _Merge:
 
     def _read(self, key: Key, serial: int, chunk: Chunk) -> None:
         ts, table = by_time(chunk.read())
+        self._index.on_rows_read(table.num_rows)
         if table.num_rows:
             self._pool[key].append((serial, ts, table))
             self._fresh += table.num_rows * table.num_columns * 8
@@ -128,15 +133,24 @@ class _Merge:
     def _cut(self, end: int) -> dict[Key, pa.Table]:
         tables = {}
         for key in sorted(self._pool, key=lambda key: (all_tables().index(key[1]), key[0])):
-            heads, rest = [], []
+            heads = []
+            rest = []
             for serial, ts, table in sorted(self._pool[key], key=lambda held: held[0]):
                 due = int(np.searchsorted(ts, end))
-                heads += [table.slice(0, due)] * (due > 0)
-                rest += [(serial, ts[due:], table.slice(due))] * (due < len(ts))
+                if due > 0:
+                    heads.append(table.slice(0, due))
+                if due < len(ts):
+                    rest.append((serial, ts[due:], table.slice(due)))
             self._pool[key] = rest
             if heads:
-                tables[key], self._fresh = by_time(pa.concat_tables(heads))[1], 0
+                tables[key] = by_time(pa.concat_tables(heads))[1]
+                self._fresh = 0
         return tables
+
+
+def _size_at(ts: int, chunks: list[Chunk]) -> int:
+    """Of the chunks that span that time."""
+    return sum(chunk.size for chunk in chunks if chunk.first <= ts <= chunk.last)
 
 
 def _spill(table: pa.Table, spool: Spool, rows: int) -> list[Chunk]:

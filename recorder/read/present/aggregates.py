@@ -35,12 +35,18 @@ def sums_up(exchange: str, trades: pa.Table, fills: Indices) -> Flags:
 
 
 def counted_once(trades: pa.Table) -> pa.Table:
-    repeats = np.zeros(len(trades), np.bool_)
-    for (exchange, *_), rows in by_instrument(trades):
-        if _is_aggregate(exchange, trades.select(["channel"]).take(rows)).any():
-            own = trades.take(rows)
-            repeats[rows] = sums_up(exchange, own, fill_ids(exchange, own))
+    repeats = repeats_fills(trades)
     return trades.filter(~repeats) if repeats.any() else trades
+
+
+def repeats_fills(trades: pa.Table) -> Flags:
+    """For each trade, whether it is an aggregate of any fill that is there too."""
+    repeats = np.zeros(len(trades), np.bool_)
+    for name, rows in by_instrument(trades):
+        if _is_aggregate(name.exchange, trades.select(["channel"]).take(rows)).any():
+            own = trades.take(rows)
+            repeats[rows] = sums_up(name.exchange, own, fill_ids(name.exchange, own))
+    return repeats
 
 
 def _is_aggregate(exchange: str, trades: pa.Table) -> Flags:

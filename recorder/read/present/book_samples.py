@@ -15,8 +15,9 @@ from recorder.read.present.book_state import frames_from_opening
 from recorder.read.present.book_steps import BookFollower, ChangeFilter, Steps, require_depth
 from recorder.read.present.books import only_book, recorded_books
 from recorder.read.present.gaps import GapSpan, overlaps
-from recorder.read.present.sources import InstrumentName, Sources, SourceSpan, book_sources
+from recorder.read.present.sources import Sources, SourceSpan, book_sources
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.columns import InstrumentName
 from recorder.read.select import Selection
 from recorder.venues.schema import TIMESTAMP
 

@@ -14,8 +14,9 @@ from recorder.book.array_book import KEY, Levels
 from recorder.book.edges import has_left_reach, reach_prices
 from recorder.read.present.book_state import BookState, frames_from_opening, fullest, rebuild
 from recorder.read.present.order_book import Level, OrderBook
-from recorder.read.present.sources import InstrumentName, book_sources
+from recorder.read.present.sources import book_sources
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.columns import InstrumentName
 from recorder.read.scan.unmatched import no_match
 from recorder.read.select import Selection
 from recorder.venues import venue_of

@@ -16,17 +16,16 @@ from recorder.read.order.time_merge import Slice
 from recorder.read.present.events import Book, Event, event_class
 from recorder.read.scan.columns import codes, flags, frame_bounds, is_word, whole
 
-_ROWS_AT_ONCE = 2**14
+_ROWS_AT_ONCE = 2**12  # so that the events stay in the processor's cache
 
 
 def events_of(piece: Slice) -> Iterator[list[Event]]:
-    sources = [_Source(*key, table) for key, table in piece.tables.items()]
-    ts = np.concatenate([source.ts for source in sources])
-    order = np.argsort(ts, kind="stable")
-    rows = np.cumsum(np.concatenate([np.diff(source.bounds) for source in sources])[order])
-    cuts = np.unique(ts[order[np.searchsorted(rows, np.arange(0, rows[-1], _ROWS_AT_ONCE), "right")]])
-    stops = [[*np.searchsorted(source.ts, cuts).tolist(), len(source.ts)] for source in sources]
-    for spans in zip(*map(pairwise, stops), strict=True):
+    sources = [_EventSource(exchange, name, table) for (exchange, name), table in piece.tables.items()]
+    cuts = _batch_starts(sources)
+    spans_by_source = [
+        pairwise([*np.searchsorted(source.ts, cuts).tolist(), len(source.ts)]) for source in sources
+    ]
+    for spans in zip(*spans_by_source, strict=True):
         due = [
             (source, start, stop)
             for source, (start, stop) in zip(sources, spans, strict=True)
@@ -40,7 +39,17 @@ def events_of(piece: Slice) -> Iterator[list[Event]]:
         yield events
 
 
-class _Column:
+def _batch_starts(sources: list["_EventSource"]) -> Indices:
+    """The times that divide the events into batches of about equally many rows."""
+    ts = np.concatenate([source.ts for source in sources])
+    order = np.argsort(ts, kind="stable")
+    rows_through = np.cumsum(np.concatenate([np.diff(source.bounds) for source in sources])[order])
+    rows_at_once = _ROWS_AT_ONCE * len(sources)  # each source has a cost for each batch
+    first_events = np.searchsorted(rows_through, np.arange(0, rows_through[-1], rows_at_once), "right")
+    return np.unique(ts[order[first_events]])
+
+
+class _PythonValues:
     """Python values for any stretch of an Arrow column."""
 
     def __init__(self, column: Column) -> None:
@@ -87,7 +96,7 @@ def plain(number: Decimal) -> str:
     return f"{number:f}".rstrip("0").removesuffix(".")
 
 
-class _Source:
+class _EventSource:
     """One table of a slice. An event is a row, or for books a frame."""
 
     def __init__(self, exchange: str, name: str, table: pa.Table) -> None:
@@ -96,7 +105,7 @@ class _Source:
         self.bounds: Indices = np.arange(table.num_rows + 1)
         if "bids" in fields:
             self.bounds = frame_bounds(table)
-            self._levels = _Column(table["price"]), _Column(table["size"])
+            self._levels = _PythonValues(table["price"]), _PythonValues(table["size"])
             starts = self.bounds[:-1]
             bids, asks = (
                 np.add.reduceat(is_word(table["side"], side), starts, dtype=np.int64)
@@ -105,12 +114,13 @@ class _Source:
             self._sides = np.stack((starts, starts + bids, starts + bids + asks))
             table = taken(table.select([field for field in fields if field in table.column_names]), starts)
         self.ts = integers(table, "ts_recv")
-        self._columns = {name: _Column(table[name]) for name in fields if name in table.column_names}
+        self._columns = {name: _PythonValues(table[name]) for name in fields if name in table.column_names}
 
     def events(self, start: int, stop: int) -> Iterable[Event]:
         values = {name: column.between(start, stop) for name, column in self._columns.items()}
         if issubclass(self._class, Book):
-            first, last = int(self.bounds[start]), int(self.bounds[stop])
+            first = int(self.bounds[start])
+            last = int(self.bounds[stop])
             levels = list(zip(*(column.between(first, last) for column in self._levels), strict=True))
             bids, asks, ends = (self._sides[:, start:stop] - first).tolist()
             values["bids"] = map(levels.__getitem__, map(slice, bids, asks))

@@ -130,7 +130,7 @@ class Gaps:
         days = [day for day in journal.days() if day <= day_of(until)]
         found: list[tuple[Stream, GapSpan]] = []
         for day in [day for day in days if day >= day_of(selection.start)] or days[-1:]:
-            contents = journal.contents(day, until)
+            contents = journal.contents(day, until, selection.filter)
             self._note_streams(contents, is_before_span=day < day_of(selection.start))
             for part, where in matching_parts(contents, ["gaps"], selection.during(selection.start, FOREVER)):
                 for chunk in part.chunks(where, None):
@@ -170,7 +170,9 @@ class Gaps:
         for day in self._days_before:
             if day not in self._earlier_streams:
                 assert self._journal is not None
-                extents = self._index.contents(self._journal, day, FOREVER).recorded_extents
+                extents = self._index.contents(
+                    self._journal, day, FOREVER, self._selection.filter
+                ).recorded_extents
                 self._earlier_streams[day] = {extent.stream for extent in extents}
             if stream in self._earlier_streams[day]:
                 return True

@@ -22,7 +22,7 @@ class ListedStream(msgspec.Struct):
     rows: int
     first: int | None
     last: int | None
-    bytes: int  # its table's Parquet, shared out by rows
+    bytes: int  # its rows, at the average size of a row in its table's Parquet
     gaps: int
     gap_seconds: float
     coverage: float
@@ -42,12 +42,11 @@ def list_archive(index: ArchiveIndex, selection: Selection) -> Listing:
         table_bytes: Counter[str | None] = Counter()
         table_rows: Counter[str | None] = Counter()
         for day in days_of(journal, selection):
-            contents = index.contents(journal, day, selection.end)
+            contents = index.contents(journal, day, selection.end, selection.filter)
             for part in contents.parts:
                 if isinstance(part, FilePart):
                     table_bytes[part.table] += part.file.size
-            for extent in contents.extents:
-                table_rows[extent.table] += extent.rows
+                    table_rows[part.table] += part.file.rows
             for segment in list_segments(index.folder, journal.name, day):
                 with suppress(FileNotFoundError):  # sealed or packed meanwhile
                     listing.journal_bytes += index.folder.size(segment.path)

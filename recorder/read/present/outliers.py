@@ -14,7 +14,8 @@ def find_outliers(table: pa.Table, tolerance: int) -> tuple[Flags, int]:
 
     An outlier is over `tolerance` further ahead than usual, or over a day behind and not history.
     """
-    event, is_live = integers(table, "ts_event"), integers(table, "is_history") == 0
+    event = integers(table, "ts_event")
+    is_live = integers(table, "is_history") == 0
     lead = event - integers(table, "ts_recv")
     plausible = lead[is_live & (np.abs(lead) < HOUR)]
     usual = max(0, int(np.quantile(plausible, 0.5, method="lower"))) if len(plausible) else 0

@@ -38,22 +38,42 @@ def quotes(
     index: ArchiveIndex, selection: Selection, *, beyond_reach: bool = False, mark_stop: bool = False
 ) -> pa.Table:
     """A row of nulls marks the start of a gap, and with `mark_stop` the end of the recording too."""
-    tickers = index.schema("tickers", selection)
-    schema = pa.schema(map(tickers.field, ("ts_recv", "ts_event", *IDENTITY, *QUOTE_COLUMNS)))
-    tables = []
-    for sources in quote_sources(index, selection):
-        last = with_schema(pa.table({"ts_recv": [0]}), schema)  # an instrument starts out with no quote
-        for span in sources.spans:
-            if span.table == "books":
-                pieces = _from_book(index, sources, span, beyond_reach, mark_stop)
-            else:
-                pieces = _from_ticker(index, sources, span, mark_stop)
-            for piece in pieces:
-                if len(piece.ts):
-                    rows = pa.concat_tables([last, _table(piece, sources.name.exchange, span.stream, schema)])
-                    tables.append(rows[1:].filter(differs(rows, QUOTE_COLUMNS)[1:]))
-                    last = rows[-1:]
+    schema = _schema(index, selection)
+    tables = [
+        rows
+        for sources in quote_sources(index, selection)
+        for rows in _instrument_quotes(index, sources, schema, beyond_reach, mark_stop)
+    ]
     return conformed(tables, schema)
+
+
+def quote_pieces(index: ArchiveIndex, selection: Selection) -> Iterator[pa.Table]:
+    """The rows of `quotes` in bounded memory, one instrument after the other. The first piece has none."""
+    schema = _schema(index, selection)
+    yield schema.empty_table()
+    for sources in quote_sources(index, selection):
+        yield from _instrument_quotes(index, sources, schema, beyond_reach=False, mark_stop=False)
+
+
+def _schema(index: ArchiveIndex, selection: Selection) -> pa.Schema:
+    tickers = index.schema("tickers", selection)
+    return pa.schema(map(tickers.field, ("ts_recv", "ts_event", *IDENTITY, *QUOTE_COLUMNS)))
+
+
+def _instrument_quotes(
+    index: ArchiveIndex, sources: Sources, schema: pa.Schema, beyond_reach: bool, mark_stop: bool
+) -> Iterator[pa.Table]:
+    last = with_schema(pa.table({"ts_recv": [0]}), schema)  # an instrument starts out with no quote
+    for span in sources.spans:
+        if span.table == "books":
+            pieces = _from_book(index, sources, span, beyond_reach, mark_stop)
+        else:
+            pieces = _from_ticker(index, sources, span, mark_stop)
+        for piece in pieces:
+            if len(piece.ts):
+                rows = pa.concat_tables([last, _table(piece, sources.name.exchange, span.stream, schema)])
+                yield rows[1:].filter(differs(rows, QUOTE_COLUMNS)[1:])
+                last = rows[-1:]
 
 
 def _table(rows: _QuoteRows, exchange: str, stream: Stream, schema: pa.Schema) -> pa.Table:

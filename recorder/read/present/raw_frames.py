@@ -103,7 +103,9 @@ class _Cursor:
     """A place in each source of a journal, so that a source whose disk lags comes late and not never."""
 
     def __init__(self, folder: Folder, exchange: str, start: int) -> None:
-        self._folder, self._exchange, self._start = folder, exchange, start
+        self._folder = folder
+        self._exchange = exchange
+        self._start = start
         self._tail = Tail(folder)
         self._reached: dict[str, int] | None = None
 

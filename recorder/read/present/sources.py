@@ -19,17 +19,9 @@ from recorder.read.order.time_merge import slices
 from recorder.read.present.gaps import Gaps, GapSpan, find_gaps, overlaps
 from recorder.read.present.tables import load_table
 from recorder.read.scan.archive_index import ArchiveIndex, days_of
+from recorder.read.scan.columns import InstrumentName
 from recorder.read.select import Selection
 from recorder.venues import venue_of
-
-
-class InstrumentName(NamedTuple):
-    exchange: str
-    market: str
-    symbol: str
-
-    def __str__(self) -> str:
-        return " ".join(self)
 
 
 class SourceSpan(NamedTuple):

@@ -14,7 +14,7 @@ from recorder.base.times import DAY, SECOND, day_start
 from recorder.read.order.time_merge import slices
 from recorder.read.present.aggregates import ID_COLUMNS, fill_ids, sums_up
 from recorder.read.present.outliers import without_outliers
-from recorder.read.scan.archive_index import ArchiveIndex, days_of
+from recorder.read.scan.archive_index import ArchiveIndex, days_of, rows_within
 from recorder.read.scan.columns import flags
 from recorder.read.select import Selection
 from recorder.venues import venue_of
@@ -31,6 +31,7 @@ class SymbolDay:
     day: str
     selection: Selection  # of just that
     streams: dict[str, list[Stream]] = field(default_factory=dict)  # by table, those that have rows
+    rows_held: int = 0  # about how many those streams have
     outliers: Counter[str] = field(default_factory=Counter)  # by table, the venue times that were replaced
 
     @property
@@ -93,5 +94,6 @@ def symbol_days(index: ArchiveIndex, tables: Sequence[str], selection: Selection
             name = exchange, extent.stream.market, extent.stream.symbol
             if (*name, day) not in found:
                 found[*name, day] = SymbolDay(index, *name, day, of_day.of_instrument(*name))
+            found[*name, day].rows_held += rows_within(extent, of_day)
             found[*name, day].streams.setdefault(extent.table, []).append(extent.stream)
     return list(found.values())

@@ -34,11 +34,11 @@ def changed_rows(pieces: Iterable[pa.Table], schema: pa.Schema, watched: Sequenc
     latest, kept = schema.empty_table(), [schema.empty_table()]
     for piece in filter(len, pieces):
         table = pa.concat_tables([latest, with_schema(piece, schema)])
-        each = [rows for _, rows in by_instrument(table)]
-        order = np.concatenate(each)
+        instruments = [rows for _, rows in by_instrument(table)]
+        order = np.concatenate(instruments)
         changed = order[differs(table.take(order), [*INSTRUMENT, *watched])]
         kept.append(table.take(np.sort(changed[changed >= len(latest)])))
-        latest = table.take([rows[-1] for rows in each])
+        latest = table.take([rows[-1] for rows in instruments])
     return pa.concat_tables(kept)
 
 
@@ -52,32 +52,36 @@ def table_pieces(
         yield conformed(lasting.values(), schema)
 
 
+def table_chunks(
+    index: ArchiveIndex, table: str, selection: Selection, columns: Sequence[str], time: str = "ts_recv"
+) -> Iterator[pa.Table]:
+    """The rows of `load_table`, in no order. Reading may raise FileNotFoundError."""
+    if time != "ts_recv":
+        yield from (chunk.read() for chunk in chunks_by_venue_time(index, table, selection, columns, time))
+        return
+    for journal in sorted(index.journals(selection, [table]), key=lambda journal: journal.name):
+        for day in days_of(journal, selection):
+            contents = journal.contents(day, selection.end, selection.filter)
+            for part, where in matching_parts(contents, [table], selection):
+                yield from (chunk.read() for chunk in part.chunks(where, columns))
+    yield from lasting_gaps(index, table, selection).values()
+
+
 def load_table(
     index: ArchiveIndex,
     table: str,
     selection: Selection,
     columns: Sequence[str] | None = None,
     time: str = "ts_recv",
+    *,
+    coded: bool = False,
 ) -> pa.Table:
     """In order of `ts_recv`. The selection's span applies to the column `time`."""
-    schema = index.schema(table, selection)
+    schema = index.schema(table, selection, coded=coded)
     names = schema.names if columns is None else [choose(f"{table} column", c, schema.names) for c in columns]
     needed = list(dict.fromkeys(["ts_recv", *names]))
-
-    def read() -> list[pa.Table]:
-        if time != "ts_recv":
-            chunks = chunks_by_venue_time(index, table, selection, needed, time)
-            return [by_time(chunk.read())[1] for chunk in chunks]
-        rows = [
-            by_time(chunk.read())[1]
-            for journal in sorted(index.journals(selection, [table]), key=lambda journal: journal.name)
-            for day in days_of(journal, selection)
-            for part, where in matching_parts(journal.contents(day, selection.end), [table], selection)
-            for chunk in part.chunks(where, needed)
-        ]
-        return rows + list(lasting_gaps(index, table, selection).values())
-
-    return conformed(index.retrying(read), pa.schema(map(schema.field, needed))).select(names)
+    chunks = index.retrying(lambda: list(table_chunks(index, table, selection, needed, time)))
+    return by_time(conformed(chunks, pa.schema(map(schema.field, needed))))[1].select(names)
 
 
 def to_pandas(table: pa.Table) -> "pd.DataFrame":

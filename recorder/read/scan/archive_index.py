@@ -18,7 +18,7 @@ from recorder.catalog.row_groups import Where, as_read
 from recorder.journal.segments import exchange_of
 from recorder.read.scan.journal_index import DayContents, JournalIndex
 from recorder.read.scan.parts import Part
-from recorder.read.select import MARKET_TABLES, Selection
+from recorder.read.select import MARKET_TABLES, Selection, StreamFilter
 from recorder.venues import EXCHANGES, decoder_of
 from recorder.venues.schema import Type
 
@@ -31,6 +31,7 @@ class ArchiveIndex:
         self.folder = folder
         settings = read_settings(folder)
         self.numbers: Numbers = settings.numbers if settings else bare_numbers(folder)
+        self.on_rows_read: Callable[[int], None] = lambda count: None  # for a progress bar
         self._journals: dict[str, JournalIndex] = {}
 
     @property
@@ -49,7 +50,7 @@ class ArchiveIndex:
             if table.name in tables
         )
         for journal in names.keys() - self._journals.keys():
-            self._journals[journal] = JournalIndex(self.folder, journal, self.numbers)
+            self._journals.setdefault(journal, JournalIndex(self.folder, journal, self.numbers))
         return [self._journals[journal] for journal in names]
 
     def schema(self, table: str, selection: Selection, *, coded: bool = False) -> pa.Schema:
@@ -57,11 +58,11 @@ class ArchiveIndex:
         for exchanges in (self.exchanges(selection), selection.exchanges, EXCHANGES):
             if found := [t for e in exchanges for t in decoder_of(e).tables.values() if t.name == table]:
                 break
-        schema = pa.unify_schemas([each.arrow(self.numbers) for each in found])
+        schema = pa.unify_schemas([own.arrow(self.numbers) for own in found])
         return as_read(schema) if coded else schema
 
     def forget(self) -> None:
-        for journal in self._journals.values():
+        for journal in list(self._journals.values()):
             journal.forget()
 
     def retrying(self, read: Callable[[], T]) -> T:
@@ -72,8 +73,10 @@ class ArchiveIndex:
                 self.forget()
         return read()
 
-    def contents(self, journal: JournalIndex, day: str, until: int) -> DayContents:
-        return self.retrying(lambda: journal.contents(day, until))
+    def contents(
+        self, journal: JournalIndex, day: str, until: int, streams: StreamFilter | None = None
+    ) -> DayContents:
+        return self.retrying(lambda: journal.contents(day, until, streams))
 
     def extents(
         self, selection: Selection, tables: Collection[str] = MARKET_TABLES
@@ -83,7 +86,7 @@ class ArchiveIndex:
         for journal in self.journals(selection, tables):
             extents = Extents()
             for day in days_of(journal, selection):
-                contents = self.contents(journal, day, selection.end)
+                contents = self.contents(journal, day, selection.end, selection.filter)
                 for extent in selected_extents(contents, tables, selection):
                     extents.include(extent)
             found += [(exchange_of(journal.name), extent) for extent in extents.listed()]
@@ -91,8 +94,15 @@ class ArchiveIndex:
 
 
 def days_of(journal: JournalIndex, selection: Selection) -> list[str]:
-    first, last = day_of(selection.start), day_of(max(selection.start, selection.end - 1))
+    first = day_of(selection.start)
+    last = day_of(max(selection.start, selection.end - 1))
     return [day for day in journal.days() if first <= day <= last]
+
+
+def rows_within(extent: Extent, selection: Selection) -> int:
+    """If they lie evenly in time."""
+    inside = min(extent.last + 1, selection.end) - max(extent.first, selection.start)
+    return extent.rows * max(0, inside) // (extent.last + 1 - extent.first)
 
 
 def _stand_ins(contents: DayContents, selection: Selection) -> set[Stream]:
@@ -142,7 +152,10 @@ def matching_parts(
         first = max(min(extent.first for extent in in_span), selection.start)
         last = min(max(extent.last for extent in in_span), selection.end - 1)
         unwanted = [e.stream for e in contents.extents if e.table == table and e.stream not in wanted]
-        wheres = _row_filters(wanted, unwanted, Where(start=selection.start, end=selection.end))
+        span = Where(start=selection.start, end=selection.end)
+        if contents.has_other_symbols:
+            span = replace(span, symbols={stream.symbol for stream in wanted})
+        wheres = _row_filters(wanted, unwanted, span)
         for part in contents.parts:
             if part.table == table and part.last >= first and part.first <= last:
                 yield from ((part, where) for where in wheres)
@@ -159,7 +172,7 @@ def _row_filters(wanted: set[Stream], unwanted: list[Stream], span: Where) -> li
     if not any(stream.channel in channels for stream in same_market):
         where = replace(
             span,
-            symbols=symbols if len(same_symbol) < len(unwanted) else None,
+            symbols=symbols if len(same_symbol) < len(unwanted) else span.symbols,
             markets=markets if len(same_market) < len(same_symbol) else None,
             channels=channels if same_market else None,
         )

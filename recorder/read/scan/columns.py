@@ -1,6 +1,7 @@
 """Streams, frames, words and changes in the columns of scanned rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,15 @@ from recorder.arrays.types import Array, Column, Flags, Indices
 from recorder.base.streams import Stream
 
 INSTRUMENT = ("exchange", "market", "symbol")
+
+
+class InstrumentName(NamedTuple):
+    exchange: str
+    market: str
+    symbol: str
+
+    def __str__(self) -> str:
+        return " ".join(self)
 
 
 def whole(column: Column) -> Array:
@@ -39,31 +49,43 @@ def is_word(column: Column, word: str) -> Flags:
 def differs(table: pa.Table, names: Iterable[str]) -> Flags:
     """For each row, whether it differs from the one before in any of those columns. Null equals null."""
     changed: Flags = np.arange(len(table)) == 0
-    for column in (whole(table[name]) for name in names if len(table) > 1):
-        this, before = column[1:], column[:-1]
+    if len(table) < 2:
+        return changed
+    for name in names:
+        column = whole(table[name])
+        this = column[1:]
+        before = column[:-1]
         changed[1:] |= flags(
             pc.coalesce(pc.not_equal(this, before), pc.xor(this.is_null(), before.is_null()))
         )
     return changed
 
 
-def by_instrument(table: pa.Table) -> Iterator[tuple[tuple[str, ...], Indices]]:
-    """Each exchange, market and symbol in the table, and its rows in order."""
+def _name_numbers(table: pa.Table, columns: Sequence[str]) -> Indices:
+    """A number for each row, equal where all those text columns are."""
     keys = np.zeros(len(table), np.int64)
-    for numbers, words in (codes(table[name]) for name in INSTRUMENT):
+    for numbers, words in (codes(table[name]) for name in columns):
         keys = keys * len(words) + numbers
-    for _, rows in groups(keys):
-        yield tuple(table[name][int(rows[0])].as_py() for name in INSTRUMENT), rows
+    return keys
+
+
+def _words_at(table: pa.Table, columns: Sequence[str], row: int) -> list[str]:
+    return [table[name][row].as_py() or "" for name in columns]
+
+
+def by_instrument(table: pa.Table) -> Iterator[tuple[InstrumentName, Indices]]:
+    """Each exchange, market and symbol in the table, and its rows in order."""
+    for _, rows in groups(_name_numbers(table, INSTRUMENT)):
+        yield InstrumentName(*_words_at(table, INSTRUMENT, int(rows[0]))), rows
 
 
 def by_stream(table: pa.Table) -> Iterator[tuple[Stream, pa.Table]]:
-    (markets, market), (symbols, symbol), (channels, channel) = (
-        codes(table[name]) for name in Stream._fields
-    )
-    keys = (markets.astype(np.int64) * len(symbol) + symbols) * len(channel) + channels
-    for _, rows in groups(keys) if (keys != keys[0]).any() else [(0, np.arange(len(keys)))]:
-        names = market[markets[rows[0]]], symbol[symbols[rows[0]]], channel[channels[rows[0]]]
-        yield Stream(*(name or "" for name in names)), table if len(rows) == len(keys) else table.take(rows)
+    keys = _name_numbers(table, Stream._fields)
+    if (keys == keys[0]).all():
+        yield Stream(*_words_at(table, Stream._fields, 0)), table
+        return
+    for _, rows in groups(keys):
+        yield Stream(*_words_at(table, Stream._fields, int(rows[0]))), table.take(rows)
 
 
 def frame_bounds(table: pa.Table) -> Indices:

@@ -31,7 +31,7 @@ def _stamped_in_span(index: ArchiveIndex, table: str, selection: Selection) -> d
     streams: dict[tuple[str, str, str], set[Stream]] = {}
     for journal in index.journals(selection, [table]):
         for day in days_of(journal, selection):
-            contents = journal.contents(day, selection.end)
+            contents = journal.contents(day, selection.end, selection.filter)
             for extent in concerned_extents(contents, selection):
                 if extent.table == table:
                     key = contents.exchange, extent.stream.market, extent.stream.channel

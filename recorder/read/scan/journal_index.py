@@ -1,15 +1,17 @@
 """What one journal's days hold: their Parquet where it is sound, and the journal for the rest."""
 
-import re
 import threading
+import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from recorder.base.errors import RecorderError
 from recorder.base.settings import Numbers
-from recorder.base.storage.folder import Folder
+from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.base.times import FOREVER
-from recorder.catalog.bare_parquet import bare_days, survey_day
+from recorder.catalog.bare_parquet import bare_days
 from recorder.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
     ROLL_RULES,
@@ -20,24 +22,21 @@ from recorder.catalog.checkpoint import (
     list_checkpoints,
     read_checkpoint,
 )
-from recorder.catalog.days import Day
+from recorder.catalog.earliest import EarliestTimes
 from recorder.catalog.history import segments_after_midnight
+from recorder.catalog.lazy_extents import decode_extents, without_extents
 from recorder.journal.history import HistorySpan
-from recorder.journal.segments import (
-    HISTORY_ROLE,
-    Segment,
-    exchange_of,
-    list_days,
-    list_segments,
-    successions,
-)
-from recorder.journal.tail import Tail
+from recorder.journal.segments import HISTORY_ROLE, exchange_of, list_days
+from recorder.read.scan.day_sources import DaySources, choose_sources
 from recorder.read.scan.parts import FilePart, Part
 from recorder.read.scan.unrolled import UnrolledRows
+from recorder.read.select import StreamFilter
 from recorder.roll.stitch.resume import load_state, open_gaps
 from recorder.roll.stitch.state import State, decode_state, encode_state
 
-_KEPT_DAYS = 4
+T = TypeVar("T")
+_KEPT_DAYS = 4  # of those that are kept with all their extents, or with rows from the journal
+_KEPT_ROLLED_DAYS = 800
 
 
 @dataclass
@@ -45,6 +44,7 @@ class DayContents:
     exchange: str
     parts: list[Part] = field(default_factory=list)
     extents: list[Extent] = field(default_factory=list)
+    has_other_symbols: bool = False  # whose extents are left out, as the filter cannot select them
     open_gaps: list[OpenGap] = field(default_factory=list)  # as of `through`
     through: int = 0
     settled: int = 0  # no row stamped up to here is still to come
@@ -52,51 +52,94 @@ class DayContents:
     recorded_extents: list[Extent] = field(default_factory=list)  # `extents` without the history
     has_older_rules: bool = False  # an earlier release rolled it
 
+    def include(self, folder: Folder, checkpoint: Checkpoint, extents: list[Extent]) -> None:
+        self.parts += [
+            FilePart(file.table, file.first, file.last, folder, checkpoint, file) for file in checkpoint.files
+        ]
+        self.extents += extents
+        self.recorded_extents += checkpoint.recorded_extents() if checkpoint.history else extents
+        self.open_gaps += checkpoint.open_gaps
+        self.has_older_rules |= checkpoint.rules < ROLL_RULES
+        self.history_spans += checkpoint.history_spans()
+        self.through = self.settled = max(self.through, checkpoint.through)
+
+
+class _Version(NamedTuple):
+    """Changes whenever a day does, except for the growth of an open segment."""
+
+    checkpoints: tuple[int, ...]  # the CRC-32 of each
+    segments: int  # that of their names
+    has_open_segment: bool
+
 
 @dataclass
-class _Sources:
-    day: Day
-    rolled: list[Checkpoint]  # none if the day must be read from its journal
+class _RolledDay:
+    """A day that one checkpoint has whole. Most days are such, and a question needs few of their extents."""
 
-    def lacks(self, until: int) -> bool:
-        through = max((each.through for each in self.rolled), default=0)
-        unrolled = any(segment.last > through for segment in self.day.segments)
-        return unrolled and through < until and len(self.rolled) < 2
+    checkpoint: Checkpoint  # without its extents
+    extents_place: slice  # in the checkpoint's text
+    # The last answer, since one question comes back to a day several times:
+    asked: StreamFilter | None = None
+    answer: tuple[list[Extent], bool] | None = None
+
+
+class _Listing(NamedTuple):
+    changed: tuple[int, ...]  # the times of the folders
+    days: list[str]
+    checkpoints: dict[str, list[str]]
 
 
 class JournalIndex:
     def __init__(self, folder: Folder, journal: str, numbers: Numbers) -> None:
         self.name = journal
-        self._folder, self._numbers = folder, numbers
-        self._sources: dict[str, tuple[object, _Sources]] = {}
+        self._folder = folder
+        self._numbers = numbers
+        self._listing: _Listing | None = None
+        self._rolled: dict[str, tuple[_Version, _RolledDay | None]] = {}
+        self._sources: dict[str, tuple[_Version, DaySources]] = {}
         self._unrolled: dict[str, UnrolledRows] = {}
         self._lock = threading.Lock()
 
     def days(self) -> list[str]:
-        folder, journal = self._folder, self.name
-        return sorted(
-            {*list_days(folder, journal), *list_checkpoints(folder, journal), *bare_days(folder, journal)}
-        )
+        return list(self._current_listing().days)
+
+    def days_reaching(self, days: list[str], table: str, before: int) -> list[str]:
+        """Those of `days` that may hold rows of the table with a venue time before that."""
+        if len(days) < 2:
+            return days
+        earliest = EarliestTimes(self._folder, self.name)
+        return [day for day in days if earliest.may_reach(day, table, before)]
+
+    def version(self, name: str) -> object:
+        """It changes when the day does, except while a segment grows."""
+        return self._read_version(name)[0]
 
     def forget(self) -> None:
         with self._lock:
+            self._listing = None
+            self._rolled.clear()
             self._sources.clear()
             self._unrolled.clear()
 
-    def contents(self, name: str, until: int = FOREVER) -> DayContents:
-        """At least what the day holds up to `until`. It may raise FileNotFoundError beside a roll."""
+    def contents(self, name: str, until: int = FOREVER, streams: StreamFilter | None = None) -> DayContents:
+        """At least what the day holds of `streams` up to `until`.
+
+        Beside a roll, it may raise FileNotFoundError.
+        """
         with self._lock:
-            sources, contents = self._sources_of(name), DayContents(exchange_of(self.name))
-            for each in sources.rolled:
-                contents.parts += [
-                    FilePart(f.table, f.first, f.last, self._folder, each, f) for f in each.files
-                ]
-                contents.extents += each.extents
-                contents.open_gaps += each.open_gaps
-                contents.has_older_rules |= each.rules < ROLL_RULES
-                contents.history_spans += each.history_spans()
-                contents.recorded_extents += each.recorded_extents()
-                contents.through = contents.settled = max(contents.through, each.through)
+            contents = DayContents(exchange_of(self.name))
+            version, texts = self._read_version(name)
+            if streams and streams.names_few_symbols and (rolled := self._rolled_day(name, version, texts)):
+                if rolled.answer is None or rolled.asked is not streams:
+                    choose = partial(streams.candidate_symbols, contents.exchange)
+                    rolled.answer = decode_extents(texts[0][rolled.extents_place], choose)
+                    rolled.asked = streams
+                extents, contents.has_other_symbols = rolled.answer
+                contents.include(self._folder, rolled.checkpoint, extents)
+                return contents
+            sources = self._sources_of(name, version)
+            for checkpoint in sources.rolled:
+                contents.include(self._folder, checkpoint, checkpoint.extents)
             if sources.lacks(until):
                 rows = self._unrolled_rows(sources, until)
                 contents.parts += rows.parts
@@ -104,59 +147,83 @@ class JournalIndex:
                 contents.extents = contents.recorded_extents + rows.history_extents
                 contents.history_spans = rows.history_spans
                 contents.open_gaps = open_gaps(rows.stitcher.state)
-                contents.through, contents.settled = rows.through, rows.stitcher.settled()
+                contents.through = rows.through
+                contents.settled = rows.stitcher.settled()
             return contents
 
-    def _sources_of(self, name: str) -> _Sources:
-        folder, journal = self._folder, self.name
-        # The checkpoint is read before the journal is listed, so that it never knows of more.
-        paths = list_checkpoints(folder, journal).get(name, [])
-        signature = list(map(folder.read, paths)), folder.names(f"journal/{journal}/{name}")
-        if any(f".{HISTORY_ROLE}" in segment for segment in signature[1]):  # which depends on the next day
-            signature[1].extend(segment.name for segment in segments_after_midnight(folder, journal, name))
-        known, sources = self._sources.pop(name, (None, None))
-        if sources is None or known != signature or any(re.search(r"-open\.", n) for n in signature[1]):
-            sources = self._choose_sources(name, paths)
+    def _current_listing(self) -> _Listing:
+        """On a disk, the folders' times say whether they have to be listed again."""
+        folder = self._folder
+        changed: tuple[int, ...] = (0,)
+        if isinstance(folder, LocalFolder):
+            changed = tuple(folder.settled_time(f"{top}/{self.name}") for top in ("checkpoints", "journal"))
+        listing = self._listing
+        if listing is None or listing.changed != changed or not all(changed) or not listing.checkpoints:
+            checkpoints = list_checkpoints(folder, self.name)
+            days = {*list_days(folder, self.name), *(checkpoints or bare_days(folder, self.name))}
+            listing = self._listing = _Listing(changed, sorted(days), checkpoints)
+        return listing
+
+    def _checkpoint_paths(self, name: str) -> list[str]:
+        """As of the last call of `days`, with which every question begins."""
+        listing = self._listing
+        if listing is None or name not in listing.checkpoints:
+            listing = self._current_listing()
+        return listing.checkpoints.get(name, [])
+
+    def _read_version(self, name: str) -> tuple[_Version, list[bytes]]:
+        """Also the text of the day's checkpoints."""
+        texts = list(map(self._folder.read, self._checkpoint_paths(name)))
+        segments = " ".join(self._folder.names(f"journal/{self.name}/{name}"))
+        has_open_segment = "-open." in segments
+        if f".{HISTORY_ROLE}" in segments:  # which depends on the next day
+            segments += " ".join(
+                segment.name for segment in segments_after_midnight(self._folder, self.name, name)
+            )
+        return _Version(tuple(map(zlib.crc32, texts)), zlib.crc32(segments.encode()), has_open_segment), texts
+
+    def _rolled_day(self, name: str, version: _Version, texts: list[bytes]) -> _RolledDay | None:
+        if len(texts) != 1 or version.has_open_segment:
+            return None
+        known, rolled = self._rolled.get(name, (None, None))
+        if known != version:
+            rolled = self._examine(name, texts[0])
+            _keep(self._rolled, name, (version, rolled), _KEPT_ROLLED_DAYS)
+        return rolled
+
+    def _examine(self, name: str, text: bytes) -> _RolledDay | None:
+        found = without_extents(text)
+        if found is None:
+            return None
+        checkpoint, extents_place = found
+        try:
+            sources = choose_sources(self._folder, self.name, name, self._numbers, lambda: [checkpoint])
+        except RecorderError:  # perhaps a compaction meanwhile; the usual way finds out
+            return None
+        is_whole = sources.rolled and not sources.lacks(FOREVER)
+        return _RolledDay(checkpoint, extents_place) if is_whole else None
+
+    def _sources_of(self, name: str, version: _Version | None = None) -> DaySources:
+        version = version or self._read_version(name)[0]
+        known, sources = self._sources.get(name, (None, None))
+        if sources is None or known != version or version.has_open_segment:
+            sources = choose_sources(
+                self._folder, self.name, name, self._numbers, partial(self._read_checkpoints, name)
+            )
             if any(segment.is_history for segment in sources.day.segments):
                 self._unrolled.pop(name, None)
-        self._sources[name] = signature, sources
-        if len(self._sources) > _KEPT_DAYS:
-            del self._sources[next(iter(self._sources))]
+        _keep(self._sources, name, (version, sources), _KEPT_DAYS)
         return sources
 
-    def _choose_sources(self, name: str, paths: list[str]) -> _Sources:
-        folder, journal = self._folder, self.name
-        checkpoints: list[Checkpoint] = []
-        with suppress(DamagedCheckpoint):
-            checkpoints = [read_checkpoint(folder, path) for path in paths]
-        segments = successions(folder, list(map(self._as_it_ended, list_segments(folder, journal, name))))
-        day = Day(journal, name, segments, checkpoints, [])
-        if not checkpoints:
-            unlisted = not segments or day.unexplained_files(folder)
-            return _Sources(day, [survey_day(folder, journal, name, self._numbers)] if unlisted else [])
-        lost = day.missing_files(folder)
-        if lost and [read_checkpoint(folder, path) for path in paths] != checkpoints:
-            return self._choose_sources(name, paths)
-        if day.missing_segments():
-            if lost:
-                raise RecorderError(f"{folder.location}/{lost[0]} is missing, and so is its journal")
-            return _Sources(day, checkpoints)
-        unusable = any(each.expired or each.numbers != self._numbers for each in checkpoints)
-        if any(segment.is_history for segment in segments):  # it is made against the whole day's recording
-            unusable = unusable or bool(day.unrolled()) or day.has_outdated_history(folder)
-        return _Sources(day, [] if lost or unusable or day.late_arrival() or day.doubled() else checkpoints)
+    def _read_checkpoints(self, name: str) -> list[Checkpoint]:
+        with suppress(DamagedCheckpoint):  # the day is then read from its journal
+            return [read_checkpoint(self._folder, path) for path in self._checkpoint_paths(name)]
+        return []
 
-    def _as_it_ended(self, segment: Segment) -> Segment:
-        """A dead process's open segment reads as recovery will leave it."""
-        if not segment.is_open or self._folder.is_being_written(segment.path):
-            return segment
-        return segment._replace(last=max(Tail(self._folder).last(segment), segment.first))
-
-    def _unrolled_rows(self, sources: _Sources, until: int) -> UnrolledRows:
+    def _unrolled_rows(self, sources: DaySources, until: int) -> UnrolledRows:
         day = sources.day
-        base = next(
-            iter(sources.rolled), Checkpoint(CHECKPOINT_FORMAT, day.journal, day.name, "", self._numbers)
-        )
+        empty = Checkpoint(CHECKPOINT_FORMAT, day.journal, day.name, "", self._numbers)
+        base = sources.rolled[0] if sources.rolled else empty
         rows = self._unrolled.pop(day.name, None)
         if rows is None or rows.base != base or not rows.can_extend(day.segments):
             if sources.rolled:
@@ -164,21 +231,21 @@ class JournalIndex:
             else:
                 rows = UnrolledRows(self._folder, base, *self._end_of_day_before(day.name))
         rows.extend(day.segments, until)
-        self._unrolled[day.name] = rows
-        if len(self._unrolled) > _KEPT_DAYS:
-            del self._unrolled[next(iter(self._unrolled))]
+        _keep(self._unrolled, day.name, rows, _KEPT_DAYS)
         return rows
 
     def _end_of_day_before(self, name: str) -> tuple[State, list[Part]]:
-        unrolled: list[_Sources] = []
+        unrolled: list[DaySources] = []
         for earlier in reversed([day for day in self.days() if day < name]):
             sources = self._sources_of(earlier)
-            kept = [each for each in sources.day.checkpoints if each.numbers == self._numbers]
-            if not sources.lacks(FOREVER) or (
-                kept and not sources.day.unrolled() and not sources.day.doubled()
-            ):
-                if not unrolled:
-                    return load_state(self._folder, kept), []
+            day = sources.day
+            kept = [checkpoint for checkpoint in day.checkpoints if checkpoint.numbers == self._numbers]
+            has_final_state = not sources.lacks(FOREVER) or (
+                kept and not day.unrolled() and not day.doubled()
+            )
+            if has_final_state and not unrolled:
+                return load_state(self._folder, kept), []
+            if has_final_state:
                 break
             unrolled.append(sources)
             if sources.rolled or earlier in self._unrolled:
@@ -186,4 +253,14 @@ class JournalIndex:
         rows = None
         for sources in reversed(unrolled):  # oldest first, so that each finds the one before it ready
             rows = self._unrolled_rows(sources, FOREVER)
-        return (decode_state(encode_state(rows.stitcher.state)), rows.parts) if rows else (State(), [])
+        if rows is None:
+            return State(), []
+        return decode_state(encode_state(rows.stitcher.state)), rows.parts
+
+
+def _keep(cache: dict[str, T], day: str, value: T, most: int) -> None:
+    """The day that was put in longest ago makes room."""
+    cache.pop(day, None)
+    cache[day] = value
+    if len(cache) > most:
+        del cache[next(iter(cache))]

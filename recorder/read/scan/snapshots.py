@@ -20,7 +20,9 @@ def _search(index: ArchiveIndex, selection: Selection, keyframes: bool) -> int |
     found = 0
     for journal in index.journals(selection):
         for day in reversed(days_of(journal, selection)):
-            parts = matching_parts(journal.contents(day, selection.end), ["books"], selection)
+            parts = matching_parts(
+                journal.contents(day, selection.end, selection.filter), ["books"], selection
+            )
             for part, where in sorted(parts, key=lambda match: match[0].last, reverse=True):
                 if part.last <= found:
                     continue

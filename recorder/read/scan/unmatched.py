@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Sequence
 
 from recorder.base.streams import fold_symbol
+from recorder.base.text import some_of
 from recorder.base.times import FOREVER, show_time
 from recorder.read.scan.archive_index import ArchiveIndex, days_of, selected_extents
 from recorder.read.select import Selection, stream_tables
@@ -41,9 +42,9 @@ def no_match(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -
     held = ", ".join(sorted({extent.table for extent in extents}))
     first = show_time(min(extent.first for extent in extents))
     last = show_time(max(extent.last for extent in extents))
-    message = f"nothing matches; {location} has {held} of {_some(list(names))}, from {first} to {last} UTC"
+    message = f"nothing matches; {location} has {held} of {some_of(list(names))}, from {first} to {last} UTC"
     if selection.filter.channels:
-        message += f"; its channels are {_some(sorted({extent.stream.channel for extent in extents}))}"
+        message += f"; its channels are {some_of(sorted({extent.stream.channel for extent in extents}))}"
     return message
 
 
@@ -60,14 +61,13 @@ def unmatched_words(index: ArchiveIndex, tables: Sequence[str], selection: Selec
     if only_gaps(tables):
         tables = [*tables, *stream_tables()]
         selection = selection.during(0, FOREVER)
-    recorded: set[str] = set()
     days = [
         (day, journal) for journal in index.journals(selection, tables) for day in days_of(journal, selection)
     ]
     for day, journal in sorted(days, key=lambda pair: pair[0], reverse=True):
         if not any(missing.values()):
             break
-        contents = index.contents(journal, day, selection.end)
+        contents = index.contents(journal, day, selection.end, words)
         exchange = contents.exchange
         for stream in (extent.stream for extent in selected_extents(contents, tables, selection)):
             missing["exchange"].discard(exchange)
@@ -76,14 +76,15 @@ def unmatched_words(index: ArchiveIndex, tables: Sequence[str], selection: Selec
                 words.symbol_words_for(exchange, stream.market, stream.symbol)
             )
             missing["channel"].difference_update(words.channel_words_for(exchange, stream, may_stand_in=True))
-        if missing["symbol"]:
-            recorded.update(extent.stream.symbol for extent in contents.extents if extent.table in tables)
+    recorded: set[str] = set()
+    if missing["symbol"]:
+        recorded = {extent.stream.symbol for _, extent in index.extents(selection.of_whole_markets(), tables)}
     names = []
     for kind, own in missing.items():
         for word in sorted(own):
             hint = _nearest_symbol(word, recorded) if kind == "symbol" else ""
             names.append(f"the {kind} {word!r}{hint}")
-    return f"nothing matches {_some(names)}" if names else ""
+    return f"nothing matches {some_of(names)}" if names else ""
 
 
 def _nearest_symbol(word: str, recorded: set[str]) -> str:
@@ -100,11 +101,6 @@ def mixed_sides(index: ArchiveIndex, tables: Sequence[str], selection: Selection
     if not own or own == exchanges:
         return ""
     return (
-        f"in the liquidations of {_some(sorted(own))}, side is the position's and size is null; in those of "
-        f"{_some(sorted(exchanges - own))}, side is the forced order's; select the exchanges apart"
+        f"in the liquidations of {some_of(sorted(own))}, side is the position's and size is null; in those "
+        f"of {some_of(sorted(exchanges - own))}, side is the forced order's; select the exchanges apart"
     )
-
-
-def _some(names: list[str]) -> str:
-    shown = ", ".join(names[:12])
-    return f"{shown} and {len(names) - 12:,} more" if len(names) > 12 else shown

@@ -28,7 +28,8 @@ class CarriedValues:
     """Takes `State.carried` through one batch: `fill` its table, if it has one, and then `finish`."""
 
     def __init__(self, state: State, changes: Mapping[int, Sequence[Change]], notes: Sequence[Note]) -> None:
-        self._state, self._changes = state, changes
+        self._state = state
+        self._changes = changes
         self._nameless = list(_nameless_losses(notes))
         self._reached: dict[Copy, int] = {}  # the time of each copy's last row
 
@@ -48,18 +49,19 @@ class CarriedValues:
             self._reached[copy] = int(ts[rows[end - 1]])
 
         starts, ends = np.array(spans).T
-        copy_of, places = np.repeat(np.arange(len(spans)), ends - starts), np.arange(len(rows))
+        copy_of = np.repeat(np.arange(len(spans)), ends - starts)
+        places = np.arange(len(rows))
         before = [self._state.carried.get(stream, {}).get(conn, {}) for stream, conn in copies]
         after: list[dict[str, str]] = [{} for _ in copies]
         for bit, name in enumerate(names):
             column = table[name].combine_chunks()
-            if column.null_count == len(column) and not any(name in each for each in before):
+            if column.null_count == len(column) and not any(name in values for values in before):
                 continue
             # Each row takes its value from the last that had one, or else from the end of the batch before.
             given = np.maximum.accumulate(np.where(absent >> bit & 1, -1, places))
             source: Indices = np.arange(len(table))
             source[rows] = np.where(given >= starts[copy_of], rows[given], len(table) + copy_of)
-            earlier = _from_text([each.get(name) for each in before], column.type)
+            earlier = _from_text([values.get(name) for values in before], column.type)
             filled = pa.concat_arrays([column, earlier]).take(source)
             table = table.set_column(table.column_names.index(name), name, filled)
             for values, text in zip(after, _to_text(filled.take(rows[ends - 1])), strict=True):
@@ -81,7 +83,7 @@ class CarriedValues:
     def _losses(self, copy: Copy) -> list[int]:
         stream, conn = copy
         own = [change.ts for change in self._changes.get(stream, ()) if change.loss and change.conn == conn]
-        return own + [ts for ts, each in self._nameless if each == conn]
+        return own + [ts for ts, lost_on in self._nameless if lost_on == conn]
 
 
 def _nameless_losses(notes: Sequence[Note]) -> Iterator[tuple[int, int]]:

@@ -44,7 +44,8 @@ class Coverage(msgspec.Struct):
             return [] if self.live else self._fail_again(ts, loss)
         since = min(max(loss.since, began), ts)
         self.past = [*self.past[1 - _REMEMBERED_SPANS :], (began, since)]
-        gaps, reached = [], since
+        gaps = []
+        reached = since
         for start, end in sorted([*self.past, *((start, ts) for start in self.live.values())]):
             if start > reached:
                 gaps.append(EndedGap(reached, start, loss.reason, loss.detail))
@@ -71,5 +72,6 @@ class Coverage(msgspec.Struct):
         return gaps
 
     def end_gap(self, ts: int) -> list[EndedGap]:
-        gap, self.gap = self.gap, None
+        gap = self.gap
+        self.gap = None
         return [] if gap is None else [EndedGap(gap.since, ts, gap.reason, gap.detail)]

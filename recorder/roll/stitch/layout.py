@@ -23,7 +23,8 @@ def symbol_ranks(streams: Sequence[Stream]) -> Indices:
 
 
 def published_order(working: pa.Table, ranks: Indices) -> Indices:
-    ids, ts = integers(working, "stream"), integers(working, "ts_recv")
+    ids = integers(working, "stream")
+    ts = integers(working, "ts_recv")
     return np.lexsort((ids, ts, ranks[ids]))
 
 
@@ -53,9 +54,12 @@ def frame_columns(
 
 class _Layout:
     def __init__(self, working: pa.Table, table: Table, exchange: str, streams: Sequence[Stream]) -> None:
-        self._table, self._exchange, self._streams = table, exchange, streams
-        self._ids, self.counts = integers(working, "stream"), row_counts(working)
-        own = (each.name for each in table.columns if each.name not in IDENTITY and not each.per_level)
+        self._table = table
+        self._exchange = exchange
+        self._streams = streams
+        self._ids = integers(working, "stream")
+        self.counts = row_counts(working)
+        own = (field.name for field in table.columns if field.name not in IDENTITY and not field.per_level)
         self._columns = {name: column(working, name) for name in own}
         self._columns["ts_recv"] = self._columns["ts_recv"].view(TIMESTAMP)
         if table.has_levels:
@@ -63,9 +67,11 @@ class _Layout:
             self._bids = integers(working, "bid_count")
 
     def frame_columns(self, order: Indices) -> dict[str, Array]:
-        used = np.flatnonzero(is_used := np.bincount(ids := self._ids[order]) > 0)
-        ids = (np.cumsum(is_used) - 1)[ids]
-        names, indices = [self._streams[at] for at in used.tolist()], to_arrow(order)
+        is_used = np.bincount(self._ids[order]) > 0
+        used = np.flatnonzero(is_used)
+        ids = (np.cumsum(is_used) - 1)[self._ids[order]]  # places in `used`
+        names = [self._streams[at] for at in used.tolist()]
+        indices = to_arrow(order)
         columns = {name: taken_values(values, indices) for name, values in self._columns.items()}
         columns["exchange"] = _coded(np.zeros(len(order), np.int32), pa.array([self._exchange]))
         for at, name in enumerate(Stream._fields):
@@ -79,10 +85,11 @@ class _Layout:
             counts = self.counts[order]
             columns = {name: _repeated(values, counts) for name, values in columns.items()}
             columns |= self._level_columns(order, counts)
-        return pa.table({each.name: columns[each.name] for each in self._table.columns})
+        return pa.table({field.name: columns[field.name] for field in self._table.columns})
 
     def _level_columns(self, frames: Indices, counts: Indices) -> dict[str, Array]:
-        starts, bids = self._bounds[frames], self._bids[frames]
+        starts = self._bounds[frames]
+        bids = self._bids[frames]
         is_empty = self._bounds[frames + 1] - starts < counts  # a snapshot without levels has a row too
         blank = np.repeat(is_empty, counts) if is_empty.any() else None
         indices = to_arrow(ranges(starts, counts), blank)

@@ -23,7 +23,9 @@ class Leader(msgspec.Struct):
     latest: dict[int, int] = {}  # each connection's newest digest
 
     def lead(self, conn: int, ts: int, mark: Position) -> None:
-        self.leader, self.ts, self.mark = conn, ts, mark
+        self.leader = conn
+        self.ts = ts
+        self.mark = mark
 
     def admit(
         self, conn: int, ts: int, mark: Position, digest: int, *, unopposed: bool, leader_gone: bool
@@ -33,10 +35,12 @@ class Leader(msgspec.Struct):
         self.latest[conn] = digest
         if conn != self.leader and not unopposed:
             abandoned = leader_gone or ts - self.ts > SECOND
-            later_by = mark[1] - self.mark[1]
+            sequence, event, _ = mark
+            last_sequence, last_event, _ = self.mark
+            later_by = event - last_event
             if mark < self.mark:
                 newer = abandoned and later_by > SECOND  # the sequence restarted
-            elif mark[0] > self.mark[0]:
+            elif sequence > last_sequence:
                 newer = True
             elif digest in self.recent:
                 newer = abandoned and later_by > SECOND // 2  # the same content, said again

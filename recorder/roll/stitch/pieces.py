@@ -51,12 +51,18 @@ def _decode(
 ) -> Piece:
     spans: list[tuple[int, int]] = []
     payloads: list[bytes] = []
-    columns, origins, cuts, reached, share = [], {}, [], 0, decoding.share
+    columns = []
+    origins = {}
+    cuts = []
+    reached = 0
+    share = decoding.share
     for block in blocks:
         index = block.index
         if index.after < reached:  # a repeated block
             continue
-        reached, before, filled = block.last, filled, filled + sum(map(len, block.payloads))
+        reached = block.last
+        before = filled
+        filled = filled + sum(map(len, block.payloads))
         if reached <= after:
             continue
         spans.append((index.after, reached))
@@ -66,7 +72,8 @@ def _decode(
         if before // BATCH_BYTES < filled // BATCH_BYTES:
             full = (before + offsets(lengths(block.payloads))) // BATCH_BYTES
             cuts += ts[(full[1:] > full[:-1]) & (ts > after)].tolist()
-        conn, kind = np.repeat(index.conn, count), np.repeat(index.kind, count)
+        conn = np.repeat(index.conn, count)
+        kind = np.repeat(index.kind, count)
         own = share.own_records(block, conn_base, conn, kind) if share else np.ones(len(ts), bool)
         payloads += compress(block.payloads, own.tolist()) if share else block.payloads
         columns.append((ts, conn, kind, own))
@@ -78,12 +85,15 @@ def _decode(
     received = (kind <= Kind.REPLY) & (ts > after)
     conns, from_end = np.unique(conn[received][::-1], return_index=True)
     heard = dict(zip((conns + conn_base).tolist(), ts[received][::-1][from_end].tolist(), strict=True))
-    ts, conn, kind, received = ts[own], conn[own], kind[own], received[own]
+    ts = ts[own]
+    conn = conn[own]
+    kind = kind[own]
+    received = received[own]
     noted = np.flatnonzero((kind == Kind.EVENT) & (ts > after)).tolist()
     events = [(int(ts[at]), decode_event(payloads[at])) for at in noted]
     if share:
         events = [(at, share.own_event(event)) for at, event in events]
-    origin_of = {each: origins.get(each, Origin()) for each in conns.tolist()}
+    origin_of = {number: origins.get(number, Origin()) for number in conns.tolist()}
     frames = UndecodedFrames(
         ts=ts[received],
         conn=conn[received] + conn_base,

@@ -27,12 +27,13 @@ class Indivisible(Exception):
 
 def _by_connection(connections: Sequence[events.Opened], count: int) -> dict[tuple[str, str], int]:
     """Shares for markets and symbols that keep each connection's together, unless it carries too many."""
-    carried = [{stream[:2] for stream in each.streams} for each in connections]
+    carried = [{stream[:2] for stream in connection.streams} for connection in connections]
     most = len(set().union(*carried)) // (_CONNECTIONS_PER_SHARE * count)
     owners: dict[tuple[str, str], int] = {}
     loads = [0] * count
-    for symbols in sorted((each for each in carried if len(each) <= most), key=len, reverse=True):
-        new, lightest = symbols - owners.keys(), loads.index(min(loads))
+    for symbols in sorted((own for own in carried if len(own) <= most), key=len, reverse=True):
+        new = symbols - owners.keys()
+        lightest = loads.index(min(loads))
         owners |= dict.fromkeys(new, lightest)
         loads[lightest] += len(new)
     return owners
@@ -48,7 +49,9 @@ class Share:
     def __init__(
         self, decoder: Decoder, number: int, count: int, connections: Sequence[events.Opened]
     ) -> None:
-        self._decoder, self._number, self.count = decoder, number, count
+        self._decoder = decoder
+        self._number = number
+        self.count = count
         self._of_all_symbols = {*decoder.venue.market_wide, INSTRUMENTS}
         self._owners = _by_connection(connections, count)
         self._by_likeness: dict[tuple[str, bytes], bool] = {}  # within a market
@@ -65,7 +68,7 @@ class Share:
         return self._owners.get(stream[:2], spread % self.count)
 
     def require(self, decoded: Decoded) -> None:
-        """That what its frames turned out to hold concerns no other share."""
+        """Raise Indivisible if a decoded row belongs to another share."""
         failed = [failure.stream for failure in decoded.failures]
         if not all(map(self.has, [*decoded.streams, *filter(None, failed)])):
             raise Indivisible("a frame holds rows of several symbols, or of one that was not asked for")
@@ -73,8 +76,10 @@ class Share:
             raise Indivisible("an unreadable frame may have changed any symbol's carried values")
 
     def own_records(self, block: Block, source: int, conns: Indices, kinds: Indices) -> Flags:
-        """Which are its frames, or events. Best called while the block is still in the processor's cache."""
-        payloads, index, by_conn = block.payloads, block.index, self._by_conn[source]
+        """Which records are events, or its frames. Best called while the block is in the CPU's cache."""
+        payloads = block.payloads
+        index = block.index
+        by_conn = self._by_conn[source]
         own: Flags = kinds == Kind.EVENT
         for at in np.flatnonzero(own).tolist():
             self._follow(by_conn, events.decode_event(payloads[at]))
@@ -92,10 +97,12 @@ class Share:
         return own
 
     def _follow(self, by_conn: dict[int, int], event: events.Event) -> None:
-        for each in event.connections if isinstance(event, events.Header) else [event]:
-            if isinstance(each, events.Opened | events.Subscribed | events.Live):
-                for owner in set(map(self._owner, each.streams)):
-                    by_conn[each.conn] = owner if by_conn.get(each.conn, owner) == owner else _MIXED
+        if isinstance(event, events.Header):
+            for opened in event.connections:
+                self._follow(by_conn, opened)
+        elif isinstance(event, events.Opened | events.Subscribed | events.Live):
+            for owner in set(map(self._owner, event.streams)):
+                by_conn[event.conn] = owner if by_conn.get(event.conn, owner) == owner else _MIXED
 
     def own_event(self, event: events.Event) -> events.Event:
         replace = msgspec.structs.replace

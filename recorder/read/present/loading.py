@@ -1,0 +1,181 @@
+"""`Archive.load`: a whole table in memory, at a peak little above its own size."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.arrays.columns import exact_floats, integers, table_of, to_arrow, with_schema
+from recorder.arrays.types import Array, Column
+from recorder.base.errors import RecorderError, UsageError, choose
+from recorder.base.memory import available_memory
+from recorder.base.sizes import show_size
+from recorder.catalog.row_groups import CODED, as_read
+from recorder.read.present.aggregates import ID_COLUMNS, has_aggregates, repeats_fills
+from recorder.read.present.contracts import contracts_of, warn_of_unknown
+from recorder.read.present.tables import table_chunks, to_pandas
+from recorder.read.scan.archive_index import ArchiveIndex, rows_within
+from recorder.read.scan.columns import INSTRUMENT
+from recorder.read.select import Selection
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SIZE_COLUMNS = ("base_size", "quote_size")
+_WORTH_CHECKING = 2**28  # bytes; memory is not looked at for less
+
+
+@dataclass(frozen=True)
+class LoadOptions:
+    columns: list[str] | None = None
+    normalize: bool = False
+    each_fill_once: bool = False
+    categorical: bool = False
+
+
+class LoadedTable:
+    """It holds the columns apart, so that each can be given up as soon as it has its final form."""
+
+    def __init__(self, index: ArchiveIndex, table: str, selection: Selection, options: LoadOptions) -> None:
+        self._options = options
+        self._schema = index.schema(table, selection)
+        self._shown = self._shown_columns(table)
+        drops_repeats = options.each_fill_once and has_aggregates(index, selection)
+        needed = ["ts_recv", *self._shown]
+        if options.normalize:
+            needed += [*INSTRUMENT, "price", "size"]
+        if drops_repeats:
+            needed += [*INSTRUMENT, *ID_COLUMNS]
+        schema = as_read(pa.schema(field for field in self._schema if field.name in needed))
+        rows = index.retrying(lambda: self._read(index, table, selection, schema))
+        if options.normalize:
+            rows = _with_sizes(index, rows)
+
+        ts = integers(rows, "ts_recv")
+        self._order = np.argsort(ts, kind="stable") if (ts[1:] < ts[:-1]).any() else None
+        if drops_repeats:
+            order = np.arange(len(rows)) if self._order is None else self._order
+            self._order = order[~repeats_fills(rows)[order]]
+        self._count = len(rows) if self._order is None else len(self._order)
+        self._columns: dict[str, Column] = {name: rows[name] for name in self._shown}
+
+    def __len__(self) -> int:
+        return self._count
+
+    def _shown_columns(self, table: str) -> list[str]:
+        options = self._options
+        valid = self._schema.names
+        if options.each_fill_once and table != "trades":
+            raise UsageError(f"`each_fill_once` is for trades, not {table}")
+        if options.normalize:
+            if not {"price", "size"} <= set(valid):
+                raise UsageError(
+                    f"`normalize` needs a table with price and size, such as trades or books, not {table}"
+                )
+            valid = [*valid, *SIZE_COLUMNS]
+        if options.columns is None:
+            return valid
+        chosen = [choose(f"{table} column", word, valid) for word in options.columns]
+        return list(dict.fromkeys([*chosen, *SIZE_COLUMNS] if options.normalize else chosen))
+
+    def _read(self, index: ArchiveIndex, table: str, selection: Selection, schema: pa.Schema) -> pa.Table:
+        room = _Room(table, sum(_bytes_a_row(field) for field in schema))
+        room.require(_least_rows(index, table, selection))
+        parts = [schema.empty_table()]
+        count = 0
+        for rows in table_chunks(index, table, selection, schema.names):
+            parts.append(with_schema(rows, schema))
+            count += len(rows)
+            room.require(count)
+        return pa.concat_tables(parts)
+
+    def to_arrow(self) -> pa.Table:
+        return table_of({name: self._as_text(name, values) for name, values in self._take_columns()})
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        columns = {}
+        for name, values in self._take_columns():
+            if not _has_object_strings():
+                values = self._as_text(name, values)
+            series = to_pandas(table_of({name: values}))[name]
+            del values
+            if isinstance(series.dtype, pd.CategoricalDtype) and not self._options.categorical:
+                # Each row points at one of a few strings. Arrow would first write out the text of every row.
+                words = np.array([*series.cat.categories, None], object)
+                series = pd.Series(words.take(series.cat.codes.to_numpy()), copy=False)
+            columns[name] = series
+        return pd.DataFrame(columns, index=pd.RangeIndex(self._count), copy=False)
+
+    def _as_text(self, name: str, values: Column) -> Column:
+        return values.cast(pa.string()) if name in CODED and not self._options.categorical else values
+
+    def _take_columns(self) -> Iterator[tuple[str, Column]]:
+        """Each in order of `ts_recv`. It can be called once."""
+        for name in self._shown:
+            yield name, self._ordered(self._columns.pop(name))
+            if self._count * 8 > _WORTH_CHECKING // 32:
+                pa.default_memory_pool().release_unused()
+
+    def _ordered(self, values: Column) -> Column:
+        if self._order is None:
+            return values
+        if pa.types.is_string(values.type):  # a whole column may have more text than one array holds
+            return values.cast(pa.large_string()).take(self._order).cast(pa.string())
+        return values.take(self._order)
+
+
+def _has_object_strings() -> bool:
+    import pandas as pd
+
+    return bool(pd.Series(["text"]).dtype == object)
+
+
+def _with_sizes(index: ArchiveIndex, rows: pa.Table) -> pa.Table:
+    contracts = contracts_of(index, rows)
+    warn_of_unknown(contracts.unknown, " and ".join(SIZE_COLUMNS))
+    sizes = contracts.values(exact_floats(rows, "price"), exact_floats(rows, "size"))
+    for name, values in zip(SIZE_COLUMNS, sizes, strict=True):
+        column: Array = to_arrow(values, ~np.isfinite(values))
+        rows = rows.append_column(name, column)
+    return rows
+
+
+def _bytes_a_row(field: "pa.Field[pa.DataType]") -> int:
+    """At the least."""
+    if field.type == pa.bool_() or pa.types.is_dictionary(field.type):
+        return 1
+    return 16 if pa.types.is_decimal(field.type) else 8
+
+
+def _least_rows(index: ArchiveIndex, table: str, selection: Selection) -> int:
+    """A stream that the span cuts counts with half of its share, since its rows need not lie evenly."""
+    rows = 0
+    for _, extent in index.extents(selection, [table]):
+        inside = rows_within(extent, selection)
+        rows += inside if inside == extent.rows else inside // 2
+    return rows
+
+
+class _Room:
+    """The memory that was free when a load began."""
+
+    def __init__(self, table: str, row_bytes: int) -> None:
+        self._table = table
+        self._row_bytes = row_bytes
+        self._free: int | None = None
+
+    def require(self, rows: int) -> None:
+        needed = rows * self._row_bytes
+        if needed < _WORTH_CHECKING:
+            return
+        self._free = self._free or available_memory()
+        if self._free is not None and needed > self._free:
+            raise RecorderError(
+                f"{rows:,} or more rows of {self._table} take at least {show_size(needed)}, and "
+                f"{show_size(self._free)} of memory is free; ask for a shorter span or fewer `columns=`, "
+                "or read them in pieces with `scan` or `replay_batches`"
+            )

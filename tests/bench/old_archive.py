@@ -1,0 +1,103 @@
+"""Questions to an archive of a year, in CPU time: many streams, with one trade a day each."""
+
+import time
+from functools import partial
+
+import duckdb
+
+from recorder import Archive
+from recorder.base.times import DAY, HOUR, parse_time
+from tests.bench.measuring import command_cpu, isolated, report, scratch, side_by_side
+from tests.harness import frames
+from tests.harness.journals import Script, roll
+
+START = parse_time("2025-01-01")
+SYMBOL = "S00500USDT"
+BOOK = "bitget", "S00000USDT"
+
+
+def write_days(data, days, streams):
+    """One run of a recorder. The first symbol also has a book, a ticker and candles."""
+    with Script(data, start=START, every=DAY) as script:
+        for day in range(days):
+            script.now = START + day * DAY + HOUR
+            ms = script.now // 10**6
+            for number in range(streams):
+                trade = frames.bitget_trade(day + 1, script.now // 10**6)
+                script.send(frames.bitget("trade", [trade], symbol=f"S{number:05}USDT", ts=ms))
+            script.send(frames.bitget_book(day + 1, day, {5: day + 1}, {6: 1}, symbol=BOOK[1], ts=ms))
+            script.send(frames.bitget_ticker(day + 1, ms, symbol=BOOK[1]))
+            script.send(frames.bitget_candle(ms, 1, 1, symbol=BOOK[1], ts=ms))
+    roll(data)
+
+
+def cpu_seconds(work):
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
+def windowed_seconds(data):
+    """Each call for one day, through a new `Archive`."""
+    day = {"start": START + 10 * DAY, "end": START + 11 * DAY}
+    calls = {
+        "`bars`": lambda archive: archive.bars(symbol=SYMBOL, every="1h", **day),
+        "`candles`": lambda archive: archive.candles(*BOOK, **day),
+        "`load`": lambda archive: archive.load("trades", symbol=SYMBOL, normalize=True, **day),
+        "`replay`": lambda archive: list(archive.replay(*BOOK, **day)),
+        "`trades_with_quotes`": lambda archive: archive.trades_with_quotes(*BOOK, **day),
+        "`sample_books`": lambda archive: archive.sample_books(*BOOK, every="1m", **day),
+        "`coverage`": lambda archive: archive.coverage(symbol=SYMBOL, **day),
+    }
+
+    def timed(call):
+        def work():
+            assert len(call(Archive(data)))
+
+        return cpu_seconds(work)
+
+    timings = side_by_side(*(partial(timed, call) for call in calls.values()), repeats=15)
+    return dict(zip(calls, timings, strict=True))
+
+
+def year_seconds(data, with_duckdb):
+    def ours(end=None):
+        return Archive(data).load("trades", symbol=SYMBOL, end=end)
+
+    def theirs(days="*"):
+        files = f"{data}/parquet/bitget/trades/{days}/*.parquet"
+        return duckdb.sql(f"select * from '{files}' where symbol = '{SYMBOL}' order by ts_recv").df()
+
+    ours(START + DAY), theirs("date=2025-01-01")  # imports are not counted
+    return cpu_seconds(theirs if with_duckdb else ours)
+
+
+def report_year(data, streams, *, has_targets):
+    contenders = (partial(isolated, year_seconds, data, with_duckdb) for with_duckdb in (False, True))
+    work = f"A year of {streams:,} streams: one symbol's trades, beside DuckDB"
+    report(work, *side_by_side(*contenders), "s", at_most=2 if has_targets else None)
+    (listing,) = side_by_side(partial(command_cpu, "ls", "--data", data, "--symbol", SYMBOL))
+    work = f"A year of {streams:,} streams: `ls` of one symbol, with its start"
+    report(work, listing, unit="s", at_most=2 if has_targets else None)
+
+
+def thousand_streams():
+    with scratch() as folder:
+        write_days(folder / "year", 365, 1000)
+        write_days(folder / "tenth", 36, 1000)
+        year, tenth = (isolated(windowed_seconds, folder / name) for name in ("year", "tenth"))
+        for call in year:
+            report(
+                f"One day's {call}, in 365 days beside 36",
+                1000 * year[call],
+                1000 * tenth[call],
+                "ms",
+                at_most=1.5,
+            )
+        report_year(folder / "year", 1000, has_targets=True)
+
+
+def whole_market():
+    with scratch() as folder:
+        write_days(folder, 365, 17_000)
+        report_year(folder, 17_000, has_targets=False)
