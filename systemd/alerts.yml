@@ -72,6 +72,15 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "The store has been unreachable for half an hour."}
+      - alert: RecorderTradesMissing
+        expr: recorder_audit_incomplete_streams{table=~"trades"} > 0
+        for: 13h
+        labels: {severity: warning}
+        annotations: {summary: "Three repairs have not made yesterday's trades of {{ $labels.exchange }} complete."}
+      - alert: RecorderAuditNotRunning
+        expr: time() - recorder_audit_timestamp_seconds > 2 * 86400
+        labels: {severity: warning}
+        annotations: {summary: "No audit has finished for two days."}
       - alert: RecorderConfigRefused
         expr: recorder_config_refused == 1
         labels: {severity: warning}

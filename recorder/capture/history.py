@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from recorder.base.spans import Span
 from recorder.base.streams import Stream
 from recorder.capture.address import AddressLimits
 from recorder.capture.backfill import Backfill
@@ -19,22 +20,25 @@ async def fetch_history(
     root: Path,
     venue: Venue,
     endpoint: Endpoint,
-    streams: Sequence[Stream],
-    start: int,
-    end: int,
-    progress: Callable[[int], None] = lambda count: None,
-) -> list[str]:
-    """Returns what went wrong. One stream's failure does not stop the others."""
-    failures = []
+    wanted: Sequence[tuple[Stream, Span]],
+    progress: Callable[[Span], None] = lambda span: None,
+) -> list[str | None]:
+    """Returns what went wrong with each, if anything. One failure does not stop the others."""
+    failures: list[str | None] = []
     async with open_capture(Config(root, ()), role="backfill") as capture:
-        journal, limits = await capture.open_journal(venue.name), AddressLimits(venue, endpoint.egress)
+        journal = await capture.open_journal(venue.name)
+        limits = AddressLimits(venue, endpoint.egress)
         context = FeedContext(Feed("backfill", venue.name, endpoint), venue, journal, capture.poller, limits)
-        for stream in streams:
-            backfill = Backfill(context, stream, start, end)
+        failed: dict[Stream, str] = {}
+        for stream, span in wanted:
+            backfill = Backfill(context, stream, *span)
             try:
-                await backfill.run(_TRIES)
+                if stream not in failed:
+                    await backfill.run(_TRIES)
             except RestError as error:
-                failures.append(f"{stream}: {error}")
-            failures += filter(None, [backfill.shortfall])
-            progress(1)
-    return failures + ["the disk did not take all of it"] * (not capture.all_written)
+                failed[stream] = f"{stream}: {error}"
+            failures.append(failed.get(stream) or backfill.shortfall or None)
+            progress(span)
+    if not capture.all_written:
+        return [failure or "the disk did not take all of it" for failure in failures]
+    return failures

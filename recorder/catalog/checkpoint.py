@@ -86,6 +86,7 @@ class Checkpoint(msgspec.Struct):
     horizon: str = ""  # the last frozen day when it was rolled, unless that was an earlier one
     rules: int = 1  # the ROLL_RULES under which the day was begun
     history: RolledHistory | None = None
+    gave_way_to: list[str] = []  # other days, not frozen, whose copy of a late trade was kept
 
     def is_history(self, file: File) -> bool:
         return self.history is not None and file.name in self.history.files

@@ -69,6 +69,19 @@ class Composer:
             self.flush()
         return ts
 
+    def add_each(self, times: list[int], conn: int, kind: int, payloads: list[bytes]) -> int:
+        """As `add` for each payload by itself. Returns the last one's time."""
+        for now, payload in zip(times, payloads, strict=True):
+            if self.last + self._spacing <= now < self._cut_at - 2:
+                self._runs.append((now, conn, kind, [payload]))
+                self.last = ts = now
+                self.size += len(payload) + RUN_COST + RECORD_COST
+                if self.size >= BLOCK_BYTES:
+                    self.flush()
+            else:
+                ts = self.add(now, conn, kind, [payload], len(payload))
+        return ts
+
     def note(self, now: int, event: Event) -> int:
         payload = encode_event(event)
         ts = self.add(now, 0, Kind.EVENT, [payload], len(payload))

@@ -122,7 +122,11 @@ class LateRows:
         series = venue_of(stitcher.exchange).trade_series(stitcher.state.streams[stream])
         is_held = copies_among(rows, self._trades(self._frozen, series, rows))
         if rows["trade_id"].null_count < len(rows):
-            is_held |= copies_among(rows, self._trades(self._others, series, rows))
+            for other in self._others:
+                is_in_other = copies_among(rows, self._trades([other], series, rows)) & ~is_held
+                if is_in_other.any():
+                    is_held |= is_in_other
+                    self._checkpoint.gave_way_to = sorted({*self._checkpoint.gave_way_to, other.day})
         if memory := stitcher.state.identified.get(stitcher.stream_id(series)):
             # The day that holds such a trade must keep it if it is rolled again from this state.
             memory.forget(set(map(str, rows["trade_id"].filter(to_arrow(is_held)).to_pylist())))

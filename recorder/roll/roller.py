@@ -39,6 +39,7 @@ from recorder.roll.stitch.resume import broken_books, load_state, open_gaps
 from recorder.roll.stitch.state import State, encode_state, state_digest
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stretches import Stretch, roll_stretch, stretches
+from recorder.roll.undecoded import Undecoded
 from recorder.roll.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -53,6 +54,7 @@ class Outcome:
     problems: list[str] = field(default_factory=list)
     waiting: bool = False  # for a living source to seal its segment
     kept: list[str] = field(default_factory=list)  # days that a rebuild had no journal for
+    undecoded: Undecoded = field(default_factory=Undecoded)
 
 
 class Roller:
@@ -219,6 +221,7 @@ class Roller:
         for stretch in parts:
             known = len(checkpoint.files)
             state = self._roll_stretch(checkpoint, state, stretch)
+            outcome.undecoded.add(folder, checkpoint, checkpoint.files[known:])
             for file in checkpoint.files[known:]:
                 outcome.rows[file.table] += file.rows
             checkpoint.segments |= {segment.name: followed for segment, followed in stretch.segments.items()}

@@ -41,7 +41,7 @@ class SettledDays:
         self._root = str(folder.root) if isinstance(folder, LocalFolder) else None
         self._folder = folder
         self._journal = journal
-        self._path = f"run/settled-{journal}.json"
+        self._path = _path(journal)
         self._rolled_by = f"{__version__} {ROLL_RULES} {numbers}"
         self._known: dict[str, _SettledDay] = {}
         self._kept: dict[str, _SettledDay] = {}
@@ -87,3 +87,12 @@ class SettledDays:
                 durable.make_folder(self._folder.root / "run")
                 path = self._folder.root / self._path
                 durable.write_file(path, content, durable=False, private=is_private(self._journal))
+
+
+def forget_settled_days(folder: Folder, journal: str) -> None:
+    """For a change that the stamps of the days that it concerns do not show."""
+    folder.delete(_path(journal))
+
+
+def _path(journal: str) -> str:
+    return f"run/settled-{journal}.json"

@@ -1,5 +1,6 @@
 """The venues, a folder each, and what they have in common. docs/architecture.md says how to add one."""
 
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
@@ -41,6 +42,7 @@ def _module(exchange: str, name: str) -> ModuleType:
     return import_module(f"{__name__}.{choose('exchange', exchange, EXCHANGES)}.{name}")
 
 
+@cache
 def import_rules_of(exchange: str) -> ImportRules:
     module = f"{__name__}.{venue_of(exchange).name}.import_rules"
     if find_spec(module) is None:

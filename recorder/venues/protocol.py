@@ -34,6 +34,7 @@ class Endpoint:
     url: str | None = None
     rest_url: str | None = None
     egress: Egress = field(default_factory=Egress, repr=False)
+    files_url: str | None = None  # of the daily files
 
 
 class Rate(NamedTuple):

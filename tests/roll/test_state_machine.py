@@ -1,8 +1,8 @@
 """Whatever is done to an archive, in whatever order and wherever it is cut off, it stays one right archive.
 
 The model shares nothing with the product. A made-up market makes a trade and a book update at each of its
-ticks, which lie around the midnights of four days. Recordings and captures are runs of those ticks; like a
-venue, each opens with a snapshot of the book and with the trades before it.
+ticks, which lie around the midnights of four days. Recordings and captures are runs of those ticks; each
+opens with a snapshot of the book and with the trades before it. A history file has the trades of such a run.
 
 ARCHIVE_STEPS sets how many steps are taken, and ARCHIVE_SEED which.
 """
@@ -15,78 +15,134 @@ from collections import Counter
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import pandas as pd
 import pyarrow.parquet as pq
 from hypothesis import Phase, seed, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
-from recorder import Archive
+from recorder import Archive, RecorderError
 from recorder.base.errors import UsageError
 from recorder.base.retention import Retention
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.storage.object_store import RemoteFolder
 from recorder.base.times import DAY, HOUR, MILLISECOND, SECOND, day_of, day_start
-from recorder.operate.importer.captures import import_captures
 from recorder.operate.importer.merge import copy_journals
 from recorder.operate.verify.checks import verify_archive
 from recorder.read.select import Selection
 from recorder.roll.maintenance import maintain
 from recorder.roll.retention import apply_retention
 from recorder.roll.upload import pending_uploads
-from tests.harness import frames
+from tests.harness.importing import import_captures
 from tests.harness.journals import Script, roll
 
 FIRST_DAY = day_start("2026-03-02")
 # Three ticks after each midnight and three before the next; no two lie in one minute.
 TICKS = [FIRST_DAY + day * DAY + s * SECOND for day in range(4) for s in (30, 90, 150, -150, -90, -30)]
-TICKS = sorted(ts + DAY * (ts % DAY > DAY // 2) for ts in TICKS)
+TICKS = sorted(ts + DAY if ts % DAY > DAY // 2 else ts for ts in TICKS)
 RESENT = 8  # trades that a new subscription is sent again; they reach back two days
 STEPS_PER_RUN = 20
 
-symbols = st.sampled_from(["BTCUSDT", "BTCUSDT", "ETHUSDT"])
-spans = st.tuples(st.integers(0, len(TICKS) - 1), st.integers(1, 7)).map(
-    lambda drawn: range(drawn[0], min(drawn[0] + drawn[1], len(TICKS)))
-)
+
+def span_from(first, length, lasts_all_day):
+    """Few spans last through a day, whose 23 keyframes each make a file and so take most of the time."""
+    end = len(TICKS) if lasts_all_day else first + 6 - (first + 3) % 6
+    return range(first, min(first + length, end, len(TICKS)))
+
+
+symbols = st.sampled_from(["BTC-USDT", "BTC-USDT", "ETH-USDT"])
+firsts = st.integers(0, len(TICKS) - 1)
+spans = st.builds(span_from, firsts, st.integers(1, 7), st.integers(0, 29).map(lambda drawn: drawn == 13))
+file_spans = st.builds(span_from, firsts, st.integers(1, 12), st.just(True))
 crashes = st.none() | st.none() | st.integers(0, 12) | st.integers(0, 90)
 taken = Counter()
+
+
+class Input(NamedTuple):
+    """What one recording, capture or history file gives the archive."""
+
+    trades: set  # (symbol, trade, day on which it was received)
+    live: set  # (symbol, trade) that came when it was made
+    book_ticks: set  # (symbol, tick) that came with a snapshot before it
 
 
 def bids_at(tick):
     return {100 + n / 10: n + 1 for n in range(tick + 1)}
 
 
+def book_frame(symbol, tick, is_snapshot):
+    bids = list(bids_at(tick).items())
+    row = {
+        "bids": [[str(price), str(size), "0", "1"] for price, size in (bids if is_snapshot else bids[-1:])],
+        "asks": [["200", "1", "0", "1"]] if is_snapshot else [],
+        "ts": str(TICKS[tick] // MILLISECOND),
+        "seqId": tick + 10,
+        "prevSeqId": -1 if is_snapshot else tick + 9,
+    }
+    action = "snapshot" if is_snapshot else "update"
+    return {"arg": {"channel": "books", "instId": symbol}, "action": action, "data": [row]}
+
+
+def trade_frame(symbol, ticks):
+    rows = [
+        {
+            "tradeId": str(tick + 1),
+            "px": "100.5",
+            "sz": "2",
+            "side": "buy",
+            "ts": str(TICKS[tick] // MILLISECOND),
+        }
+        for tick in ticks
+    ]
+    return {"arg": {"channel": "trades-all", "instId": symbol}, "data": rows}
+
+
 def messages(symbol, span, *, thin=False, opens=True):
     """(time, frame, the trades in it). A thin copy lacks the trades between its ends."""
     for tick in span:
-        ts, is_first = TICKS[tick], opens and tick == span[0]
-        if is_first:
-            book = frames.bitget_book(tick + 10, 0, bids_at(tick), {200: 1}, symbol=symbol, ts=ts // 10**6)
-        else:
-            level = list(bids_at(tick).items())[-1:]
-            book = frames.bitget_book(tick + 10, tick + 9, level, symbol=symbol, ts=ts // 10**6)
-        yield ts, book, []
+        is_first = opens and tick == span[0]
+        yield TICKS[tick], book_frame(symbol, tick, is_first), []
         if not thin or tick in (span[0], span[-1]):
-            ids = list(range(max(0, tick - RESENT * is_first), tick + 1))
-            rows = [frames.bitget_trade(each + 1, TICKS[each] // 10**6) for each in reversed(ids)]
-            frame = frames.bitget("trade", rows, "snapshot" if is_first else "update", symbol)
-            yield ts + 10 * MILLISECOND, frame, ids
+            ticks = range(max(0, tick - RESENT) if is_first else tick, tick + 1)
+            yield TICKS[tick] + 10 * MILLISECOND, trade_frame(symbol, ticks), ticks
 
 
 def rows_of(data, table):
     """As a plain reader sees them."""
-    files = sorted(data.glob(f"parquet/bitget/{table}/*/*.parquet"))
-    return [row for path in files for row in pq.ParquetFile(path).read(use_threads=False).to_pylist()]
+    files = sorted(data.glob(f"parquet/okx/{table}/*/*.parquet"))
+    return [row for path in files for row in plain_rows(path)]
 
 
-def contents(data):
+_rows_by_name = {}
+
+
+def plain_rows(path):
+    """A file's name is never used for other rows, so each is read once."""
+    if path.name not in _rows_by_name:
+        table = pq.ParquetFile(path).read(use_threads=False)
+        for name in ("ts_recv", "ts_event", "ts_start", "ts_end"):
+            if name in table.column_names:
+                table = table.set_column(table.column_names.index(name), name, table[name].cast("int64"))
+        _rows_by_name[path.name] = table.to_pylist()
+    return _rows_by_name[path.name]
+
+
+def contents(data, after_day=""):
     def key(row, table):  # a gap's stamp depends on where the roll's batches ended
         return repr([value for name, value in row.items() if (table, name) != ("gaps", "ts_recv")])
 
     return {
-        name: sorted(key(row, name) for row in rows_of(data, name)) for name in ("trades", "books", "gaps")
+        name: sorted(key(row, name) for row in rows_of(data, name) if day_of(row["ts_recv"]) > after_day)
+        for name in ("trades", "books", "gaps")
     }
 
 
@@ -119,17 +175,24 @@ class ArchiveMachine(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.root = Path(tempfile.mkdtemp(prefix="archive-machine-"))
-        self.data, self.store, self.names = self.root / "data", self.root / "store", count()
+        self.data = self.root / "data"
+        self.store = self.root / "store"
         self.folder = LocalFolder(self.data)
-        self.sent = set()  # (symbol, trade, day on which it was received)
+        self.names = count()
+        self.inputs = {}  # by a file's path, or by a number
+        self.undoable = []  # files whose rows no other import has in the same form
         self.excused = set()  # (symbol, trade) that retention was asked to delete a copy of
-        self.book_ticks = set()  # (symbol, tick) received with a snapshot before it, and the journal whole
         self.deleted = ""  # retention was asked to delete something of the days up to this one
         self.expired = ""  # and their Parquet
-        self.numbers, self.has_store = "float", False
+        self.numbers = "float"
+        self.has_store = False
 
     def teardown(self):
         shutil.rmtree(self.root)
+        _rows_by_name.clear()
+
+    def sent(self):
+        return {(symbol, trade) for given in self.inputs.values() for symbol, trade, _ in given.trades}
 
     # The steps. One that is cut off is run again, as its user would, with or without a roll between.
 
@@ -148,30 +211,33 @@ class ArchiveMachine(RuleBasedStateMachine):
 
     def is_carrying(self, name):
         """A change moves a trade to an earlier day before the later day is rolled again without it."""
-        return name in ("record", "import", "merge", "rebuild")
+        return name in ("record", "import", "history", "undo", "merge", "rebuild")
 
-    def expect(self, symbol, span, **options):
-        for ts, _, ids in messages(symbol, span, **options):
-            self.sent |= {(symbol, each, day_of(ts)) for each in ids}
-        if day_of(TICKS[span[0]]) > self.deleted:
-            self.book_ticks |= {(symbol, tick) for tick in span}
+    def expect(self, key, symbol, span, *, has_book=True, **options):
+        found = list(messages(symbol, span, **options))
+        is_whole = day_of(TICKS[span[0]]) > self.deleted
+        self.inputs[key] = Input(
+            trades={(symbol, tick, day_of(ts)) for ts, _, ticks in found for tick in ticks},
+            live={(symbol, ticks[-1]) for _, _, ticks in found if ticks and is_whole},
+            book_ticks={(symbol, tick) for tick in span if is_whole and has_book},
+        )
 
     def write_run(self, data, symbol, span, *, clean=True, on_tick=lambda: None):
         with dying_at(None):
-            script = Script(data, start=TICKS[span[0]], every=DAY)
-            for ts, frame, ids in messages(symbol, span):
+            script = Script(data, "okx", start=TICKS[span[0]], every=DAY)
+            for ts, frame, ticks in messages(symbol, span):
                 script.now = ts
                 script.send(frame)
-                if ids:
+                if ticks:
                     script.flush()
                     on_tick()
             script.stop() if clean else script.crash()
-        self.expect(symbol, span)
+        self.expect(next(self.names), symbol, span)
 
     @initialize(has_store=st.booleans(), span=spans)
     def begin(self, has_store, span):
         self.has_store = has_store
-        self.record("BTCUSDT", span, True, False, None)
+        self.record("BTC-USDT", span, True, False, None)
 
     @rule(symbol=symbols, span=spans, clean=st.booleans(), live=st.booleans(), crash=crashes)
     def record(self, symbol, span, clean, live, crash):
@@ -179,41 +245,83 @@ class ArchiveMachine(RuleBasedStateMachine):
         self.write_run(self.data, symbol, span, clean=clean, on_tick=lambda: live and roll(self.data))
         self.step("record", lambda: roll(self.data), crash)
 
-    def capture(self, symbol, span, **options):
-        path = self.root / f"capture-{next(self.names)}"
+    def capture(self, symbol, span, *, is_unique=False, **options):
+        number = next(self.names)
+        path = self.root / f"capture-{number}"
         stamp = "{:%Y-%m-%dT%H:%M:%S.%f}0Z".format
+        mark = {"connId": str(number)} if is_unique else {}
         found = messages(symbol, span, **options)
-        path.write_text("".join(f"{stamp(pd.Timestamp(ts))} {json.dumps(frame)}\n" for ts, frame, _ in found))
+        path.write_text(
+            "".join(f"{stamp(pd.Timestamp(ts))} {json.dumps(frame | mark)}\n" for ts, frame, _ in found)
+        )
         return path
 
-    def import_files(self, paths, crash=None, rolls_between=False):
+    def import_file(self, path, crash=None, rolls_between=False, name="import"):
         def action():
-            import_captures(self.folder, paths, "tardis")
+            import_captures(self.folder, [path])
             roll(self.data)
 
-        self.step("import", action, crash, rolls_between)
+        self.step(name, action, crash, rolls_between)
 
     @rule(symbol=symbols, span=spans, thin_first=st.booleans(), crash=crashes, rolls_between=st.booleans())
     def import_(self, symbol, span, thin_first, crash, rolls_between):
-        for thin in [True] * thin_first + [False]:
-            self.expect(symbol, span, thin=thin)
-            self.import_files([self.capture(symbol, span, thin=thin)], crash, rolls_between)
-        assert not any(
-            each.is_new for each in import_captures(self.folder, [self.capture(symbol, span)], "tardis")
-        )
+        for thin in (True, False) if thin_first else (False,):
+            path = self.capture(symbol, span, thin=thin)
+            self.expect(path, symbol, span, thin=thin)
+            self.import_file(path, crash, rolls_between)
+        assert not any(result.is_new for result in import_captures(self.folder, [self.capture(symbol, span)]))
+
+    @rule(symbol=symbols, span=spans, crash=crashes, rolls_between=st.booleans())
+    def import_undoable(self, symbol, span, crash, rolls_between):
+        path = self.capture(symbol, span, is_unique=True)
+        self.expect(path, symbol, span)
+        self.undoable.append(path)
+        self.import_file(path, crash, rolls_between)
 
     @rule(midnight=st.sampled_from([6, 12, 18]), order=st.permutations([-1, 0, 1]))
     def import_slices(self, midnight, order):
         """A minute each of a new symbol, across a midnight, one command at a time and in any order."""
-        symbol = f"S{next(self.names)}USDT"
+        symbol = f"S{next(self.names)}-USDT"
         for offset in order:
-            span, opens = range(midnight + offset, midnight + offset + 1), offset == -1
-            self.sent |= {
-                (symbol, i, day_of(ts)) for ts, _, ids in messages(symbol, span, opens=opens) for i in ids
-            }
+            span = range(midnight + offset, midnight + offset + 1)
+            path = self.capture(symbol, span, opens=offset == -1)
+            self.expect(path, symbol, span, has_book=False, opens=offset == -1)
             if offset == order[-1] and day_of(TICKS[midnight - 1]) > self.deleted:
-                self.book_ticks |= {(symbol, midnight + each) for each in order}
-            self.import_files([self.capture(symbol, span, opens=opens)])
+                self.inputs[path].book_ticks.update((symbol, midnight + other) for other in order)
+            self.import_file(path)
+
+    @rule(
+        symbol=symbols, span=file_spans, backwards=st.booleans(), crash=crashes, rolls_between=st.booleans()
+    )
+    def history(self, symbol, span, backwards, crash, rolls_between):
+        """Its times are off by a different number of ms each time, as those of a file can be."""
+        number = next(self.names)
+        path = self.root / f"{symbol}-trades-2026-03-{number}.csv"
+        lines = [f"{tick + 1},buy,2,100.5,{TICKS[tick] // MILLISECOND + number}\n" for tick in span]
+        path.write_text(
+            "trade_id,side,size,price,created_time\n" + "".join(lines[::-1] if backwards else lines)
+        )
+        self.inputs[path] = Input({(symbol, tick, day_of(TICKS[tick])) for tick in span}, set(), set())
+        self.undoable.append(path)
+        self.import_file(path, crash, rolls_between, "history")
+
+    @precondition(lambda self: self.undoable)
+    @rule(which=st.integers(0, 99), crash=crashes, rolls_between=st.booleans())
+    def undo(self, which, crash, rolls_between):
+        path = self.undoable.pop(which % len(self.undoable))
+        if min(day for _, _, day in self.inputs[path].trades) <= self.deleted:
+            return  # part of its journal may be gone
+
+        def action():
+            try:
+                import_captures(self.folder, [path], undo=True)
+            except RecorderError as error:
+                assert self.deleted and "the import has to stay" in str(error)
+            else:
+                self.inputs.pop(path, None)
+            roll(self.data)
+
+        self.step("undo", action, crash, rolls_between)
 
     @rule(symbol=symbols, span=spans, crash=crashes, rolls_between=st.booleans())
     def merge(self, symbol, span, crash, rolls_between):
@@ -230,7 +338,7 @@ class ArchiveMachine(RuleBasedStateMachine):
     def compact_and_pack(self, packing, crash):
         before = contents(self.data)
         self.step(
-            "compact", lambda: maintain(self.folder, "bitget", packing=packing, now=TICKS[-1] + DAY), crash
+            "compact", lambda: maintain(self.folder, "okx", packing=packing, now=TICKS[-1] + DAY), crash
         )
         assert contents(self.data) == before
 
@@ -239,17 +347,20 @@ class ArchiveMachine(RuleBasedStateMachine):
         if self.has_store:
             self.upload(None)
         last = day_of(FIRST_DAY + (days - 1) * DAY)
-        ages = Retention(journal_age=HOUR * (what != "parquet"), parquet_age=HOUR * (what != "journal"))
+        ages = Retention(
+            journal_age=None if what == "parquet" else HOUR, parquet_age=None if what == "journal" else HOUR
+        )
         self.deleted = max(self.deleted, last)
         if what != "journal":
             self.expired = max(self.expired, last)
-            self.excused |= {(symbol, trade) for symbol, trade, day in self.sent if day <= last}
+            for given in self.inputs.values():
+                self.excused |= {(symbol, trade) for symbol, trade, day in given.trades if day <= last}
         now = FIRST_DAY + days * DAY + 2 * HOUR
         self.step(
             "retention", lambda: apply_retention(self.folder, ages, None, now), crash, rolls_between=True
         )
         if what != "parquet":
-            assert all(day.name > last for day in self.data.glob("journal/bitget/2*"))
+            assert all(day.name > last for day in self.data.glob("journal/okx/2*"))
 
     @rule(crash=crashes)
     def rebuild(self, crash):
@@ -279,12 +390,12 @@ class ArchiveMachine(RuleBasedStateMachine):
             with suppress(FileNotFoundError):
                 if json.loads(store.read("settings.json"))["numbers"] != self.numbers:
                     roll(store, numbers=self.numbers, rebuild=True)
-            for each in pending_uploads(self.folder, store, everything=True):
-                each()
+            for send in pending_uploads(self.folder, store, everything=True):
+                send()
             roll(store, numbers=self.numbers)
 
         self.step("upload", action, crash)
-        assert self.trades(self.store) == {(symbol, trade) for symbol, trade, _ in self.sent}
+        assert self.trades(self.store) == self.sent()
         assert not verify_archive(store, Selection(), lambda size: None).findings
         return None
 
@@ -298,43 +409,52 @@ class ArchiveMachine(RuleBasedStateMachine):
     def check(self):
         assert not verify_archive(self.folder, Selection(), lambda size: None).findings
         assert not any(outcome.rows for outcome in roll(self.data)), "the step left something to roll"
-        sent, found = {(symbol, trade) for symbol, trade, _ in self.sent}, self.trades(self.data)
+        sent = self.sent()
+        found = self.trades(self.data)
         assert found <= sent
         assert sent - self.excused - found == set(), "lost trades"
+        self.check_recorded_rows_stay()
         self.check_books()
         if not self.expired:
-            assert len(Archive(self.data).load("trades")) == len(found)
+            assert len(Archive(self.data).load("trades", arrow=True)) == len(found)
         self.check_against_a_rebuild()
+
+    def check_recorded_rows_stay(self):
+        live = {key for given in self.inputs.values() for key in given.live}
+        for row in rows_of(self.data, "trades"):
+            if row["is_history"] and day_of(row["ts_recv"]) > self.deleted:
+                assert (row["symbol"], int(row["trade_id"]) - 1) not in live, (
+                    "history in place of a recording"
+                )
 
     def check_books(self):
         """Applied in order, sound rows give the market's book, and every update has a sound row."""
-        sound, books = set(), {}
+        sound = set()
+        books = {}
         rows = sorted(rows_of(self.data, "books"), key=lambda row: row["ts_recv"])
         for (symbol, ts), levels in group_frames(rows).items():
-            head, tick = levels[0], levels[0]["sequence"] - 10
+            head = levels[0]
+            tick = head["sequence"] - 10
             assert isinstance(head["price"], float) == (self.numbers == "float")
             if head["is_snapshot"]:
                 books[symbol] = {}
-            if not head["in_gap"] and day_of(ts.value) > self.expired:
+            if not head["in_gap"] and day_of(ts) > self.expired:
                 assert symbol in books, "an update with no snapshot before it"
                 books[symbol] |= {float(e["price"]): float(e["size"]) for e in levels if e["side"] == "bid"}
                 assert books[symbol] == bids_at(tick), "a wrong book"
                 sound.add((symbol, tick))
-        wanted = {(symbol, tick) for symbol, tick in self.book_ticks if day_of(TICKS[tick]) > self.expired}
+        ticks = {key for given in self.inputs.values() for key in given.book_ticks}
+        wanted = {(symbol, tick) for symbol, tick in ticks if day_of(TICKS[tick]) > self.expired}
         assert wanted - sound == set(), "lost book rows"
 
     def check_against_a_rebuild(self):
-        def kept(data):  # a rebuild brings back Parquet that has expired
-            for folder in data.glob("parquet/bitget/*/date=2*"):
-                if folder.name[5:] <= self.expired:
-                    shutil.rmtree(folder)
-            return contents(data)
-
-        copies = [shutil.copytree(self.data, self.root / name) for name in ("as-it-is", "rebuilt")]
-        roll(copies[1], rebuild=True)
-        assert kept(copies[0]) == kept(copies[1]), "rolling step by step differs from a rebuild"
-        for each in copies:
-            shutil.rmtree(each)
+        """A rebuild brings back Parquet that has expired, so those days are left out."""
+        rebuilt = shutil.copytree(self.data, self.root / "rebuilt")
+        roll(rebuilt, rebuild=True)
+        assert contents(self.data, self.expired) == contents(rebuilt, self.expired), (
+            "it differs from a rebuild"
+        )
+        shutil.rmtree(rebuilt)
 
 
 def group_frames(rows):
@@ -345,7 +465,8 @@ def group_frames(rows):
 
 
 def test_the_archive_is_right_after_every_step():
-    steps, chosen = int(os.environ.get("ARCHIVE_STEPS", "40")), int(os.environ.get("ARCHIVE_SEED", "1"))
+    steps = int(os.environ.get("ARCHIVE_STEPS", "60"))
+    chosen = int(os.environ.get("ARCHIVE_SEED", "1"))
     limits = settings(
         max_examples=3, stateful_step_count=STEPS_PER_RUN, derandomize=False, phases=[Phase.generate]
     )

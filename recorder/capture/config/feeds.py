@@ -14,7 +14,7 @@ from recorder.venues import EXCHANGES, venue_of
 from recorder.venues.protocol import Endpoint, Venue
 
 _KEYS = (
-    *("exchange", "market", "symbols", "channels", "name", "url", "rest_url", "api", "private"),
+    *("exchange", "market", "symbols", "channels", "name", "url", "rest_url", "files_url", "api", "private"),
     *("redundancy", "strict_sequence", "backfill", "stall_after", "dead_after", "refresh_every"),
     *("proxy", "local_address"),
 )
@@ -97,7 +97,9 @@ def _read_endpoint(given: Fields, market: str, proxy: object) -> Endpoint:
         raise UsageError(f"{venue.name} has no private feed here; only {others} has")
     if private and url and url.startswith("ws:") and not fields.is_loopback(urlsplit(url).hostname or ""):
         raise UsageError("a private feed needs a wss:// address, or its keys would travel in the clear")
-    endpoint = Endpoint(market, api, private, url, given.get("rest_url", fields.url("https", "http")))
+    rest_url = given.get("rest_url", fields.url("https", "http"))
+    files_url = given.get("files_url", fields.url("https", "http"))
+    endpoint = Endpoint(market, api, private, url, rest_url, files_url=files_url)
     local = given.get("local_address", fields.ip_address)
     read_proxy = fields.proxy(venue.address(endpoint))
     if given.has("proxy") or local or proxy is None:

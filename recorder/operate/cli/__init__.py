@@ -90,7 +90,7 @@ def _prepared(command: click.Command) -> click.Command:
             if "data" in given:
                 raise UsageError("give either a data directory or a config that names one")
             options["data"] = str(load_data_dir(Path(str(path))))
-        if command.name in _WRITING:
+        if command.name in _WRITING or options.get("repair"):
             if sys.platform == "win32":
                 raise RecorderError(f"`{command.name}` writes to the archive, which needs Linux")
             become_owner(_data_directory(str(command.name), options).expanduser())

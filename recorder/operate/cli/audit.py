@@ -1,16 +1,21 @@
 """`audit`: whether the market is all there."""
 
 import sys
+import time
 from collections import Counter
+from collections.abc import Callable
 from itertools import groupby
+from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 import click
 
-from recorder.base.errors import RecorderError, choose
+from recorder.base.errors import RecorderError, UsageError, choose
 from recorder.base.times import show_time
-from recorder.operate.cli.options import Filters, data_option, filter_options, split_commas
-from recorder.operate.cli.output import print_table, warn
+from recorder.operate.cli.backfill import address_options
+from recorder.operate.cli.options import Filters, filter_options, local_folder, split_commas
+from recorder.operate.cli.output import print_table, progress_bar, warn
+from recorder.operate.cli.roll import roll_and_report
 
 if TYPE_CHECKING:
     from recorder.read.audit.verdicts import Verdict
@@ -19,13 +24,31 @@ _MOST_LINES = 20  # of one stream
 
 
 @click.command("audit")
-@data_option
+@click.option("--data", metavar="DIR", help="The data directory [default: the config's, or data].")
 @filter_options
 @click.option(
     "--table", "words", multiple=True, callback=split_commas, help="Only the streams of this table."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with times in nanoseconds.")
-def audit_command(data: str, words: list[str] | None, as_json: bool, **filters: Unpack[Filters]) -> None:
+@click.option(
+    "--repair", is_flag=True, help="Fetch what is missing, by REST or in daily files, and audit again."
+)
+@click.option(
+    "-c", "--config", "path", type=click.Path(path_type=Path), help="Use its data_dir and addresses."
+)
+@address_options
+def audit_command(
+    data: str | None,
+    words: list[str] | None,
+    as_json: bool,
+    repair: bool,
+    path: Path | None,
+    proxy: str | None,
+    url: str | None,
+    rest_url: str | None,
+    files_url: str | None,
+    **filters: Unpack[Filters],
+) -> None:
     """Check the archive against the venue's own ids, candles, best quotes and daily files.
 
     Each stream and stretch is complete, incomplete or unproven. It exits 1 if any is incomplete.
@@ -44,8 +67,20 @@ def audit_command(data: str, words: list[str] | None, as_json: bool, **filters: 
         if words
         else stream_tables()
     )
+    addresses = {"proxy": proxy, "url": url, "rest_url": rest_url, "files_url": files_url}
+    if any(addresses.values()) and not repair:
+        raise UsageError("only --repair connects to a venue, so only that takes an address or a proxy")
+    if path and not data:
+        from recorder.capture.config.file import load_data_dir
+
+        data = str(load_data_dir(path))
+    data = data or "data"
     index = ArchiveIndex(open_folder(data))
     verdicts = audit(index, selection, tables)
+    if repair:
+        verdicts = _repaired(
+            verdicts, lambda: audit(ArchiveIndex(index.folder), selection, tables), data, path, addresses
+        )
     if not verdicts:
         raise RecorderError(no_match(index, tables, selection))
     warn(unmatched_words(index, tables, selection.during(0, selection.end)))
@@ -55,6 +90,50 @@ def audit_command(data: str, words: list[str] | None, as_json: bool, **filters: 
         _print_verdicts(verdicts)
     if any(verdict.stretch.status is Status.INCOMPLETE for verdict in verdicts):
         sys.exit(1)
+
+
+def _repaired(
+    verdicts: list["Verdict"],
+    audit_again: Callable[[], list["Verdict"]],
+    data: str,
+    path: Path | None,
+    addresses: dict[str, str | None],
+) -> list["Verdict"]:
+    from recorder.base.demo_mark import is_demo
+    from recorder.base.logs import start_logging
+    from recorder.capture.config.file import choose_endpoint, load_config
+    from recorder.operate.daemon.last_audit import Incomplete, LastAudit, write_last_audit
+    from recorder.operate.fetch.repair import Repair
+    from recorder.read.audit.verdicts import Status
+    from recorder.venues.protocol import Endpoint
+
+    folder = local_folder(data)
+    config = load_config(path, need_keys=False) if path else None
+    if is_demo(folder) and not (config or addresses["rest_url"] or addresses["files_url"]):
+        raise UsageError(f"{data} holds made-up data from `recorder demo`, which no real venue can repair")
+
+    def endpoint_of(exchange: str, market: str) -> Endpoint:
+        return choose_endpoint(config, exchange, addresses | {"market": market})[1]
+
+    start_logging()
+    repair = Repair(folder, endpoint_of)
+    for step in (repair.by_rest, repair.from_files):
+        with progress_bar("repairing", lambda: None) as advance:
+            has_fetched = step(verdicts, advance)
+        if has_fetched:
+            roll_and_report(folder, numbers=None)
+            verdicts = audit_again()
+    left = {(v.exchange, v.table or "", v.stream) for v in verdicts if v.stretch.status is Status.INCOMPLETE}
+    for exchange, _, stream in sorted(left):
+        for failure in dict.fromkeys(repair.failures.get((exchange, stream), ())):
+            warn(f"{exchange} {stream} is not repaired: {failure}")
+    counts = Counter((exchange, table) for exchange, table, _ in left)
+    audited = sorted({(verdict.exchange, verdict.table or "") for verdict in verdicts})
+    if verdicts:
+        write_last_audit(
+            folder, LastAudit(time.time_ns(), [Incomplete(*key, counts[key]) for key in audited])
+        )
+    return verdicts
 
 
 def _print_json(verdicts: list["Verdict"]) -> None:

@@ -1,6 +1,7 @@
 """`import` and `merge`: frames recorded elsewhere."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -14,51 +15,85 @@ from recorder.operate.cli.options import data_option, local_folder, one_of
 from recorder.operate.cli.output import printable, progress_bar
 from recorder.operate.cli.roll import roll_and_report
 
+if TYPE_CHECKING:
+    pass
+
+if TYPE_CHECKING:
+    from recorder.operate.importer.request import Imported
+
 
 @click.command("import")
 @click.argument(
     "files", nargs=-1, required=True, type=click.Path(exists=True, allow_dash=True, path_type=Path)
 )
 @click.option(
-    "--format", "file_format", required=True, type=one_of("format", "cryptofeed", "tardis", "hftbacktest")
+    "--format",
+    "file_format",
+    type=one_of("format", "cryptofeed", "tardis", "hftbacktest", "history"),
+    help="[default: as the content shows]",
 )
-@click.option("--exchange", help="Needed only if the files do not show it.")
-@click.option("--market", help="For a venue whose frames do not name it.")
+@click.option("--exchange", help="Needed only if the files do not show it. Tardis's ids work too.")
+@click.option("--market", help="Likewise. Importing a file again with another market corrects its import.")
+@click.option("--symbol", help="For a history file whose rows and name do not tell it.")
+@click.option("--undo", is_flag=True, help="Take the files' import back, and roll their days again.")
 @data_option
 def import_command(
-    files: list[Path], file_format: str, exchange: str | None, market: str | None, data: str
+    files: list[Path],
+    file_format: str | None,
+    exchange: str | None,
+    market: str | None,
+    symbol: str | None,
+    undo: bool,
+    data: str,
 ) -> None:
-    """Add other tools' raw captures to the journal.
+    """Add the venues' history files, or other tools' raw captures, to the journal.
 
-    Reads cryptofeed 2.x text, Tardis raw lines and the files of hftbacktest's collector, plain or as gzip,
-    zstd, bzip2 or xz: from files, folders, zip and tar archives, or stdin (-).
-    Importing a file twice adds nothing.
+    Reads the trade, candle and book downloads of Binance, Bybit and OKX; cryptofeed 2.x text; Tardis raw
+    lines; and the files of hftbacktest's collector. They may be plain or gzip, zstd, bzip2 or xz, and come
+    from files, folders, zip and tar archives, or stdin (-). Importing a file twice adds nothing.
     """
-    from recorder.operate.importer.captures import import_captures
+    from recorder.operate.importer.importing import import_files
+    from recorder.operate.importer.request import ImportRequest
 
+    request = ImportRequest.parse(file_format, exchange, market, symbol, is_undo=undo)
     folder = local_folder(data)
     start_logging()
-    warn_if_demo(folder)
+    if undo and not folder.names("journal"):
+        raise RecorderError(f"{folder.location} has no journal, so there is nothing to undo")
+    if not undo:
+        warn_if_demo(folder)
     paths = [Path("/dev/stdin") if str(file) == "-" else file for file in files]
-    with progress_bar("importing", lambda: 1) as advance:
-        results = import_captures(folder, paths, file_format, exchange, market, advance)
+    with progress_bar("undoing" if undo else "importing", lambda: 1) as advance:
+        results = import_files(folder, paths, request, advance)
     for result in results:
-        outcome = f"{result.frames:,} {result.exchange} frames "
-        if result.snapshots:
-            outcome = f"{result.snapshots:,} book snapshots, which go in with the .ws. files beside it"
-        elif not result.frames:
-            outcome = "no WebSocket frames; skipped"
-        elif result.is_new:
-            outcome += "imported" + f", {result.frames - result.known:,} of them new" * bool(result.known)
-        else:
-            outcome += "already there"
-        for line in (outcome, *(f"warning: {each}" for each in result.warnings)):
+        for line in (_outcome(result, undo), *(f"warning: {warning}" for warning in result.warnings)):
             click.echo(printable(f"{result.path}: {line}"), err=True)
-    if not any(result.frames for result in results):
-        hint = "; cryptofeed keeps frames in the files named like NAME.ws.1.0" * (file_format == "cryptofeed")
-        raise RecorderError(f"nothing to import{hint}")
-    if any(result.is_new for result in results):
+    counted = [result for result in results if not result.remark]
+    if undo:
+        if any(result.count for result in counted):
+            roll_and_report(folder, numbers=None)
+        if not (counted and all(result.count for result in counted)):
+            raise RecorderError("not everything was undone")
+    elif not counted:
+        raise RecorderError("nothing to import; cryptofeed keeps frames in the files named like NAME.ws.1.0")
+    elif not any(result.is_decodable for result in counted):
+        raise RecorderError("the frames are in the journal, but none will make a row; `--undo` removes them")
+    elif any(result.is_new for result in counted):
         click.echo(f"Next: recorder roll --data {data}", err=True)
+
+
+def _outcome(result: "Imported", undo: bool) -> str:
+    if result.remark:
+        return result.remark
+    counted = f"{result.count:,} {result.exchange} {result.what}"
+    if undo and not result.count:
+        return "not in the journal: it was never imported, is undone already, or retention has deleted it"
+    if undo:
+        return f"{counted} taken out"
+    if not result.is_new:
+        return f"{counted} already there"
+    partly = f", {result.count - result.known:,} of them new" if result.known else ""
+    return f"{counted} imported{partly}"
 
 
 @click.command("merge")
@@ -73,7 +108,8 @@ def merge_command(origins: list[str], data: str) -> None:
     from recorder.base.storage.locations import open_folder
     from recorder.operate.importer.merge import copy_journals
 
-    folder, sources = local_folder(data), list(map(open_folder, origins))
+    folder = local_folder(data)
+    sources = list(map(open_folder, origins))
     for source in sources:
         if not source.names("journal"):
             raise UsageError(f"{source.location} has no journal to merge")

@@ -7,7 +7,7 @@ from recorder.base.settings import Numbers
 from recorder.base.sizes import show_size
 from recorder.base.storage.folder import Folder
 from recorder.operate.cli.options import data_option, local_folder, one_of
-from recorder.operate.cli.output import progress_bar
+from recorder.operate.cli.output import progress_bar, warn
 
 
 @click.command("roll")
@@ -43,6 +43,11 @@ def roll_and_report(
         if outcome.kept:
             days = f"{len(outcome.kept)} days up to {max(outcome.kept)}"
             click.echo(f"{outcome.journal}: kept the Parquet of {days}, whose journal is gone", err=True)
+        for stream, cause in sorted(outcome.undecoded.causes().items()):
+            name = stream if stream.symbol else "its frames"
+            warn(f"{outcome.journal}: nothing of {name} could be decoded: {cause}")
+        if outcome.undecoded.is_everything:
+            outcome.problems.append(f"no frame of {outcome.journal} made a row; they stay in the journal")
     if not outcomes:
         click.echo(f"{folder.location} has no journal yet", err=True)
     if problems := [problem for outcome in outcomes for problem in outcome.problems]:

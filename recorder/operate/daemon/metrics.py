@@ -90,6 +90,11 @@ class _Collector(Collector):
             ("config_refused", "1 if the last reload was refused.", lambda s: bool(s.config_error)),
         ):
             yield _family(name, meaning, [], {(): status}, of_daemon)
+        if audit := status.last_audit:
+            left = {(found.exchange, found.table): found.streams for found in audit.incomplete}
+            meaning = "Streams that the last `audit --repair` left incomplete."
+            yield _family("audit_incomplete_streams", meaning, ["exchange", "table"], left, float)
+            yield _family("audit_timestamp_seconds", "When it ran.", [], {(): audit.time / 1e9}, float)
 
 
 def _family(

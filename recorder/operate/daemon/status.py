@@ -10,6 +10,7 @@ from recorder.base.sizes import show_size
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import MINUTE, SECOND, show_duration
 from recorder.capture.status import FeedStatus
+from recorder.operate.daemon.last_audit import LastAudit
 
 _LOW_DISK = 512 * 10**6
 _STALE = 15 * SECOND
@@ -44,6 +45,7 @@ class Status(msgspec.Struct):
     running: bool = True
     healthy: bool = True
     problems: list[str] = []
+    last_audit: LastAudit | None = None
 
     def judge(self, now: int) -> "Status":
         self.problems = list(dict.fromkeys(self._problems(now)))

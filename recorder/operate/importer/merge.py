@@ -27,7 +27,7 @@ def copy_journals(
     for journal in origin.names("journal"):
         private = is_private(journal)
         with rolls_held(folder, journal):
-            have = {(each.first, each.source): each for each in all_segments(folder, journal)}
+            have = {(own.first, own.source): own for own in all_segments(folder, journal)}
             for segment in all_segments(origin, journal):
                 old = have.get((segment.first, segment.source))
                 if old and old.last >= segment.last:
@@ -36,7 +36,8 @@ def copy_journals(
                 progress(len(data))
                 if segment.is_open:
                     size, last = intact_end(data) or (len(data), segment.first)
-                    data, segment = data[:size], segment._replace(last=last)
+                    data = data[:size]
+                    segment = segment._replace(last=last)
                     if old and old.last >= last:
                         continue
                 durable.make_folder(folder.root / "journal" / journal, private=private)

@@ -16,7 +16,7 @@ from recorder.arrays.types import Array
 from recorder.base.spans import Span, merged, without
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
-from recorder.base.times import DAY, FOREVER, day_start
+from recorder.base.times import DAY, FOREVER, day_of, day_start
 from recorder.catalog.checkpoint import Checkpoint, Extent
 from recorder.catalog.history import LOOK_AHEAD, segments_after_midnight
 from recorder.catalog.recorded_copies import RecordedCopies
@@ -160,7 +160,7 @@ class DayHistory:
             just_after = self._just_after_midnight(series, first, last)
             for rolled in elsewhere.values():
                 just_after = just_after.filter(to_arrow(~copies_among(just_after, rolled)))
-            held.append((day, just_after))
+            held.append((day_of(self._midnight), just_after))
         for holder, trades in held:
             is_copy = copies_among(rows, trades)
             if is_copy.any():

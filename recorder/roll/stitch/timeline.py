@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
-from recorder.base.times import HOUR
+from recorder.base.times import DAY, HOUR
 from recorder.journal.blocks import split_blocks
 from recorder.journal.events import Event
 from recorder.journal.reader import segment_pieces
@@ -72,8 +72,13 @@ def batches(
 ) -> Iterator[Batch]:
     """Batches that cover (after, until]. An open segment gives what it holds so far."""
     by_source: dict[str, list[Segment]] = {}
+    history_end = 0  # history takes up its time here, and `DayHistory` reads it
     for segment in segments:
-        if segment.last > after and segment.first <= until:
+        if segment.last <= after or segment.first > until:
+            continue
+        if segment.is_history:
+            history_end = max(history_end, min(segment.last, until))
+        else:
             by_source.setdefault(segment.source, []).append(segment)
 
     def split(segment: Segment, size: int) -> Iterator[bytes]:
@@ -86,8 +91,14 @@ def batches(
         if (batch := next(source, None)) is not None:
             active.append((batch, source))
 
-    while (active or waiting) and after < until:
-        cut = min(until, (after + 1) // HOUR * HOUR + HOUR - 1, *(batch.end for batch, _ in active))
+    while (active or waiting or after < history_end) and after < until:
+        hour_end = (after + 1) // HOUR * HOUR + HOUR - 1
+        if not active and (after + 1) % DAY:  # hours without a source make one batch, but for a day's first
+            idle_until = waiting[0][0].first // HOUR * HOUR - 1 if waiting else history_end
+            hour_end = max(hour_end, idle_until)
+        cut = min(until, hour_end, *(batch.end for batch, _ in active))
+        if not (active or waiting):
+            cut = min(cut, history_end)
         if waiting and waiting[0][0].first <= cut:
             take_next(_source_batches(waiting.popleft(), continued, after, decoding, stream_id, split))
             continue
@@ -107,9 +118,6 @@ def _source_batches(
     stream_id: Callable[[Stream], int],
     split: _Split,
 ) -> Iterator[Batch]:
-    if segments[0].is_history:  # it takes up its time, and `DayHistory` reads it
-        yield Batch(segments[-1].last)
-        return
     source, reached = segments[0].source, max(after, segments[0].first - 1)
     parts: list[Batch] = []
     for segment, piece, is_last in _pieces(segments, after, decoding, split):

@@ -79,8 +79,12 @@ class _Fill(msgspec.Struct):
     tradeId: str | int = ""
 
 
+def _first_given(*values: Number) -> Number:
+    return next((value for value in values if value is not None), None)
+
+
 class _Listed(msgspec.Struct):
-    """v2's spot and futures rows, and v3's."""
+    """The spot and futures rows of v2, those of v3, and those of v1 in imported captures."""
 
     symbol: str
     baseCoin: str = ""
@@ -96,23 +100,29 @@ class _Listed(msgspec.Struct):
     quantityPrecision: Number = None
     quantityMultiplier: Number = None
     sizeMultiplier: Number = None
+    priceScale: Number = None
+    quantityScale: Number = None
+    volumePlace: Number = None
 
     def instrument(self, market: str) -> Instrument:
         status = self.status or self.symbolStatus
         inverse = market == "coin-futures"
         kind = VENUE.kinds[market]
-        places = self.pricePrecision if self.pricePlace is None else self.pricePlace
+        places = _first_given(self.pricePlace, self.pricePrecision, self.priceScale)
+        size_places = _first_given(self.quantityPrecision, self.quantityScale, self.volumePlace)
+        symbol = re.sub(r"_(SPBL|[UDC]MCBL)", "", self.symbol)
+        is_v1_contract = symbol != self.symbol and not status  # which was listed only while it traded
         lot_size = number_text(self.quantityMultiplier or self.sizeMultiplier)
         settlement = self.baseCoin if inverse else self.quoteCoin
         return Instrument(
-            symbol=self.symbol,
+            symbol=symbol,
             base=self.baseCoin,
             quote=self.quoteCoin,
             kind="future" if "delivery" in (self.type, self.symbolType) else kind,
             status=status,
-            is_trading=status in _TRADING,
+            is_trading=status in _TRADING or is_v1_contract,
             tick_size=number_text(self.priceMultiplier) or step_of(places, self.priceEndStep),
-            lot_size=lot_size or step_of(self.quantityPrecision),
+            lot_size=lot_size or step_of(size_places),
             settlement=None if kind == "spot" else settlement,
             # v3 counts a coin-margined contract in USD. v2 counted it in coins, which is no fixed value.
             contract_size=None if inverse and not self.symbol.endswith("_CM") else "1",

@@ -11,7 +11,7 @@ UNITS = ROOT / "systemd"
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
-@pytest.mark.parametrize("unit", ["recorder.service", "recorder@.service"])
+@pytest.mark.parametrize("unit", ["recorder.service", "recorder@.service", "recorder-audit.service"])
 def test_the_unit_verifies_and_is_hardened(unit):
     verified = subprocess.run(["systemd-analyze", "verify", UNITS / unit], capture_output=True, text=True)
     assert verified.returncode == 0 and "recorder" not in verified.stderr

@@ -18,9 +18,9 @@ from recorder.base.demo_mark import is_demo, mark_demo
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.storage.object_store import RemoteFolder
 from recorder.base.times import MINUTE, SECOND
-from recorder.operate.importer.captures import import_captures
 from tests.harness.commands import COMMAND, recorder
 from tests.harness.frames import bitget_book, bitget_trades
+from tests.harness.importing import import_captures
 from tests.harness.journals import NOON, Script, every_table, roll, table
 
 

@@ -11,9 +11,9 @@ import zstandard
 
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
-from recorder.operate.importer.captures import import_captures
 from tests.harness.captures import read_capture, received_lines
 from tests.harness.commands import json_lines, recorder
+from tests.harness.importing import import_captures
 from tests.harness.journals import every_table
 from tests.venues import reference
 
@@ -59,7 +59,10 @@ def test_importing_again_even_compressed_or_resaved_adds_nothing(real, captures,
     said = recorder(
         "import", "--format", "cryptofeed", *captures, *(tmp_path / name for name in forms), "--data", data
     )
-    assert said.stderr.count("already there") == 7
+    assert (
+        said.stderr.count("frames already there") == 7
+        and "3 bitget instrument lists already there" in said.stderr
+    )
     assert "nothing new" in recorder("roll", "--data", data).stderr
     assert every_table(data) == every_table(real)
 
@@ -83,9 +86,7 @@ def test_tardis_raw_lines_with_a_disconnect(captures, tmp_path, wrapped):
             else f"{stamp} {json.dumps(frame)}"
         )
     (tmp_path / "slice").write_text("\n".join([*lines[:5], "", "", *lines[5:]]) + "\n")
-    import_captures(
-        LocalFolder(tmp_path / "data"), [tmp_path / "slice"], "tardis", None, None, lambda size: None
-    )
+    import_captures(LocalFolder(tmp_path / "data"), [tmp_path / "slice"], "tardis")
     archive = Archive(tmp_path / "data")
     assert len(archive.load("trades")) == sum(
         len(each[3]["data"]) for each in read_capture(captures[1:], "trade")

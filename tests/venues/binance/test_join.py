@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
-from recorder.operate.importer.captures import import_captures
 from tests.harness.commands import recorder
+from tests.harness.importing import import_captures
 from tests.harness.journals import roll
 
 NOON = datetime(2026, 3, 2, 12, 30, tzinfo=UTC).timestamp()

@@ -13,9 +13,9 @@ import pytest
 from recorder import Archive, OrderBook
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Origin
-from recorder.operate.importer.captures import import_captures
 from recorder.venues import decoder_of
 from tests.harness.commands import recorder
+from tests.harness.importing import import_captures
 
 FEEDS = {"spot": "BINANCE", "usdt-futures": "BINANCE_FUTURES"}
 
