@@ -70,7 +70,9 @@ def audit_command(
     addresses = {"proxy": proxy, "url": url, "rest_url": rest_url, "files_url": files_url}
     if any(addresses.values()) and not repair:
         raise UsageError("only --repair connects to a venue, so only that takes an address or a proxy")
-    if path and not data:
+    if path and data:
+        raise UsageError("give either a data directory or a config that names one")
+    if path:
         from recorder.capture.config.file import load_data_dir
 
         data = str(load_data_dir(path))
