@@ -6,19 +6,22 @@ OWN_PIP := $(BIN)/python -m ensurepip >/dev/null && $(BIN)/python -m pip
 # Without cached bytecode, every command would compile its libraries again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test check test-clients test-systemd chaos soak months whole-market bench schemas
+.PHONY: demo test check test-browser test-clients test-systemd chaos soak months whole-market bench schemas
 
 demo: .venv/has-rsa
 	$(BIN)/recorder demo
 
 test: .venv/has-dev
-	$(BIN)/pytest -q -n 5 --dist loadfile --no-loadscope-reorder -m "not clients"
+	$(BIN)/pytest -q -n 5 --dist loadfile --no-loadscope-reorder -m "not clients and not browser"
 
 check: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+test-browser: .venv/has-dev .venv/has-browser
+	$(BIN)/pytest -q -m browser
 
 test-clients: .venv/has-dev .venv/has-clients
 	$(BIN)/pytest -q -m clients

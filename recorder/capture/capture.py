@@ -161,12 +161,14 @@ class Capture:
 
 
 def _status_of(feed: RunningFeed) -> FeedStatus:
+    config = feed.context.feed
     try:
-        return feed.status()
+        status = feed.status()
     except Exception as error:
-        config = feed.context.feed
         text = report_internal_error(config.name, error)
-        return FeedStatus(config.name, config.exchange, "degraded", streams=len(feed.streams), error=text)
+        status = FeedStatus(config.name, config.exchange, "degraded", streams=len(feed.streams), error=text)
+    status.private = config.endpoint.private
+    return status
 
 
 @asynccontextmanager

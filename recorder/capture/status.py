@@ -59,6 +59,7 @@ class FeedStatus(msgspec.Struct):
     backfill_age: float = 0  # seconds since the oldest of those outages ended
     notes: list[str] = []
     delay: float = 0  # seconds by which its slowest connection is behind the venue
+    private: bool = False
 
 
 class Sample(NamedTuple):

@@ -51,6 +51,7 @@ def demo_command(data: str | None, duration: int) -> None:
     click.echo(f'\nLoad it:    import pandas as pd; pd.read_parquet("{folder.root}/parquet/{first}/trades")')
     click.echo(f"Replay it:  recorder replay --data {where} --symbol BTC/USDT | head")
     click.echo(f"Verify it:  recorder verify --data {where}")
+    click.echo(f"Look at it: recorder report --data {where} --serve")
 
 
 async def _record(root: Path, seconds: float) -> None:

@@ -1,1 +1,1 @@
-"""One self-contained HTML page about an archive."""
+"""Charts of an archive, and the one-file report that is made of them. The site shows the same charts."""

@@ -1,11 +1,11 @@
-"""Inline SVG. It needs no script and no library. Every text that comes in is escaped here."""
+"""A chart as plain values, which `templates/charts.html` draws as inline SVG. It needs no script."""
 
 import base64
-import math
 import struct
 import zlib
-from collections.abc import Iterable, Sequence
-from html import escape
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -13,127 +13,113 @@ import numpy.typing as npt
 from recorder.arrays.groups import runs
 from recorder.arrays.types import Floats
 from recorder.base.streams import HARMLESS
-from recorder.base.times import DAY, HOUR, MINUTE, SECOND, show_duration, show_time
+from recorder.base.times import show_duration, show_time
 from recorder.read.present.gaps import GapSpan
-from recorder.read.report.measures import STEPS, Span
+from recorder.read.report.axis import STEPS, Tick, TimeAxis, round_ticks
 
-_TIME_STEPS = [n * SECOND // 10 for n in (1, 5, 10, 20, 50, 100, 300)]
-_TIME_STEPS += [n * MINUTE for n in (1, 2, 5, 10, 30)] + [n * HOUR for n in (1, 3, 6, 12)]
-_TIME_STEPS += [n * DAY for n in (1, 2, 7, 14, 30, 90, 365, 3650, 36500)]
-_BID, _ASK = (42, 120, 214), (235, 104, 52)
-_ROW = 15
-
-
-def round_ticks(low: float, high: float, most: int = 5) -> list[tuple[float, str]]:
-    power = math.floor(math.log10((high - low) / most))
-    step = next(n * 10.0**power for n in (1, 2, 5, 10) if n * 10.0**power >= (high - low) / most)
-    places = max(0, -math.floor(math.log10(step) + 1e-9))
-    return [
-        (n * step, f"{n * step:,.{places}f}")
-        for n in range(math.ceil(low / step), math.floor(high / step) + 1)
-    ]
+SIZE = 1000  # of the plot, in the drawing's own units, either way; the page stretches it
+_THINNEST = 2.0
+_BID_COLOUR = (42, 120, 214)
+_ASK_COLOUR = (235, 104, 52)
 
 
+class Box(NamedTuple):
+    x: float
+    y: float
+    width: float
+    height: float
+    style: str
+    tip: str
+
+
+class Line(NamedTuple):
+    path: str
+    style: str
+
+
+@dataclass
 class Chart:
-    """A plot area whose x runs from 0 to 1, and whose y runs from `low` to `high`."""
+    """Its x runs from 0 to 1, and its y from `low` to `high`."""
 
-    def __init__(
-        self, low: float, high: float, *, width: int = 540, height: int = 150, left: int = 72
-    ) -> None:
-        margin = (abs(high) or 1) * 1e-4 * (high <= low)
-        self._low, self._high = low - margin, high + margin
-        self._width, self._height, self._left = width, height, left
-        self._marks: list[str] = []
+    caption: str
+    low: float = 0
+    high: float = 1
+    x_ticks: list[Tick] = field(default_factory=list)
+    keys: dict[str, str] = field(default_factory=dict)  # what each style means
+    note: str = ""
+    is_tall: bool = False
+    boxes: list[Box] = field(default_factory=list)
+    lines: list[Line] = field(default_factory=list)
+    picture: str = ""  # a PNG under all else, in base64
 
-    def x(self, share: float) -> float:
-        return round(self._left + share * (self._width - self._left - 24), 1)
+    def __post_init__(self) -> None:
+        if self.high - self.low <= abs(self.high) * 1e-12:
+            margin = (abs(self.high) or 1) * 1e-4
+            self.low -= margin
+            self.high += margin
+
+    @classmethod
+    def around(cls, caption: str, values: Floats, axis: TimeAxis) -> "Chart":
+        """With room for all of `values`, of which some may be NaN."""
+        low = float(np.nanmin(values))
+        high = float(np.nanmax(values))
+        margin = (high - low) / 20
+        return cls(caption, low - margin, high + margin, axis.ticks())
 
     def y(self, value: float) -> float:
-        return round(8 + float(self._high - value) / (self._high - self._low) * self._height, 1)
+        return round(float(self.high - value) / (self.high - self.low) * SIZE, 1)
 
-    def text(self, x: float, y: float, words: str, anchor: str) -> None:
-        self._marks.append(f'<text x="{x}" y="{y}" text-anchor="{anchor}">{escape(words)}</text>')
-
-    def value_axis(self) -> None:
-        for value, label in round_ticks(self._low, self._high):
-            self._marks.append(f'<path class="grid" d="M{self.x(0)} {self.y(value)}H{self.x(1)}"/>')
-            self.text(self._left - 6, self.y(value) + 4, label, "end")
-
-    def x_axis(self, ticks: Iterable[tuple[float, str]]) -> None:
-        for share, label in ticks:
-            self._marks.append(f'<path class="grid" d="M{self.x(share)} {self._height + 8}v4"/>')
-            self.text(self.x(share), self._height + 24, label, "middle")
-
-    def time_axis(self, span: Span) -> None:
-        step = next(n for n in _TIME_STEPS if (span.end - span.start) / n <= (self._width - self._left) / 80)
-        shown = slice(0, 10) if step >= DAY else slice(5, 16) if step >= 6 * HOUR else slice(11, 16)
-        shown = shown if step >= MINUTE else slice(11, 19 if step >= SECOND else 21)
-        times = range(span.start + -span.start % step, span.end, step)
-        self.x_axis((span.share(ts), show_time(ts)[shown]) for ts in times)
+    @property
+    def y_ticks(self) -> list[Tick]:
+        """Each place is a share of the height, from the top."""
+        return [Tick(self.y(value) / SIZE, label) for value, label in round_ticks(self.low, self.high)]
 
     def box(self, left: float, right: float, low: float, high: float, style: str, tip: str = "") -> None:
-        x, y = self.x(left), self.y(high)
-        size = f'width="{max(self.x(right) - x, 1.5):.1f}" height="{max(self.y(low) - y, 1):.1f}"'
-        title = tip and f"<title>{escape(tip)}</title>"
-        self._marks.append(f'<rect class="{style}" x="{x}" y="{y}" {size}>{title}</rect>')
+        width = round(max((right - left) * SIZE, _THINNEST), 1)
+        height = round(max(self.y(low) - self.y(high), _THINNEST), 1)
+        x = round(min(left * SIZE, SIZE - width), 1)
+        self.boxes.append(Box(x, self.y(high), width, height, style, tip))
 
     def line(self, values: Floats, style: str) -> None:
         """A value per step; NaN breaks the line."""
-        path = "".join(
-            "M"
-            + "L".join(f"{self.x((at + 0.5) / STEPS)} {self.y(values[at])}" for at in range(start, end))
-            + "h0"
-            for start, end in runs(np.isnan(values))
-            if not np.isnan(values[start])
-        )
-        self._marks.append(f'<path class="line {style}" d="{path}"/>')
+        parts = []
+        for start, end in runs(np.isnan(values)):
+            if not np.isnan(values[start]):
+                points = (f"{(at + 0.5) / STEPS * SIZE:.1f} {self.y(values[at])}" for at in range(start, end))
+                parts.append(f"M{'L'.join(points)}h0")  # the last part makes a lone point show
+        self.lines.append(Line("".join(parts), style))
 
     def heat(self, sizes: Floats) -> None:
-        strength = np.abs(sizes[::-1])
-        strength = np.sqrt(
-            (strength / (np.percentile(strength[strength > 0], 95) if strength.any() else 1)).clip(0, 1)
-        )
-        colours = np.where(sizes[::-1, :, None] < 0, _BID, _ASK)
-        picture = base64.b64encode(_png(np.dstack((colours, strength * 255)).astype(np.uint8))).decode()
-        place = f'x="{self.x(0)}" y="8" width="{self.x(1) - self.x(0)}" height="{self._height}"'
-        self._marks.append(
-            f'<image {place} preserveAspectRatio="none" href="data:image/png;base64,{picture}"/>'
-        )
+        """By price, lowest first, and step. Bids are negative."""
+        from_top = sizes[::-1]
+        strength = np.abs(from_top)
+        usual_most = np.percentile(strength[strength > 0], 95) if strength.any() else 1
+        opacity = np.sqrt((strength / usual_most).clip(0, 1)) * 255
+        colours = np.where(from_top[:, :, np.newaxis] < 0, _BID_COLOUR, _ASK_COLOUR)
+        self.picture = base64.b64encode(_png(np.dstack((colours, opacity)).astype(np.uint8))).decode()
 
-    def gaps(self, gaps: Sequence[GapSpan], span: Span, low: float, high: float, style: str) -> None:
-        """Gaps that would be drawn on top of each other become one mark."""
+    def gaps(self, gaps: Sequence[GapSpan], axis: TimeAxis, style: str) -> None:
+        """Over the whole height. Gaps that would be drawn on top of each other become one mark."""
         marks: dict[tuple[bool, int, int], list[GapSpan]] = {}
-        for each in gaps:
-            place = (round(span.share(ts) * 2 * STEPS) for ts in (each.start, each.end))
-            marks.setdefault((each.reason not in HARMLESS, next(place), next(place)), []).append(each)
+        for gap in gaps:
+            if gap.end >= axis.start and gap.start < axis.end - 1:
+                left = round(axis.share(gap.start) * 2 * STEPS)
+                right = round(axis.share(gap.end) * 2 * STEPS)
+                marks.setdefault((gap.reason not in HARMLESS, left, right), []).append(gap)
         for (is_loss, _, _), (first, *others) in sorted(marks.items()):
-            length = show_duration(min(first.end, span.end) - first.start)
+            length = show_duration(min(first.end, axis.end) - first.start)
             tip = f"{first.reason} at {show_time(first.start)}, {length}: {first.detail}"
-            tip += f" (and {len(others):,} more)" * bool(others)
-            self.box(
-                span.share(first.start), span.share(first.end), low, high, style if is_loss else "note", tip
-            )
-
-    def svg(self, label: str) -> str:
-        box = f'viewBox="0 0 {self._width} {self._height + 30}"'
-        return f'<svg role="img" aria-label="{escape(label)}" {box}>{"".join(self._marks)}</svg>'
-
-
-def timeline(rows: Sequence[tuple[str, int, int, list[GapSpan], str]], span: Span) -> str:
-    """Per row: a name, its first and last time, its gaps, and a summary."""
-    chart = Chart(0, len(rows), width=1120, height=_ROW * len(rows), left=330)
-    for at, (name, first, last, gaps, summary) in enumerate(reversed(rows)):
-        chart.text(324, chart.y(at + 0.25), name if len(name) < 54 else f"{name[:52]}…", "end")
-        chart.box(span.share(first), span.share(last), at + 0.15, at + 0.85, "recorded", f"{name}: {summary}")
-        chart.gaps(gaps, span, at + 0.15, at + 0.85, "gap")
-    chart.time_axis(span)
-    return chart.svg("Coverage of each stream over time")
+            if others:
+                tip += f" (and {len(others):,} more)"
+            own_style = style if is_loss else "note"
+            self.box(axis.share(first.start), axis.share(first.end), self.low, self.high, own_style, tip)
 
 
 def _png(pixels: npt.NDArray[np.uint8]) -> bytes:
     def chunk(kind: bytes, data: bytes) -> bytes:
         return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
 
-    head = struct.pack(">IIBBBBB", pixels.shape[1], pixels.shape[0], 8, 6, 0, 0, 0)  # 8-bit RGBA
+    height, width, _ = pixels.shape
+    head = struct.pack(">IIBBBBB", width, height, 8, 6, 0, 0, 0)  # 8-bit RGBA
     body = zlib.compress(b"".join(b"\0" + row.tobytes() for row in pixels))
     return b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", head) + chunk(b"IDAT", body) + chunk(b"IEND", b"")

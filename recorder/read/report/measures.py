@@ -1,128 +1,210 @@
-"""The numbers behind the report, gathered in a fixed number of time steps whatever the archive's size."""
+"""The numbers behind an instrument's charts, in a fixed number of time steps whatever the span."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
 
-from recorder.arrays.columns import floats, integers
-from recorder.arrays.types import Floats, Indices
-from recorder.base.streams import Stream
-from recorder.base.times import MILLISECOND, MINUTE, SECOND
+from recorder.arrays.columns import exact_floats, integers
+from recorder.arrays.types import Flags, Floats, Indices
+from recorder.base.times import HOUR
 from recorder.book import array_book
+from recorder.book.array_book import KEY, SIZE, Levels
+from recorder.catalog.checkpoint import Extent
 from recorder.read.order.time_merge import slices
+from recorder.read.present.book_state import BookState, known_books
 from recorder.read.present.books import books_at
 from recorder.read.present.gaps import Gaps, overlaps
-from recorder.read.present.outliers import find_outliers
+from recorder.read.report.axis import STEPS, TimeAxis
+from recorder.read.report.thinning import Effort
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.columns import frame_bounds
+from recorder.read.scan.snapshots import last_snapshot
 from recorder.read.select import Selection
 
-STEPS = 240
-TABLES = ("trades", "books", "tickers", "candles", "liquidations")
-LATENCY_LIMIT = 10_000  # ms, either way
 _PRICE_ROWS = 90
-_NEAR_LEVELS = 20  # the heat map reaches about this deep into the book
+_NEAR_LEVELS = 20  # the depth picture reaches at least about this deep into the book
+_SAMPLE_ROWS = 20_000  # about the most that one sample of a thinned stream reads
 
 
-@dataclass(frozen=True)
-class Span:
-    start: int
-    end: int
-
-    @property
-    def step(self) -> int:
-        return -((self.start - self.end) // STEPS)
-
-    def steps_of(self, ts: Indices) -> Indices:
-        return (ts - self.start) // self.step
-
-    def share(self, ts: int) -> float:
-        return min(max((ts - self.start) / (self.end - self.start), 0), 1)
+def _unknown() -> Floats:
+    return np.full(STEPS, np.nan)
 
 
 @dataclass
-class Traffic:
-    rates: dict[str, Floats]  # per table: frames a second in each step
-    latencies: Indices  # frames per ms, from -LATENCY_LIMIT on
-    outliers: int = 0
+class TradeSteps:
+    """NaN where there was no trade, or none was read."""
 
-    def percentile(self, share: float) -> int:
-        counts = np.cumsum(self.latencies)
-        return int(np.searchsorted(counts, share * counts[-1])) - LATENCY_LIMIT
-
-
-def traffic(
-    index: ArchiveIndex, selection: Selection, span: Span, progress: Callable[[float], None]
-) -> Traffic:
-    """Of one exchange."""
-    found = Traffic({}, np.zeros(2 * LATENCY_LIMIT + 1, np.int64))
-    reached = span.start
-    for piece in slices(index, TABLES, selection, ["ts_event", "ts_sent", "is_keyframe", "is_history"]):
-        for (_, name), table in piece.tables.items():
-            heads = table.take(frame_bounds(table)[:-1])
-            heads = heads.filter(integers(heads, "is_keyframe") == 0)
-            is_outlier = find_outliers(heads, MINUTE)[0]
-            found.outliers += int((is_outlier if name == "books" else find_outliers(table, MINUTE)[0]).sum())
-            ts, sent = integers(heads, "ts_recv"), integers(heads, "ts_sent")
-            rate = np.bincount(span.steps_of(ts), minlength=STEPS) * (SECOND / span.step)
-            found.rates[name] = found.rates.get(name, 0) + rate
-            sent = np.where(sent > 0, sent, integers(heads, "ts_event"))
-            usable = (sent % SECOND != 0) & (integers(heads, "is_history") == 0)  # not times in whole seconds
-            usable &= ~is_outlier
-            delays = ((ts - sent)[usable] // MILLISECOND).clip(-LATENCY_LIMIT, LATENCY_LIMIT)
-            found.latencies += np.bincount(delays + LATENCY_LIMIT, minlength=len(found.latencies))
-        progress(span.share(piece.end) - span.share(reached))
-        reached = piece.end
-    return found
-
-
-def trade_prices(index: ArchiveIndex, selection: Selection, span: Span) -> Floats:
-    """The lowest, highest and last price in each step; NaN where there was no trade."""
-    prices = np.full((3, STEPS), np.nan)
-    for piece in slices(index, ["trades"], selection, ["price", "is_history"]):
-        for table in piece.tables.values():
-            live = integers(table, "is_history") == 0
-            steps, price = span.steps_of(integers(table, "ts_recv"))[live], floats(table, "price")[live]
-            np.fmin.at(prices[0], steps, price)
-            np.fmax.at(prices[1], steps, price)
-            prices[2, steps] = price
-    return prices
+    low: Floats = field(default_factory=_unknown)
+    high: Floats = field(default_factory=_unknown)
+    last: Floats = field(default_factory=_unknown)
+    rate: Floats = field(default_factory=_unknown)  # trades a second
 
 
 @dataclass
-class DepthMap:
-    mids: Floats  # per step; NaN while the book is unknown
+class DepthPicture:
     low: float
     high: float
-    sizes: Floats  # (price row, step), negative for bids
+    sizes: Floats  # by price row and step; negative for bids
 
 
-def depth_heat(index: ArchiveIndex, exchange: str, stream: Stream, span: Span, gaps: Gaps) -> DepthMap | None:
-    times = np.minimum(span.start + (np.arange(STEPS) + 1) * span.step, span.end) - 1
-    books: dict[int, Floats] = {}
-    for at, book in enumerate(books_at(index, exchange, stream, times)):
-        spoilt = overlaps(gaps.of(stream), np.array([book.snapshot_at]), times[at : at + 1])[0]
-        if (
-            book.levels is not None
-            and 0 < array_book.bid_count(book.levels) < len(book.levels)
-            and not spoilt
-        ):
-            books[at] = book.levels[:, :2]
-    if not books:
+class StreamReader:
+    """Reads one stream into steps. `extent` is what it has within the axis's span."""
+
+    def __init__(
+        self, index: ArchiveIndex, gaps: Gaps, extent: Extent, axis: TimeAxis, effort: Effort
+    ) -> None:
+        self._index = index
+        self._gaps = gaps
+        self._extent = extent
+        self._axis = axis
+        self._effort = effort
+        self.is_thinned = not effort.allows(extent)
+
+    def _rows(self, start: int, end: int, columns: Sequence[str]) -> Iterator[pa.Table]:
+        selection = Selection.of(self._gaps.exchange, [self._extent.stream]).during(start, end)
+        for piece in slices(self._index, [self._extent.table], selection, columns):
+            yield from piece.tables.values()
+
+    def _windows(self) -> Iterator[tuple[int, int]]:
+        """The spans to read: the whole, or the start of each of some steps."""
+        axis = self._axis
+        extent = self._extent
+        if not self.is_thinned:
+            yield axis.start, axis.end
+            return
+        length = min(axis.step, (extent.last + 1 - extent.first) * _SAMPLE_ROWS // extent.rows + 1)
+        for step in self._effort.sampled_steps(axis, extent):
+            start = max(axis.start + step * axis.step, extent.first)
+            yield start, min(start + length, axis.start + (step + 1) * axis.step, axis.end)
+
+    def trades(self) -> TradeSteps:
+        """Those that came live, and those from the venue's files, which lie at their own time."""
+        axis = self._axis
+        found = TradeSteps()
+        counts = np.zeros(STEPS)
+        time_read = np.zeros(STEPS)
+        bounds = axis.start + np.arange(STEPS + 1) * axis.step
+        for start, end in self._windows():
+            time_read += np.diff(bounds.clip(start, end))
+            for rows in self._rows(start, end, ["ts_event", "price", "is_history"]):
+                ts = integers(rows, "ts_recv")
+                is_in_place = (integers(rows, "is_history") == 0) | (
+                    np.abs(ts - integers(rows, "ts_event")) < axis.step
+                )
+                steps = axis.steps_of(ts[is_in_place])
+                price = exact_floats(rows, "price")[is_in_place]
+                np.fmin.at(found.low, steps, price)
+                np.fmax.at(found.high, steps, price)
+                found.last[steps] = price
+                counts += np.bincount(steps, minlength=STEPS)
+        np.divide(counts * 1e9, time_read, out=found.rate, where=time_read > 0)
+        return found
+
+    def last_values(self, columns: Sequence[str]) -> list[Floats]:
+        """For each column, its last value up to the end of each step."""
+        found = [_unknown() for _ in columns]
+        for start, end in self._windows():
+            for rows in self._rows(start, end, columns):
+                steps = self._axis.steps_of(integers(rows, "ts_recv"))
+                for values, name in zip(found, columns, strict=True):
+                    own = exact_floats(rows, name)
+                    values[steps[~np.isnan(own)]] = own[~np.isnan(own)]
+        return [self.carried_on(values) for values in found]
+
+    def carried_on(self, values: Floats) -> Floats:
+        """Each value holds for the empty steps after it, until a gap."""
+        given = self._steps_standing_for(~np.isnan(values))
+        return np.where(given >= 0, values[given], np.nan)
+
+    def _steps_standing_for(self, has_value: Flags) -> Indices:
+        """For each step, the last one that has a value; -1 if there is none, or a gap lies between."""
+        ends = self._axis.step_ends()
+        given = np.maximum.accumulate(np.where(has_value, np.arange(STEPS), -1))
+        since = (
+            ends if self.is_thinned else ends[given]
+        )  # a sample stands for its neighbours across a gap too
+        is_lost = overlaps(self._gaps.of(self._extent.stream), since, ends) | (
+            ends - self._axis.step > self._gaps.through
+        )
+        return np.where(is_lost & ~has_value, -1, given)
+
+    def books(self) -> list[Levels | None]:
+        """At the end of each step, the levels that are known; None if a side has none."""
+        if self.is_thinned:
+            sampled = dict(self._sampled_books())
+            has_book = np.array([sampled.get(step) is not None for step in range(STEPS)])
+            return [sampled.get(step) for step in self._steps_standing_for(has_book).tolist()]
+        ends = self._axis.step_ends()
+        found = []
+        snapshots = []
+        for book in books_at(self._index, self._gaps.exchange, self._extent.stream, ends):
+            found.append(_vouched_levels(book))
+            snapshots.append(book.snapshot_at)
+        is_lost = overlaps(self._gaps.of(self._extent.stream), np.array(snapshots), ends) | (
+            ends > self._gaps.through
+        )
+        return [None if lost else levels for levels, lost in zip(found, is_lost, strict=True)]
+
+    def _sampled_books(self) -> Iterator[tuple[int, Levels | None]]:
+        """A book is quickest to rebuild just after a snapshot or keyframe."""
+        exchange = self._gaps.exchange
+        stream = self._extent.stream
+        ends = self._axis.step_ends().tolist()
+        for step in self._effort.sampled_steps(self._axis, self._extent):
+            end = min(ends[step], self._extent.last)
+            snapshot = last_snapshot(
+                self._index, exchange, stream, max(end - HOUR, self._axis.start), end + 1
+            )
+            at = (snapshot or end) + 1
+            if book := known_books(self._index, exchange, [stream], at).get(stream):
+                yield min(STEPS - 1, (at - self._axis.start) // self._axis.step), _vouched_levels(book)
+
+
+def _vouched_levels(book: BookState) -> Levels | None:
+    if book.levels is None:
         return None
-    mids, reaches = np.full(STEPS, np.nan), []
-    for at, levels in books.items():
-        bids, asks = np.split(np.abs(levels[:, 0]), [array_book.bid_count(levels)])
-        mids[at] = (bids[0] + asks[0]) / 2
-        reaches.append(min(mids[at] - bids[:_NEAR_LEVELS][-1], asks[:_NEAR_LEVELS][-1] - mids[at]))
-    reach = max(float(np.median(reaches)), float(np.nanmax(mids)) * 1e-6)
-    heat = DepthMap(
-        mids, float(np.nanmin(mids)) - reach, float(np.nanmax(mids)) + reach, np.zeros((_PRICE_ROWS, STEPS))
-    )
-    for at, levels in books.items():
-        signed = np.copysign(levels[:, 1], levels[:, 0])
-        heat.sizes[:, at] = np.histogram(
-            np.abs(levels[:, 0]), _PRICE_ROWS, (heat.low, heat.high), weights=signed
-        )[0]
-    return heat
+    levels = book.levels[:, : SIZE + 1]
+    if book.edges is not None and len(book.edges):
+        levels = levels[book.reach.covers(levels[:, KEY])]
+    is_two_sided = 0 < array_book.bid_count(levels) < len(levels)
+    return levels if is_two_sided and not array_book.is_crossed(levels) else None
+
+
+def touches(books: list[Levels | None]) -> tuple[Floats, Floats]:
+    """The best bid and ask at each step."""
+    bid = _unknown()
+    ask = _unknown()
+    for step, levels in enumerate(books):
+        if levels is not None:
+            bids, asks = array_book.sides(levels)
+            bid[step] = -bids[0, KEY]
+            ask[step] = asks[0, KEY]
+    return bid, ask
+
+
+def depth_picture(books: list[Levels | None], mids: Floats) -> DepthPicture | None:
+    known = {step: array_book.sides(levels) for step, levels in enumerate(books) if levels is not None}
+    if not known:
+        return None
+    distances = [
+        min(mids[step] + bids[:_NEAR_LEVELS][-1, KEY], asks[:_NEAR_LEVELS][-1, KEY] - mids[step])
+        for step, (bids, asks) in known.items()
+    ]
+    lowest = float(np.nanmin(mids))
+    highest = float(np.nanmax(mids))
+    margin = max(float(np.median(distances)), (highest - lowest) / 10, highest * 1e-6)
+    picture = DepthPicture(lowest - margin, highest + margin, np.zeros((_PRICE_ROWS, STEPS)))
+    for step, (bids, asks) in known.items():
+        shown = np.concatenate(
+            (
+                bids[: np.searchsorted(bids[:, KEY], -picture.low)],
+                asks[: np.searchsorted(asks[:, KEY], picture.high)],
+            )
+        )
+        rows = (np.abs(shown[:, KEY]) - picture.low) / (picture.high - picture.low) * _PRICE_ROWS
+        signed_sizes = np.copysign(shown[:, SIZE], shown[:, KEY])
+        picture.sizes[:, step] = np.bincount(
+            rows.astype(np.int64).clip(0, _PRICE_ROWS - 1), signed_sizes, _PRICE_ROWS
+        )
+    return picture

@@ -1,0 +1,86 @@
+"""The share of each market's stream time that each day has without a gap."""
+
+import time
+from collections import defaultdict
+from typing import NamedTuple
+
+from recorder.base.times import DAY, day_of, day_start
+from recorder.operate.site.days import recorded_days, watched_streams
+from recorder.read.present.coverage import StreamCoverage
+from recorder.read.present.gaps import find_gaps
+from recorder.read.report.timeline import covered_share
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import Selection, stream_tables
+
+DAYS_A_PAGE = 63
+_PATIENCE = 0.5  # seconds that one request spends on days that are not counted yet
+
+
+class CalendarRow(NamedTuple):
+    exchange: str
+    market: str
+    share: float  # over the days shown
+    by_day: dict[str, float]
+
+
+class CalendarPage(NamedTuple):
+    days: list[str]
+    rows: list[CalendarRow]  # the worst first
+    uncounted: set[str]  # the days that a later request will have
+    has_earlier: bool
+
+
+class _CountedDay(NamedTuple):
+    version: object
+    by_market: dict[str, float]
+
+
+class Calendar:
+    """It remembers each day until the day changes."""
+
+    def __init__(self, index: ArchiveIndex) -> None:
+        self._index = index
+        self._counted: dict[tuple[str, str], _CountedDay] = {}
+
+    def page(self, number: int) -> CalendarPage:
+        recorded = recorded_days(self._index, Selection())
+        if not recorded:
+            return CalendarPage([], [], set(), False)
+        every_day = range(day_start(recorded[-1]), day_start(recorded[0]) - 1, -DAY)
+        days = list(map(day_of, every_day[(number - 1) * DAYS_A_PAGE : number * DAYS_A_PAGE]))
+        deadline = time.monotonic() + _PATIENCE
+        uncounted = set()
+        by_market: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
+        journals = {journal: journal.days() for journal in self._index.journals(Selection())}
+        for day in days:
+            for journal, own_days in journals.items():
+                if not (own_days and own_days[0] <= day <= own_days[-1]):
+                    continue
+                key = journal.name, day
+                is_last = day == own_days[-1]
+                version = journal.version(day), is_last
+                if key not in self._counted or self._counted[key].version != version:
+                    if time.monotonic() < deadline:
+                        self._counted[key] = _CountedDay(version, self._count(journal.name, day, is_last))
+                    elif key not in self._counted:
+                        uncounted.add(day)
+                        continue
+                for market, share in self._counted[key].by_market.items():
+                    by_market[journal.name, market][day] = share
+        rows = [CalendarRow(*name, sum(own.values()) / len(own), own) for name, own in by_market.items()]
+        rows.sort(key=lambda row: (row.share, row.exchange, row.market))
+        return CalendarPage(days[::-1], rows, uncounted, len(every_day) > number * DAYS_A_PAGE)
+
+    def _count(self, exchange: str, day: str, is_last: bool) -> dict[str, float]:
+        by_market: dict[str, list[StreamCoverage]] = defaultdict(list)
+        for coverage in day_coverage(self._index, Selection((exchange,)), day, is_last):
+            by_market[coverage.stream.market].append(coverage)
+        return {market: covered_share(streams) for market, streams in by_market.items()}
+
+
+def day_coverage(index: ArchiveIndex, selection: Selection, day: str, is_last: bool) -> list[StreamCoverage]:
+    """Of one exchange."""
+    (exchange,) = selection.exchanges
+    selection = selection.during(day_start(day), day_start(day) + DAY)
+    extents = [extent for _, extent in index.extents(selection, stream_tables())]
+    return watched_streams(find_gaps(index, exchange, selection), selection, extents, is_archives_end=is_last)

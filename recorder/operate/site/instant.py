@@ -1,0 +1,79 @@
+"""One instant: each venue's book, and the raw frames around it."""
+
+from collections import deque
+from decimal import Decimal
+from itertools import zip_longest
+from typing import NamedTuple
+
+from recorder.base.errors import BookUnknown
+from recorder.base.times import SECOND, parse_time
+from recorder.operate.site.query import NAMES, Query, time_text
+from recorder.operate.site.snippets import command_for, python_for
+from recorder.operate.site.symbol import held_instruments
+from recorder.read.present.books import book_at
+from recorder.read.present.order_book import OrderBook
+from recorder.read.present.raw_frames import RawFrame, raw_frames
+from recorder.read.report.instruments import MOST_SERIES
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.columns import InstrumentName
+from recorder.read.select import Selection
+
+PARAMETERS = (*NAMES, "at")
+_LEVELS = 12
+_FRAMES = 15  # on either side of the instant
+_AROUND = SECOND
+
+
+class Ladder(NamedTuple):
+    name: InstrumentName
+    book: OrderBook | None
+    why_unknown: str = ""
+
+    def rows(self) -> list[list[str]]:
+        """The bid's size and price, and the ask's price and size."""
+        assert self.book is not None
+        pairs = zip_longest(self.book.bids[:_LEVELS], self.book.asks[:_LEVELS], fillvalue=(None, None))
+        return [list(map(_number, (bid[1], bid[0], *ask))) for bid, ask in pairs]
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{Decimal(str(value)).normalize():,f}"
+
+
+def instant_page(index: ArchiveIndex, query: Query) -> dict[str, object]:
+    query.require("symbol", str)
+    at = query.require("at", parse_time)
+    selection = query.selection().during(at - _AROUND, at + _AROUND)
+    instruments = list(held_instruments(index, selection).items())[:MOST_SERIES]
+    with_books = [name for name, extents in instruments if any(extent.table == "books" for extent in extents)]
+    before: deque[RawFrame] = deque(maxlen=_FRAMES)
+    after: list[RawFrame] = []
+    for frame in (frame for batch in raw_frames(index.folder, selection, None) for frame in batch):
+        if frame.ts_recv <= at:
+            before.append(frame)
+        elif len(after) < _FRAMES:
+            after.append(frame)
+        else:
+            break
+    return {
+        "at": at,
+        "ladders": [_ladder(index, selection, name, at) for name in with_books],
+        "before": list(before),
+        "after": after,
+        "has_journal": bool(index.folder.names("journal")),
+        "second": SECOND,
+        "python": python_for(index, *(_book_call(name, at) for name in with_books)),
+        "command": command_for(index, "replay", query, selection, "--raw"),
+    }
+
+
+def _book_call(name: InstrumentName, at: int) -> str:
+    arguments = f"{name.exchange!r}, {name.symbol!r}, {time_text(at)!r}, market={name.market!r}"
+    return f"book = archive.book_at({arguments})"
+
+
+def _ladder(index: ArchiveIndex, selection: Selection, name: InstrumentName, at: int) -> Ladder:
+    try:
+        return Ladder(name, book_at(index, selection.of_instrument(*name), at, beyond_reach=False))
+    except BookUnknown as why:
+        return Ladder(name, None, str(why))
