@@ -1,3 +1,4 @@
+import fcntl
 import gc
 import os
 import runpy
@@ -80,22 +81,38 @@ def captures(samples):
     return [samples / "bitget" / name for name in ("BITGET.ws.1.0", "BITGET.ws.2.0")]
 
 
+def made_once(tmp_path_factory, name, make):
+    """A folder that the first parallel worker to ask for it makes, and all share."""
+    top = tmp_path_factory.getbasetemp()
+    top = top.parent if "PYTEST_XDIST_WORKER" in os.environ else top
+    with open(top / f"{name}.lock", "a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not lock.seek(0, os.SEEK_END):
+            make(top / name)
+            lock.write("made")
+    return top / name
+
+
 @pytest.fixture(scope="session")
 def real(captures, tmp_path_factory):
     """The real captures, imported and rolled by the command. Copy it before changing it."""
-    data = tmp_path_factory.mktemp("real")
-    recorder("import", "--format", "cryptofeed", *captures, "--data", data)
-    recorder("roll", "--data", data)
-    return data
+
+    def make(data):
+        recorder("import", "--format", "cryptofeed", *captures, "--data", data)
+        recorder("roll", "--data", data)
+
+    return made_once(tmp_path_factory, "real-captures", make)
 
 
 @pytest.fixture(scope="session")
 def collected(samples, tmp_path_factory):
     """The real Binance captures of busy symbols, imported and rolled. Copy it before changing it."""
-    data = tmp_path_factory.mktemp("collected")
-    recorder("import", "--format", "hftbacktest", samples / "collector", "--data", data)
-    roll(data)
-    return data
+
+    def make(data):
+        recorder("import", "--format", "hftbacktest", samples / "collector", "--data", data)
+        roll(data)
+
+    return made_once(tmp_path_factory, "collected-captures", make)
 
 
 @pytest.fixture(scope="session")

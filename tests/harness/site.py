@@ -11,7 +11,7 @@ from tests.harness.commands import COMMAND
 
 
 @contextmanager
-def serving(data, *options):
+def open_site(data, *options):
     """Yields a client whose base address is the site's."""
     command = [*COMMAND, "report", "--data", str(data), "--serve", "0", *options]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

@@ -2,6 +2,7 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Collection
 from typing import NamedTuple
 
 from recorder.base.times import DAY, day_of, day_start
@@ -16,11 +17,21 @@ DAYS_A_PAGE = 63
 _PATIENCE = 0.5  # seconds that one request spends on days that are not counted yet
 
 
+class MarketDay(NamedTuple):
+    share: float  # of the time from `start` to `end`
+    start: int
+    end: int
+
+    @property
+    def is_whole_day(self) -> bool:
+        return self.end - self.start == DAY
+
+
 class CalendarRow(NamedTuple):
     exchange: str
     market: str
     share: float  # over the days shown
-    by_day: dict[str, float]
+    by_day: dict[str, MarketDay]
 
 
 class CalendarPage(NamedTuple):
@@ -32,7 +43,7 @@ class CalendarPage(NamedTuple):
 
 class _CountedDay(NamedTuple):
     version: object
-    by_market: dict[str, float]
+    by_market: dict[str, MarketDay]
 
 
 class Calendar:
@@ -50,7 +61,7 @@ class Calendar:
         days = list(map(day_of, every_day[(number - 1) * DAYS_A_PAGE : number * DAYS_A_PAGE]))
         deadline = time.monotonic() + _PATIENCE
         uncounted = set()
-        by_market: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
+        by_market: dict[tuple[str, str], dict[str, MarketDay]] = defaultdict(dict)
         journals = {journal: journal.days() for journal in self._index.journals(Selection())}
         for day in days:
             for journal, own_days in journals.items():
@@ -65,17 +76,28 @@ class Calendar:
                     elif key not in self._counted:
                         uncounted.add(day)
                         continue
-                for market, share in self._counted[key].by_market.items():
-                    by_market[journal.name, market][day] = share
-        rows = [CalendarRow(*name, sum(own.values()) / len(own), own) for name, own in by_market.items()]
+                for market, counted in self._counted[key].by_market.items():
+                    by_market[journal.name, market][day] = counted
+        rows = [CalendarRow(*name, _mean_share(own.values()), own) for name, own in by_market.items()]
         rows.sort(key=lambda row: (row.share, row.exchange, row.market))
         return CalendarPage(days[::-1], rows, uncounted, len(every_day) > number * DAYS_A_PAGE)
 
-    def _count(self, exchange: str, day: str, is_last: bool) -> dict[str, float]:
+    def _count(self, exchange: str, day: str, is_last: bool) -> dict[str, MarketDay]:
         by_market: dict[str, list[StreamCoverage]] = defaultdict(list)
         for coverage in day_coverage(self._index, Selection((exchange,)), day, is_last):
             by_market[coverage.stream.market].append(coverage)
-        return {market: covered_share(streams) for market, streams in by_market.items()}
+        return {market: _market_day(streams) for market, streams in by_market.items()}
+
+
+def _market_day(streams: list[StreamCoverage]) -> MarketDay:
+    start = min(stream.start for stream in streams)
+    end = max(stream.end for stream in streams)
+    return MarketDay(covered_share(streams), start, end)
+
+
+def _mean_share(days: Collection[MarketDay]) -> float:
+    lost = sum((1 - day.share) * (day.end - day.start) for day in days)
+    return 1 - lost / sum(day.end - day.start for day in days)
 
 
 def day_coverage(index: ArchiveIndex, selection: Selection, day: str, is_last: bool) -> list[StreamCoverage]:

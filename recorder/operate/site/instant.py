@@ -1,6 +1,8 @@
 """One instant: each venue's book, and the raw frames around it."""
 
+import re
 from collections import deque
+from collections.abc import Callable
 from decimal import Decimal
 from itertools import zip_longest
 from typing import NamedTuple
@@ -32,12 +34,20 @@ class Ladder(NamedTuple):
     def rows(self) -> list[list[str]]:
         """The bid's size and price, and the ask's price and size."""
         assert self.book is not None
-        pairs = zip_longest(self.book.bids[:_LEVELS], self.book.asks[:_LEVELS], fillvalue=(None, None))
-        return [list(map(_number, (bid[1], bid[0], *ask))) for bid, ask in pairs]
+        bids = self.book.bids[:_LEVELS]
+        asks = self.book.asks[:_LEVELS]
+        show_price = _number_format([price for price, _ in (*bids, *asks)])
+        show_size = _number_format([size for _, size in (*bids, *asks)])
+        left = [[show_size(size), show_price(price)] for price, size in bids]
+        right = [[show_price(price), show_size(size)] for price, size in asks]
+        return [bid + ask for bid, ask in zip_longest(left, right, fillvalue=["", ""])]
 
 
-def _number(value: float | None) -> str:
-    return "" if value is None else f"{Decimal(str(value)).normalize():,f}"
+def _number_format(values: list[float]) -> Callable[[float], str]:
+    """With as many places as the longest of `values` needs, so that a column lines up."""
+    exponents = [int(Decimal(str(value)).normalize().as_tuple().exponent) for value in values]
+    places = -min([0, *exponents])
+    return lambda value: f"{Decimal(str(value)):,.{places}f}"
 
 
 def instant_page(index: ArchiveIndex, query: Query) -> dict[str, object]:
@@ -69,7 +79,8 @@ def instant_page(index: ArchiveIndex, query: Query) -> dict[str, object]:
 
 def _book_call(name: InstrumentName, at: int) -> str:
     arguments = f"{name.exchange!r}, {name.symbol!r}, {time_text(at)!r}, market={name.market!r}"
-    return f"book = archive.book_at({arguments})"
+    variable = re.sub(r"\W", "_", f"{name.exchange}_{name.market}")
+    return f"{variable} = archive.book_at({arguments})"
 
 
 def _ladder(index: ArchiveIndex, selection: Selection, name: InstrumentName, at: int) -> Ladder:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recorder.arrays.types import Indices
+from recorder.arrays.types import Floats, Indices
 from recorder.base.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND, show_time
 
 STEPS = 240
@@ -51,13 +51,19 @@ class TimeAxis:
         """The last instant of each step."""
         return np.minimum(self.start + (np.arange(STEPS) + 1) * self.step, self.end) - 1
 
+    def evened_out(self, values: Floats) -> Floats:
+        """For each step, the mean over about a second around it, so that bursts do not hide a rate."""
+        window = np.ones(min(SECOND // self.step + 1, STEPS // 8))
+        return np.convolve(values, window, "same") / np.convolve(np.ones(STEPS), window, "same")
+
     def share(self, ts: int) -> float:
         return min(max((ts - self.start) / (self.end - self.start), 0), 1)
 
     def ticks(self) -> list[Tick]:
         length = next(own for own in _TICK_LENGTHS if (self.end - self.start) / own <= _MOST_TIME_TICKS)
         shown = next(part for least, part in _SHOWN_PARTS if length >= least)
-        times = range(self.start + -self.start % length, self.end, length)
+        room_for_a_label = (self.end - self.start) // 14
+        times = range(self.start + -self.start % length, self.end - room_for_a_label, length)
         return [Tick(self.share(ts), show_time(ts)[shown]) for ts in times]
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from recorder.arrays.types import Floats
+from recorder.base.times import MINUTE
 from recorder.catalog.checkpoint import Extent
-from recorder.read.order.time_merge import slices
 from recorder.read.present.gaps import Gaps, GapSpan
 from recorder.read.report.axis import STEPS, TimeAxis
 from recorder.read.report.charts import Chart
@@ -15,12 +15,11 @@ from recorder.read.report.measures import DepthPicture, StreamReader, TradeSteps
 from recorder.read.report.thinning import Effort
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import InstrumentName
-from recorder.read.select import Selection
 from recorder.venues import venue_of
 
 MOST_SERIES = 8  # the styles `series0` and so on
 _THINNED = "Thinned to samples; a shorter span shows everything."
-_TICKER_SAMPLE = 5 * 10**9  # ns of a channel in which to see which columns it fills
+_LEFT_REACH = "Blank where the price had left the range of the venue's snapshot."
 
 
 @dataclass
@@ -34,18 +33,29 @@ class InstrumentView:
     funding: Floats | None = None  # in percent
     depth: DepthPicture | None = None
     book_channel: str = ""
+    has_left_reach: bool = False  # at some step, a whole side of the book was beyond its snapshots
     trade_gaps: list[GapSpan] = field(default_factory=list)
     book_gaps: list[GapSpan] = field(default_factory=list)
     thinned: set[str] = field(default_factory=set)  # of trades, quotes and funding
 
     @property
     def prices(self) -> Floats | None:
-        """The mid, or without one the last trade."""
-        return self.trades.last if self.trades and not _has_values(self.mids) else self.mids
+        """In each step the mid, or without one the last trade."""
+        return _filled(self.mids, self.trades.last if self.trades else None)
 
     @property
     def trade_rates(self) -> Floats | None:
         return self.trades.rate if self.trades else None
+
+    def add_quotes(self, bid: Floats, ask: Floats) -> None:
+        """For the steps that have none yet."""
+        mids = np.where((bid > 0) & (ask > 0), (bid + ask) / 2, np.nan)
+        self.mids = _filled(self.mids, mids)
+        self.spreads = _filled(self.spreads, (ask - bid) / mids * 10_000)
+
+    def note_thinning(self, reader: StreamReader, purpose: str) -> None:
+        if reader.is_thinned:
+            self.thinned.add(purpose)
 
 
 def view_instrument(
@@ -57,61 +67,70 @@ def view_instrument(
     effort: Effort,
 ) -> InstrumentView:
     """`extents` are what its streams have within the axis's span."""
-    venue = venue_of(name.exchange)
     view = InstrumentView(name)
-
-    def reader(extent: Extent, purpose: str) -> StreamReader:
-        own = StreamReader(index, gaps, extent, axis, effort)
-        if own.is_thinned:
-            view.thinned.add(purpose)
-        return own
-
-    def of_table(table: str) -> list[Extent]:
-        return [extent for extent in extents if extent.table == table]
-
-    if trades := of_table("trades"):
-        best = max(
-            trades, key=lambda extent: (_minutes(extent), not venue.aggregates_trades(extent.stream.channel))
-        )
-        view.trades = reader(best, "trades").trades()
-        view.trade_gaps = gaps.of(best.stream)
-    quote = None
-    if books := of_table("books"):
-        best = max(books, key=lambda extent: (_minutes(extent), venue.book_depth(extent.stream.channel)))
-        levels = reader(best, "quotes").books()
-        quote = touches(levels)
-        view.depth = depth_picture(levels, (quote[0] + quote[1]) / 2)
-        view.book_channel = best.stream.channel
-        view.book_gaps = gaps.of(best.stream)
-    is_contract = venue.terms(name.market, name.symbol).kind != "spot"
-    for extent in sorted(of_table("tickers"), key=_minutes, reverse=True):
-        wants_funding = is_contract and view.funding is None
-        filled = _filled_columns(index, name.exchange, extent) if quote is None or wants_funding else set()
-        if quote is None and "bid" in filled:
-            bid, ask = reader(extent, "quotes").last_values(["bid", "ask"])
-            quote = np.where(bid > 0, bid, np.nan), np.where(ask > 0, ask, np.nan)
-        if wants_funding and "funding_rate" in filled:
-            view.funding = 100 * reader(extent, "funding").last_values(["funding_rate"])[0]
-    if quote:
-        bid, ask = quote
-        view.mids = (bid + ask) / 2
-        view.spreads = (ask - bid) / view.mids * 10_000
+    readers = [StreamReader(index, gaps, extent, axis, effort) for extent in extents]
+    _read_trades(view, [reader for reader in readers if reader.extent.table == "trades"])
+    _read_book(view, [reader for reader in readers if reader.extent.table == "books"])
+    _read_tickers(view, [reader for reader in readers if reader.extent.table == "tickers"])
     return view
 
 
-def _minutes(extent: Extent) -> int:
+def _read_trades(view: InstrumentView, readers: list[StreamReader]) -> None:
+    venue = venue_of(view.name.exchange)
+
+    def worth(reader: StreamReader) -> tuple[int, bool]:
+        return _minutes(reader), not venue.aggregates_trades(reader.extent.stream.channel)
+
+    if best := max(readers, key=worth, default=None):
+        view.trades = best.trades()
+        view.trade_gaps = best.own_gaps
+        view.note_thinning(best, "trades")
+
+
+def _read_book(view: InstrumentView, readers: list[StreamReader]) -> None:
+    venue = venue_of(view.name.exchange)
+
+    def worth(reader: StreamReader) -> tuple[int, float]:
+        return _minutes(reader), venue.book_depth(reader.extent.stream.channel)
+
+    if best := max(readers, key=worth, default=None):
+        books = best.books()
+        view.add_quotes(*touches(books))
+        view.depth = depth_picture(books)
+        view.book_channel = best.extent.stream.channel
+        view.book_gaps = best.own_gaps
+        view.has_left_reach = best.has_left_reach
+        view.note_thinning(best, "quotes")
+
+
+def _read_tickers(view: InstrumentView, readers: list[StreamReader]) -> None:
+    """For funding, and for the quotes that no book gave."""
+    wants_quotes = not _has_values(view.mids) or view.has_left_reach
+    wants_funding = venue_of(view.name.exchange).terms(view.name.market, view.name.symbol).kind != "spot"
+    for reader in sorted(readers, key=_minutes, reverse=True):
+        if not (wants_quotes or wants_funding):
+            return
+        filled = reader.filled_columns(["bid", "funding_rate"])
+        if wants_quotes and "bid" in filled:
+            view.add_quotes(*reader.last_values(["bid", "ask"]))
+            view.note_thinning(reader, "quotes")
+            wants_quotes = False
+        if wants_funding and "funding_rate" in filled:
+            (rates,) = reader.last_values(["funding_rate"])
+            view.funding = 100 * rates
+            view.note_thinning(reader, "funding")
+            wants_funding = False
+
+
+def _minutes(reader: StreamReader) -> int:
     """Of two channels, the one that covers clearly more of the span is drawn."""
-    return round((extent.last - extent.first) / 6e10)
+    return round((reader.extent.last - reader.extent.first) / MINUTE)
 
 
-def _filled_columns(index: ArchiveIndex, exchange: str, extent: Extent) -> set[str]:
-    selection = Selection.of(exchange, [extent.stream])
-    start = extent.first
-    for end in (start + _TICKER_SAMPLE, extent.last + 1):
-        for piece in slices(index, ["tickers"], selection.during(start, end), ["bid", "funding_rate"]):
-            rows = piece.tables[exchange, "tickers"]
-            return {name for name in rows.column_names if rows[name].null_count < len(rows)}
-    return set()
+def _filled(values: Floats | None, fallback: Floats | None) -> Floats | None:
+    if values is None or fallback is None:
+        return fallback if values is None else values
+    return np.where(np.isnan(values), fallback, values)
 
 
 def _has_values(values: Floats | None) -> bool:
@@ -165,11 +184,17 @@ def _series_chart(
         return None
     chart = Chart.around(caption, np.concatenate([*drawn.values(), [0] if from_zero else []]), axis)
     for at, values in drawn.items():
-        is_sparse = np.isnan(values).mean() > 0.5
-        chart.line(values, f"series{at} dots" if is_sparse else f"series{at}")
+        chart.line(values, f"series{at} dots" if _is_scattered(values) else f"series{at}")
         if len(views) > 1:
             chart.keys[f"series{at}"] = str(views[at].name)
     return chart
+
+
+def _is_scattered(values: Floats) -> bool:
+    """Whether the values make hardly any line."""
+    is_known = ~np.isnan(values)
+    joined = is_known[1:] & is_known[:-1]
+    return bool(joined.sum() < is_known.sum() / 2)
 
 
 def other_charts(views: Sequence[InstrumentView], axis: TimeAxis) -> list[Chart]:
@@ -194,6 +219,8 @@ def depth_chart(view: InstrumentView, axis: TimeAxis) -> Chart | None:
     chart = Chart(caption, view.depth.low, view.depth.high, axis.ticks(), is_tall=True)
     chart.keys = {"bids": "bids", "asks": "asks", "shade": "gap"}
     chart.note = _note([view], "quotes")
+    if view.has_left_reach:
+        chart.note += f" {_LEFT_REACH}"
     chart.heat(view.depth.sizes)
     chart.gaps(view.book_gaps, axis, "shade")
     return chart

@@ -2,26 +2,28 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.columns import exact_floats, integers
 from recorder.arrays.types import Flags, Floats, Indices
-from recorder.base.times import HOUR
+from recorder.base.times import HOUR, SECOND
 from recorder.book import array_book
 from recorder.book.array_book import KEY, SIZE, Levels
 from recorder.catalog.checkpoint import Extent
 from recorder.read.order.time_merge import slices
 from recorder.read.present.book_state import BookState, known_books
 from recorder.read.present.books import books_at
-from recorder.read.present.gaps import Gaps, overlaps
+from recorder.read.present.gaps import Gaps, GapSpan, overlaps
 from recorder.read.report.axis import STEPS, TimeAxis
 from recorder.read.report.thinning import Effort
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.snapshots import last_snapshot
 from recorder.read.select import Selection
 
+_FIRST_ROWS = 5 * SECOND
 _PRICE_ROWS = 90
 _NEAR_LEVELS = 20  # the depth picture reaches at least about this deep into the book
 _SAMPLE_ROWS = 20_000  # about the most that one sample of a thinned stream reads
@@ -56,20 +58,32 @@ class StreamReader:
     ) -> None:
         self._index = index
         self._gaps = gaps
-        self._extent = extent
+        self.extent = extent
         self._axis = axis
         self._effort = effort
         self.is_thinned = not effort.allows(extent)
+        self.has_left_reach = False  # known once `books` has run
+
+    @cached_property
+    def own_gaps(self) -> list[GapSpan]:
+        return self._gaps.of(self.extent.stream)
+
+    def filled_columns(self, columns: Sequence[str]) -> set[str]:
+        """Those that the stream's first rows have values in."""
+        for end in (self.extent.first + _FIRST_ROWS, self.extent.last + 1):
+            for rows in self._rows(self.extent.first, end, columns):
+                return {name for name in rows.column_names if rows[name].null_count < len(rows)}
+        return set()
 
     def _rows(self, start: int, end: int, columns: Sequence[str]) -> Iterator[pa.Table]:
-        selection = Selection.of(self._gaps.exchange, [self._extent.stream]).during(start, end)
-        for piece in slices(self._index, [self._extent.table], selection, columns):
+        selection = Selection.of(self._gaps.exchange, [self.extent.stream]).during(start, end)
+        for piece in slices(self._index, [self.extent.table], selection, columns):
             yield from piece.tables.values()
 
     def _windows(self) -> Iterator[tuple[int, int]]:
         """The spans to read: the whole, or the start of each of some steps."""
         axis = self._axis
-        extent = self._extent
+        extent = self.extent
         if not self.is_thinned:
             yield axis.start, axis.end
             return
@@ -89,16 +103,22 @@ class StreamReader:
             time_read += np.diff(bounds.clip(start, end))
             for rows in self._rows(start, end, ["ts_event", "price", "is_history"]):
                 ts = integers(rows, "ts_recv")
-                is_in_place = (integers(rows, "is_history") == 0) | (
-                    np.abs(ts - integers(rows, "ts_event")) < axis.step
-                )
+                is_live = integers(rows, "is_history") == 0
+                is_in_place = is_live | (np.abs(ts - integers(rows, "ts_event")) < axis.step)
                 steps = axis.steps_of(ts[is_in_place])
                 price = exact_floats(rows, "price")[is_in_place]
                 np.fmin.at(found.low, steps, price)
                 np.fmax.at(found.high, steps, price)
                 found.last[steps] = price
                 counts += np.bincount(steps, minlength=STEPS)
-        np.divide(counts * 1e9, time_read, out=found.rate, where=time_read > 0)
+        is_unwatched = bounds[1:] <= self._gaps.first_known(self.extent.stream)
+        is_unwatched |= bounds[:-1] > self._gaps.through
+        is_unwatched |= overlaps(self.own_gaps, bounds[:-1], bounds[1:])
+        # No trade in a gap is not a rate of 0.
+        is_counted = (counts > 0) | ((time_read > 0) & ~is_unwatched)
+        np.divide(
+            axis.evened_out(counts) * SECOND, axis.evened_out(time_read), out=found.rate, where=is_counted
+        )
         return found
 
     def last_values(self, columns: Sequence[str]) -> list[Floats]:
@@ -121,12 +141,10 @@ class StreamReader:
         """For each step, the last one that has a value; -1 if there is none, or a gap lies between."""
         ends = self._axis.step_ends()
         given = np.maximum.accumulate(np.where(has_value, np.arange(STEPS), -1))
-        since = (
-            ends if self.is_thinned else ends[given]
-        )  # a sample stands for its neighbours across a gap too
-        is_lost = overlaps(self._gaps.of(self._extent.stream), since, ends) | (
-            ends - self._axis.step > self._gaps.through
-        )
+        # A sample stands for its neighbours across a gap too.
+        since = ends if self.is_thinned else ends[given]
+        is_over = ends - self._axis.step > self._gaps.through
+        is_lost = is_over | overlaps(self.own_gaps, since, ends)
         return np.where(is_lost & ~has_value, -1, given)
 
     def books(self) -> list[Levels | None]:
@@ -138,37 +156,42 @@ class StreamReader:
         ends = self._axis.step_ends()
         found = []
         snapshots = []
-        for book in books_at(self._index, self._gaps.exchange, self._extent.stream, ends):
-            found.append(_vouched_levels(book))
+        for book in books_at(self._index, self._gaps.exchange, self.extent.stream, ends):
+            found.append(self._vouched_levels(book))
             snapshots.append(book.snapshot_at)
-        is_lost = overlaps(self._gaps.of(self._extent.stream), np.array(snapshots), ends) | (
-            ends > self._gaps.through
-        )
+        is_lost = (ends > self._gaps.through) | overlaps(self.own_gaps, np.array(snapshots), ends)
         return [None if lost else levels for levels, lost in zip(found, is_lost, strict=True)]
 
     def _sampled_books(self) -> Iterator[tuple[int, Levels | None]]:
         """A book is quickest to rebuild just after a snapshot or keyframe."""
         exchange = self._gaps.exchange
-        stream = self._extent.stream
+        stream = self.extent.stream
         ends = self._axis.step_ends().tolist()
-        for step in self._effort.sampled_steps(self._axis, self._extent):
-            end = min(ends[step], self._extent.last)
+        for step in self._effort.sampled_steps(self._axis, self.extent):
+            end = min(ends[step], self.extent.last)
             snapshot = last_snapshot(
                 self._index, exchange, stream, max(end - HOUR, self._axis.start), end + 1
             )
             at = (snapshot or end) + 1
             if book := known_books(self._index, exchange, [stream], at).get(stream):
-                yield min(STEPS - 1, (at - self._axis.start) // self._axis.step), _vouched_levels(book)
+                yield min(STEPS - 1, (at - self._axis.start) // self._axis.step), self._vouched_levels(book)
+
+    def _vouched_levels(self, book: BookState) -> Levels | None:
+        if book.levels is None:
+            return None
+        levels = book.levels[:, : SIZE + 1]
+        if not _is_two_sided(levels) or array_book.is_crossed(levels):
+            return None
+        if book.edges is not None and len(book.edges):
+            levels = levels[book.reach.covers(levels[:, KEY])]
+        if not _is_two_sided(levels):
+            self.has_left_reach = True
+            return None
+        return levels
 
 
-def _vouched_levels(book: BookState) -> Levels | None:
-    if book.levels is None:
-        return None
-    levels = book.levels[:, : SIZE + 1]
-    if book.edges is not None and len(book.edges):
-        levels = levels[book.reach.covers(levels[:, KEY])]
-    is_two_sided = 0 < array_book.bid_count(levels) < len(levels)
-    return levels if is_two_sided and not array_book.is_crossed(levels) else None
+def _is_two_sided(levels: Levels) -> bool:
+    return 0 < array_book.bid_count(levels) < len(levels)
 
 
 def touches(books: list[Levels | None]) -> tuple[Floats, Floats]:
@@ -183,7 +206,8 @@ def touches(books: list[Levels | None]) -> tuple[Floats, Floats]:
     return bid, ask
 
 
-def depth_picture(books: list[Levels | None], mids: Floats) -> DepthPicture | None:
+def depth_picture(books: list[Levels | None]) -> DepthPicture | None:
+    mids = np.mean(touches(books), axis=0)
     known = {step: array_book.sides(levels) for step, levels in enumerate(books) if levels is not None}
     if not known:
         return None

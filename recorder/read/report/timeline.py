@@ -25,7 +25,10 @@ class TimelineGroup(NamedTuple):
 
 
 class ListedGap(NamedTuple):
+    """As far as it lies in the span."""
+
     length: int
+    start: int
     exchange: str
     stream: Stream
     gap: GapSpan
@@ -73,9 +76,11 @@ def show_share(share: float) -> str:
 
 
 def longest_gaps(streams: Iterable[StreamCoverage], axis: TimeAxis) -> list[ListedGap]:
-    found = [
-        ListedGap(min(gap.end, axis.end) - max(gap.start, axis.start), stream.exchange, stream.stream, gap)
-        for stream in streams
-        for gap in stream.gaps
-    ]
+    found = []
+    for stream in streams:
+        for gap in stream.gaps:
+            start = max(gap.start, axis.start)
+            found.append(
+                ListedGap(min(gap.end, axis.end) - start, start, stream.exchange, stream.stream, gap)
+            )
     return sorted(found, reverse=True)

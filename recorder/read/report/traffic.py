@@ -60,9 +60,7 @@ class Traffic:
         return int(np.searchsorted(counts, share * counts[-1])) - _LATENCY_LIMIT
 
     def rate_chart(self) -> Chart:
-        window = np.ones(min(SECOND // self.axis.step + 1, STEPS // 8))  # a second or so, to even out bursts
-        weights = np.convolve(np.ones(STEPS), window, "same")
-        rates = {table: np.convolve(rate, window, "same") / weights for table, rate in self.rates.items()}
+        rates = {table: self.axis.evened_out(rate) for table, rate in self.rates.items()}
         highest = max((rate.max() for rate in rates.values()), default=0)
         chart = Chart("Frames a second", 0, highest * 1.05 or 1, self.axis.ticks())
         for table, rate in rates.items():

@@ -18,12 +18,14 @@ def report(data, out):
 def test_the_page_is_self_contained_and_has_every_chart(history, tmp_path):
     page, tags = report(history.data, tmp_path / "r.html")
     labels = [attributes["aria-label"].split()[0] for tag, attributes in tags if tag == "svg"]
-    assert labels == ["Coverage", "Frames", "Receive", "Price", "Depth", "Price", "Depth"]
+    assert labels == [*["Coverage"] * 8, "Frames", "Receive", "Price", "Depth", "Price", "Depth"]
     assert sum(attributes.get("class") == "gap" for _, attributes in tags) > 20
     links = [value for _, attributes in tags for name, value in attributes.items() if name in ("src", "href")]
+    links.remove("data:,")  # an empty icon
     assert [base64.b64decode(link.removeprefix("data:image/png;base64,"))[:4] for link in links] == [
         b"\x89PNG"
     ] * 2
+    assert page.index("Longest gaps") < page.index("<h2>Coverage")
     assert "sequence_gap" in page and re.search(r"p50 \d ms", page) and "nan" not in page.split("base64")[0]
 
 
