@@ -11,10 +11,18 @@ from recorder import Archive, OrderBook
 from recorder.base.times import HOUR, MINUTE, SECOND, parse_time
 from recorder.operate.cli import cli
 from tests.bench.measuring import ROOT, command_cost, folder_size, isolated, report, scratch, side_by_side
+from tests.bench.site_pages import report_pages
 
 GENERATOR = ROOT.parent / "shared/tools/busy_symbol.py"
 START = parse_time("2026-11-16")
 BOOK = "binance", "BTCUSDT"
+PAGES = {
+    "the front page": "/",
+    "the page of the hour": "/symbol?symbol=BTCUSDT",
+    "the page of a minute": "/symbol?symbol=BTCUSDT&from=2026-11-16T00:58&to=2026-11-16T00:59",
+    "the page of an instant": "/instant?symbol=BTCUSDT&at=2026-11-16T00:59",
+    "the streams page": "/streams",
+}
 
 
 def cpu_seconds(work):
@@ -138,6 +146,7 @@ def speed():
         for categorical in (False, True):
             work = f'A busy hour: peak of `load("books", categorical={categorical})`, beside its result'
             report(work, *isolated(load_megabytes, data, categorical), "MB", at_most=1.3)
+        report_pages(data, "A busy hour", PAGES, at_most=2)
 
 
 def memory():

@@ -8,12 +8,22 @@ import duckdb
 from recorder import Archive
 from recorder.base.times import DAY, HOUR, parse_time
 from tests.bench.measuring import command_cpu, isolated, report, scratch, side_by_side
+from tests.bench.site_pages import report_pages
 from tests.harness import frames
 from tests.harness.journals import Script, roll
 
 START = parse_time("2025-01-01")
 SYMBOL = "S00500USDT"
 BOOK = "bitget", "S00000USDT"
+PAGES = {
+    "the front page": "/",
+    "the streams page": "/streams",
+    "a search": "/streams?q=s005&day=2025-06-01",
+    "the page of a symbol's last day": f"/symbol?symbol={BOOK[1]}",
+    "the page of its month": f"/symbol?symbol={BOOK[1]}&from=2025-06-01&to=2025-07-01",
+    "the page of its year": f"/symbol?symbol={BOOK[1]}&from=2025-01-01&to=2026-01-01",
+    "the page of an instant": f"/instant?symbol={BOOK[1]}&at=2025-06-01T01:00:01",
+}
 
 
 def write_days(data, days, streams):
@@ -95,6 +105,7 @@ def thousand_streams():
                 at_most=1.5,
             )
         report_year(folder / "year", 1000, has_targets=True)
+        report_pages(folder / "year", "A year of 1,000 streams", PAGES, at_most=1)
 
 
 def whole_market():

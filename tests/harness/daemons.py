@@ -125,8 +125,8 @@ def is_alive(pid):
 
 
 @asynccontextmanager
-async def serving(data, *args):
-    """`recorder replay --serve` on a free port. Yields its address."""
+async def serving(data, *args, log=None):
+    """`recorder replay --serve` on a free port. Yields its address, and at last adds its lines to `log`."""
     command = [*COMMAND, "replay", "--data", str(data), "--serve", "0", *map(str, args)]
     process = await trio.lowlevel.open_process(command, stderr=subprocess.PIPE)
     running = Process(process, data, "")
@@ -135,6 +135,8 @@ async def serving(data, *args):
         try:
             yield (await until(lambda: re.search(r"ws://127\.0\.0\.1:\d+(?=/)", running.log)))[0]
             assert await running.stop() == 0 and "error" not in running.log, running.log
+            if log is not None:
+                log += running.log.splitlines()
         finally:
             process.kill()
             nursery.cancel_scope.cancel()

@@ -19,6 +19,7 @@ from tests.harness.commands import recorder, recorder_async
 from tests.harness.daemons import daemon, feed, free_port, until, write_config
 from tests.harness.history import START, History
 from tests.harness.journals import roll
+from tests.harness.site import open_site, page, text_of
 from tests.harness.truth import key_of, landed_trades
 
 
@@ -46,6 +47,9 @@ def test_every_reader_takes_the_url(tmp_path, bucket, s3_server):
         Archive(bucket.url).book_at("bitget", "ETHUSDT", history.end).bids
         == history.book_at("ETHUSDT", history.end)[0]
     )
+    with open_site(bucket.url) as site:
+        assert "bitget spot" in text_of(page(site, "/"))
+        assert "Depth of bitget spot ETHUSDT" in page(site, "/symbol?symbol=ETH/USDT")
     recorder("roll", "--rebuild", "--data", bucket.url)
     assert len(plain(bucket, s3_server, "trades")) == len(history.trades)
     assert list(Archive(bucket.url).replay()) == list(Archive(data).replay())

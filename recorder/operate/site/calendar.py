@@ -59,7 +59,7 @@ class Calendar:
             return CalendarPage([], [], set(), False)
         every_day = range(day_start(recorded[-1]), day_start(recorded[0]) - 1, -DAY)
         days = list(map(day_of, every_day[(number - 1) * DAYS_A_PAGE : number * DAYS_A_PAGE]))
-        deadline = time.monotonic() + _PATIENCE
+        time_left = _PATIENCE
         uncounted = set()
         by_market: dict[tuple[str, str], dict[str, MarketDay]] = defaultdict(dict)
         journals = {journal: journal.days() for journal in self._index.journals(Selection())}
@@ -71,8 +71,10 @@ class Calendar:
                 is_last = day == own_days[-1]
                 version = journal.version(day), is_last
                 if key not in self._counted or self._counted[key].version != version:
-                    if time.monotonic() < deadline:
+                    if time_left > 0:
+                        began = time.monotonic()
                         self._counted[key] = _CountedDay(version, self._count(journal.name, day, is_last))
+                        time_left -= time.monotonic() - began
                     elif key not in self._counted:
                         uncounted.add(day)
                         continue

@@ -9,10 +9,12 @@ import trio_websocket
 
 from recorder import Archive
 from recorder.base.times import MINUTE
+from tests.harness import binance_books
 from tests.harness.captures import numbers
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import capturing, serving, until
 from tests.harness.history import START, apply_levels, best_first
+from tests.harness.journals import Script, roll
 
 
 def bitget_request(channel, symbol="BTCUSDT", kind="SPOT", op="subscribe"):
@@ -128,3 +130,20 @@ async def test_a_broken_client_costs_the_others_nothing(history):
         async with trio_websocket.open_websocket_url(url + "/v2/ws/public") as socket:
             await socket.send_message("ping")
             assert await hear(socket) == "pong"
+
+
+async def test_the_log_names_a_stream_that_is_acknowledged_and_was_not_recorded(tmp_path):
+    with Script(tmp_path, "binance") as script:
+        script.send(binance_books.trade(1, 100))
+    roll(tmp_path)
+    request = {"method": "SUBSCRIBE", "params": ["btcusdt@trade", "dogeusdt@trade"], "id": 1}
+    log = []
+    async with (
+        serving(tmp_path, log=log) as url,
+        trio_websocket.open_websocket_url(f"{url}/stream") as socket,
+    ):
+        await socket.send_message(json.dumps(request))
+        assert await hear(socket) == {"result": None, "id": 1}
+        assert (await hear(socket))["stream"] == "btcusdt@trade"
+    (warning,) = [line for line in log if "not recorded" in line]
+    assert "binance DOGEUSDT trade" in warning
