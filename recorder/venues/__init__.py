@@ -38,6 +38,7 @@ def simulator_of(exchange: str) -> "type[SimulatedVenue]":
     return simulator
 
 
+@cache
 def _module(exchange: str, name: str) -> ModuleType:
     return import_module(f"{__name__}.{choose('exchange', exchange, EXCHANGES)}.{name}")
 

@@ -11,6 +11,7 @@ from recorder.operate.site.calendar import Calendar
 from recorder.operate.site.query import Query, address, time_text
 from recorder.read.report.templating import environment
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.select import stream_tables
 
 
 class Page(NamedTuple):
@@ -32,6 +33,13 @@ class Site:
             "/symbol": Page("symbol.html", symbol.PARAMETERS, partial(symbol.symbol_page, index)),
             "/instant": Page("instant.html", instant.PARAMETERS, partial(instant.instant_page, index)),
         }
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Compiles the templates and imports the venues, so that the first visitor does not wait for it."""
+        for name in self._templates.list_templates():
+            self._templates.get_template(name)
+        stream_tables()
 
     def render(self, page: Page, query_text: str) -> str:
         """Raises BadParameter."""

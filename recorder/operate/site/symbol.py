@@ -27,7 +27,7 @@ from recorder.read.select import Selection, stream_tables
 from recorder.venues import venue_of
 
 PARAMETERS = (*NAMES, "from", "to")
-_EFFORT = Effort(rows=6e6, days=40, seconds=0.25)  # for all of a page's instruments together
+_EFFORT = Effort(rows=6e6, files=60, seconds=0.15)  # for all of a page's instruments together
 _ZOOM = 6  # how many times a click narrows the span
 _ZOOM_COLUMNS = 24
 _INSTANT_FROM = 5 * SECOND  # a click in a span that is no longer opens an instant

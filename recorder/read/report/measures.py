@@ -61,8 +61,11 @@ class StreamReader:
         self.extent = extent
         self._axis = axis
         self._effort = effort
-        self.is_thinned = not effort.allows(extent)
         self.has_left_reach = False  # known once `books` has run
+
+    @cached_property
+    def is_thinned(self) -> bool:
+        return not self._effort.allows(self._index, self._gaps.exchange, self.extent)
 
     @cached_property
     def own_gaps(self) -> list[GapSpan]:

@@ -4,12 +4,14 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from recorder.base.times import DAY
 from recorder.catalog.checkpoint import Extent
 from recorder.read.report.axis import STEPS, TimeAxis
+from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
+from recorder.read.select import Selection
 
 _MOST_SAMPLES = 60
 _FEWEST_SAMPLES = 4
+_FEWEST_FILES = 40  # a day of a book that is not yet compacted
 
 
 @dataclass(frozen=True)
@@ -17,15 +19,25 @@ class Effort:
     """For one stream."""
 
     rows: float = float("inf")  # the most to read whole
-    days: float = float("inf")  # likewise; each has files to open
+    files: float = float("inf")  # the most to open for that
     seconds: float = 0  # for samples, beyond the first few
 
-    def allows(self, extent: Extent) -> bool:
-        """`extent` is what the stream has within the span."""
-        return extent.rows <= self.rows and extent.last // DAY - extent.first // DAY < self.days
+    def allows(self, index: ArchiveIndex, exchange: str, extent: Extent) -> bool:
+        """Whether a stream may be read whole. `extent` is what it has within the span."""
+        if extent.rows > self.rows:
+            return False
+        selection = Selection.of(exchange, [extent.stream]).during(extent.first, extent.last + 1)
+        files = 0
+        for journal in index.journals(selection):
+            for day in days_of(journal, selection):
+                contents = index.contents(journal, day, selection.end, selection.filter)
+                files += len(list(matching_parts(contents, [extent.table], selection)))
+                if files > self.files:
+                    return False
+        return True
 
     def shared_by(self, streams: int) -> "Effort":
-        return Effort(self.rows / streams, max(2, self.days / streams), self.seconds / streams)
+        return Effort(self.rows / streams, max(_FEWEST_FILES, self.files / streams), self.seconds / streams)
 
     def sampled_steps(self, axis: TimeAxis, extent: Extent) -> Iterator[int]:
         """Steps of the extent, coarsely spread at first and then ever finer, until the time is up."""

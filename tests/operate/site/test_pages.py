@@ -123,15 +123,15 @@ def test_the_calendar_has_the_worst_market_first_and_marks_parts_of_days(tmp_pat
 
 def test_a_long_span_is_thinned_and_says_so(tmp_path):
     with Script(tmp_path, every=DAY) as script:
-        for day in range(45):
+        for day in range(65):
             script.now = NOON + day * DAY
             trade = frames.bitget_trade(day + 1, script.now // 10**6, price=str(100 + day))
             script.send(frames.bitget("trade", [trade], ts=script.now // 10**6))
     roll(tmp_path)
     with open_site(tmp_path) as site:
-        whole = text_of(page(site, f"/symbol?symbol=BTCUSDT&from={NOON}&to={NOON + 45 * DAY}"))
+        whole = text_of(page(site, f"/symbol?symbol=BTCUSDT&from={NOON}&to={NOON + 65 * DAY}"))
         week = text_of(page(site, f"/symbol?symbol=BTCUSDT&from={NOON}&to={NOON + 7 * DAY}"))
-    assert "Thinned" in whole and " 100 " in whole and " 140 " in whole
+    assert "Thinned" in whole and " 100 " in whole and " 160 " in whole
     assert "Thinned" not in week and " 106 " in week
 
 
