@@ -15,7 +15,7 @@ from recorder.arrays.types import Floats, Indices
 from recorder.book.array_book import KEY, SIZE, are_bids
 from recorder.read.export.files import replacing, safe_name
 from recorder.read.present.book_changes import as_differences
-from recorder.read.present.symbol_days import SymbolDay
+from recorder.read.present.symbol_days import SymbolDay, is_in_its_place
 from recorder.read.scan.columns import is_word
 
 EVENT = np.dtype(
@@ -71,7 +71,7 @@ def _trades(day: SymbolDay) -> Iterator[Events]:
         kinds = TRADE | np.where(is_word(table["side"], "buy"), BUY, SELL)
         times = integers(table, "ts_event"), integers(table, "ts_recv")
         events = _events(kinds, *times, floats(table, "price"), floats(table, "size"))
-        yield events[integers(table, "is_history") == 0]
+        yield events[is_in_its_place(table)]
 
 
 def _books(day: SymbolDay) -> Iterator[Events]:

@@ -22,8 +22,8 @@ from recorder.read.export.nautilus_catalog import (
 )
 from recorder.read.present.book_changes import book_changes
 from recorder.read.present.instruments import listed_terms
-from recorder.read.present.symbol_days import SymbolDay
-from recorder.read.scan.columns import InstrumentName, flags, is_word
+from recorder.read.present.symbol_days import SymbolDay, is_in_its_place
+from recorder.read.scan.columns import InstrumentName, is_word
 from recorder.venues import venue_of
 
 # NautilusTrader's enumerations, and the places of its 128-bit numbers.
@@ -194,7 +194,7 @@ def _trades(day: SymbolDay, price_places: int, size_places: int) -> Iterator[dic
     for table in day.rows("trades", ["ts_event", "trade_id", "price", "size", "side", "is_history"]):
         ts = integers(table, "ts_recv")
         places = np.arange(len(ts)) - np.searchsorted(ts, ts)  # in the frame, which its time identifies
-        live = ~flags(table["is_history"]) & (floats(table, "size") > 0)
+        live = is_in_its_place(table) & (floats(table, "size") > 0)
         table = table.filter(live)
         ts = ts[live]
         ids = [

@@ -17,6 +17,7 @@ from recorder.read.export import hftbacktest, nautilus, tardis
 from recorder.read.export.csv import header, with_points, write_rows
 from recorder.read.export.derived import DERIVED, require_interval
 from recorder.read.export.files import open_output
+from recorder.read.export.history_stretches import history_warnings
 from recorder.read.export.reach_share import reach_warnings
 from recorder.read.present.outliers import outlier_warning
 from recorder.read.present.symbol_days import SymbolDay, symbol_days
@@ -122,6 +123,7 @@ class Export:
 
     def _jobs(self, words: Sequence[str] | None) -> list[ExportJob]:
         tables = self.tables(words)
+        self._notes += history_warnings(self._index, self._selection, tables)
         if self._layout in _PLAIN:
             return self._plain_jobs(self._plain_tables(words))
         if "books" in tables:

@@ -19,7 +19,7 @@ from recorder.book.best_levels import ASK, BID
 from recorder.read.export.files import safe_name
 from recorder.read.present.book_changes import as_differences, day_frames
 from recorder.read.present.book_steps import BookFollower, ChangeFilter, Steps
-from recorder.read.present.symbol_days import SymbolDay
+from recorder.read.present.symbol_days import SymbolDay, is_in_its_place
 from recorder.read.scan.columns import differs, is_word, whole
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.schema import OPEN_INTEREST_CONTRACTS
@@ -115,7 +115,7 @@ def _distinct_micros(ts: Indices, after: int) -> Indices:
 
 def _trades(day: SymbolDay) -> Iterator[TardisRows]:
     for table in day.rows("trades"):
-        live = table.filter(pc.invert(table["is_history"]))  # Tardis has only what came as it happened
+        live = table.filter(is_in_its_place(table))  # Tardis has only what came as it happened
         columns = {
             "id": live["trade_id"],
             "side": live["side"],

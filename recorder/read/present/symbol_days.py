@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.types import Indices
+from recorder.arrays.columns import integers
+from recorder.arrays.types import Flags, Indices
 from recorder.base.streams import Stream
 from recorder.base.symbols import Kind
 from recorder.base.times import DAY, SECOND, day_start
@@ -73,14 +74,23 @@ class SymbolDay:
         return rows
 
     def _doubled_fills(self, streams: list[Stream], selection: Selection) -> Indices | None:
-        """The ids of the single fills that came live, if aggregates of them may be here too."""
+        """The ids of the single fills that are exported, if aggregates of them may be here too."""
         if len({venue_of(self.exchange).aggregates_trades(stream.channel) for stream in streams}) < 2:
             return None
         found = [np.empty(0, np.int64)]
-        for piece in slices(self.index, ["trades"], selection, ["channel", "trade_id", "is_history"]):
+        for piece in slices(
+            self.index, ["trades"], selection, ["channel", "trade_id", "ts_event", "is_history"]
+        ):
             rows = piece.tables[self.exchange, "trades"]
-            found.append(fill_ids(self.exchange, rows.filter(~flags(rows["is_history"]))))
+            found.append(fill_ids(self.exchange, rows.filter(is_in_its_place(rows))))
         return np.sort(np.concatenate(found))
+
+
+def is_in_its_place(trades: pa.Table) -> Flags:
+    """Those that came as they were made, or lie at the venue's time as a history file's do. Not late ones."""
+    is_from_file = integers(trades, "ts_recv") == integers(trades, "ts_event")
+    in_place: Flags = ~flags(trades["is_history"]) | is_from_file
+    return in_place
 
 
 def symbol_days(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> list[SymbolDay]:
