@@ -1,8 +1,7 @@
 """Whatever is done to an archive, in whatever order and wherever it is cut off, it stays one right archive.
 
-The model shares nothing with the product. A made-up market makes a trade and a book update at each of its
-ticks, which lie around the midnights of four days. Recordings and captures are runs of those ticks; each
-opens with a snapshot of the book and with the trades before it. A history file has the trades of such a run.
+Recordings and captures are runs of the ticks of `archive_model`; each opens with a snapshot of the book
+and with the trades before it. A history file has the trades of such a run.
 
 ARCHIVE_STEPS sets how many steps are taken, and ARCHIVE_SEED which.
 """
@@ -12,14 +11,11 @@ import os
 import shutil
 import tempfile
 from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
-from unittest import mock
 
 import pandas as pd
-import pyarrow.parquet as pq
 from hypothesis import Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -35,7 +31,7 @@ from recorder.base.errors import UsageError
 from recorder.base.retention import Retention
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.storage.object_store import RemoteFolder
-from recorder.base.times import DAY, HOUR, MILLISECOND, SECOND, day_of, day_start
+from recorder.base.times import DAY, HOUR, MILLISECOND, day_of
 from recorder.operate.importer.merge import copy_journals
 from recorder.operate.verify.checks import verify_archive
 from recorder.read.select import Selection
@@ -44,13 +40,22 @@ from recorder.roll.retention import apply_retention
 from recorder.roll.upload import pending_uploads
 from tests.harness.importing import import_captures
 from tests.harness.journals import Script, roll
+from tests.roll.archive_model import (
+    FIRST_DAY,
+    TICKS,
+    Input,
+    bids_at,
+    contents,
+    dying_at,
+    group_frames,
+    messages,
+    rows_by_name,
+    rows_of,
+    taken,
+)
 
-FIRST_DAY = day_start("2026-03-02")
-# Three ticks after each midnight and three before the next; no two lie in one minute.
-TICKS = [FIRST_DAY + day * DAY + s * SECOND for day in range(4) for s in (30, 90, 150, -150, -90, -30)]
-TICKS = sorted(ts + DAY if ts % DAY > DAY // 2 else ts for ts in TICKS)
-RESENT = 8  # trades that a new subscription is sent again; they reach back two days
 STEPS_PER_RUN = 20
+STEPS_PER_REBUILD = 4  # verify, which follows every step, also compares the rows with the journal
 
 
 def span_from(first, length, lasts_all_day):
@@ -64,111 +69,6 @@ firsts = st.integers(0, len(TICKS) - 1)
 spans = st.builds(span_from, firsts, st.integers(1, 7), st.integers(0, 29).map(lambda drawn: drawn == 13))
 file_spans = st.builds(span_from, firsts, st.integers(1, 12), st.just(True))
 crashes = st.none() | st.none() | st.integers(0, 12) | st.integers(0, 90)
-taken = Counter()
-
-
-class Input(NamedTuple):
-    """What one recording, capture or history file gives the archive."""
-
-    trades: set  # (symbol, trade, day on which it was received)
-    live: set  # (symbol, trade) that came when it was made
-    book_ticks: set  # (symbol, tick) that came with a snapshot before it
-
-
-def bids_at(tick):
-    return {100 + n / 10: n + 1 for n in range(tick + 1)}
-
-
-def book_frame(symbol, tick, is_snapshot):
-    bids = list(bids_at(tick).items())
-    row = {
-        "bids": [[str(price), str(size), "0", "1"] for price, size in (bids if is_snapshot else bids[-1:])],
-        "asks": [["200", "1", "0", "1"]] if is_snapshot else [],
-        "ts": str(TICKS[tick] // MILLISECOND),
-        "seqId": tick + 10,
-        "prevSeqId": -1 if is_snapshot else tick + 9,
-    }
-    action = "snapshot" if is_snapshot else "update"
-    return {"arg": {"channel": "books", "instId": symbol}, "action": action, "data": [row]}
-
-
-def trade_frame(symbol, ticks):
-    rows = [
-        {
-            "tradeId": str(tick + 1),
-            "px": "100.5",
-            "sz": "2",
-            "side": "buy",
-            "ts": str(TICKS[tick] // MILLISECOND),
-        }
-        for tick in ticks
-    ]
-    return {"arg": {"channel": "trades-all", "instId": symbol}, "data": rows}
-
-
-def messages(symbol, span, *, thin=False, opens=True):
-    """(time, frame, the trades in it). A thin copy lacks the trades between its ends."""
-    for tick in span:
-        is_first = opens and tick == span[0]
-        yield TICKS[tick], book_frame(symbol, tick, is_first), []
-        if not thin or tick in (span[0], span[-1]):
-            ticks = range(max(0, tick - RESENT) if is_first else tick, tick + 1)
-            yield TICKS[tick] + 10 * MILLISECOND, trade_frame(symbol, ticks), ticks
-
-
-def rows_of(data, table):
-    """As a plain reader sees them."""
-    files = sorted(data.glob(f"parquet/okx/{table}/*/*.parquet"))
-    return [row for path in files for row in plain_rows(path)]
-
-
-_rows_by_name = {}
-
-
-def plain_rows(path):
-    """A file's name is never used for other rows, so each is read once."""
-    if path.name not in _rows_by_name:
-        table = pq.ParquetFile(path).read(use_threads=False)
-        for name in ("ts_recv", "ts_event", "ts_start", "ts_end"):
-            if name in table.column_names:
-                table = table.set_column(table.column_names.index(name), name, table[name].cast("int64"))
-        _rows_by_name[path.name] = table.to_pylist()
-    return _rows_by_name[path.name]
-
-
-def contents(data, after_day=""):
-    def key(row, table):  # a gap's stamp depends on where the roll's batches ended
-        return repr([value for name, value in row.items() if (table, name) != ("gaps", "ts_recv")])
-
-    return {
-        name: sorted(key(row, name) for row in rows_of(data, name) if day_of(row["ts_recv"]) > after_day)
-        for name in ("trades", "books", "gaps")
-    }
-
-
-class PowerCut(BaseException):
-    pass
-
-
-@contextmanager
-def dying_at(step):
-    """From that durable file operation on, none succeeds. fsync only counts: no power is really lost."""
-    steps = count()
-
-    def failing(real):
-        def call(*args, **options):
-            if step is not None and next(steps) >= step:
-                raise PowerCut
-            return real(*args, **options)
-
-        return call
-
-    patches = {name: failing(getattr(os, name)) for name in ("rename", "replace", "link", "unlink", "rmdir")}
-    try:
-        with mock.patch.multiple(os, fsync=failing(lambda descriptor: None), **patches):
-            yield
-    except PowerCut:
-        taken["(cut off)"] += 1
 
 
 class ArchiveMachine(RuleBasedStateMachine):
@@ -179,6 +79,7 @@ class ArchiveMachine(RuleBasedStateMachine):
         self.store = self.root / "store"
         self.folder = LocalFolder(self.data)
         self.names = count()
+        self.checks = count(1)
         self.inputs = {}  # by a file's path, or by a number
         self.undoable = []  # files whose rows no other import has in the same form
         self.excused = set()  # (symbol, trade) that retention was asked to delete a copy of
@@ -189,7 +90,7 @@ class ArchiveMachine(RuleBasedStateMachine):
 
     def teardown(self):
         shutil.rmtree(self.root)
-        _rows_by_name.clear()
+        rows_by_name.clear()
 
     def sent(self):
         return {(symbol, trade) for given in self.inputs.values() for symbol, trade, _ in given.trades}
@@ -417,7 +318,8 @@ class ArchiveMachine(RuleBasedStateMachine):
         self.check_books()
         if not self.expired:
             assert len(Archive(self.data).load("trades", arrow=True)) == len(found)
-        self.check_against_a_rebuild()
+        if next(self.checks) % STEPS_PER_REBUILD == 0:
+            self.check_against_a_rebuild()
 
     def check_recorded_rows_stay(self):
         live = {key for given in self.inputs.values() for key in given.live}
@@ -448,27 +350,20 @@ class ArchiveMachine(RuleBasedStateMachine):
         assert wanted - sound == set(), "lost book rows"
 
     def check_against_a_rebuild(self):
-        """A rebuild brings back Parquet that has expired, so those days are left out."""
+        """A rebuild brings back Parquet that has expired, and may land a later copy of a trade in it."""
         rebuilt = shutil.copytree(self.data, self.root / "rebuilt")
         roll(rebuilt, rebuild=True)
-        assert contents(self.data, self.expired) == contents(rebuilt, self.expired), (
-            "it differs from a rebuild"
-        )
+        found, wanted = (contents(data, self.expired, self.excused) for data in (self.data, rebuilt))
+        assert found == wanted, "it differs from a rebuild"
         shutil.rmtree(rebuilt)
-
-
-def group_frames(rows):
-    found = {}
-    for row in rows:
-        found.setdefault((row["symbol"], row["ts_recv"]), []).append(row)
-    return found
 
 
 def test_the_archive_is_right_after_every_step():
     steps = int(os.environ.get("ARCHIVE_STEPS", "60"))
     chosen = int(os.environ.get("ARCHIVE_SEED", "1"))
+    runs = max(3, steps // STEPS_PER_RUN)  # the first of them is always the same, so it is not repeated
     limits = settings(
-        max_examples=3, stateful_step_count=STEPS_PER_RUN, derandomize=False, phases=[Phase.generate]
+        max_examples=runs, stateful_step_count=STEPS_PER_RUN, derandomize=False, phases=[Phase.generate]
     )
     for number in count(chosen * 10**6):
         run_state_machine_as_test(seed(number)(lambda: ArchiveMachine()), settings=limits)
