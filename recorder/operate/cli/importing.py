@@ -16,9 +16,6 @@ from recorder.operate.cli.output import printable, progress_bar
 from recorder.operate.cli.roll import roll_and_report
 
 if TYPE_CHECKING:
-    pass
-
-if TYPE_CHECKING:
     from recorder.operate.importer.request import Imported
 
 

@@ -164,7 +164,9 @@ class _Zstd(io.RawIOBase):
     """zstandard's own reader takes a file that is cut short for a whole one."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._ready, self._unused = file, memoryview(b""), b""
+        self._file = file
+        self._ready = memoryview(b"")
+        self._unused = b""
         self._frame: zstandard.ZstdDecompressionObj | None = None
 
     def readable(self) -> bool:
@@ -172,17 +174,21 @@ class _Zstd(io.RawIOBase):
 
     def readinto(self, buffer: "WriteableBuffer") -> int:
         while not self._ready:
-            data, self._unused = self._unused or self._file.read(4096), b""
+            data = self._unused or self._file.read(4096)
+            self._unused = b""
             if not data:
                 if self._frame:
                     raise EOFError("it ends in the middle of a zstd frame")
                 return 0
             frame = self._frame or zstandard.ZstdDecompressor().decompressobj()
             self._ready = memoryview(frame.decompress(data))
-            self._frame, self._unused = (None, frame.unused_data) if frame.eof else (frame, b"")
+            self._frame = None if frame.eof else frame
+            if frame.eof:
+                self._unused = frame.unused_data
         target = memoryview(buffer)
         count = min(len(target), len(self._ready))
-        target[:count], self._ready = self._ready[:count], self._ready[count:]
+        target[:count] = self._ready[:count]
+        self._ready = self._ready[count:]
         return count
 
 

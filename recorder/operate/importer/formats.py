@@ -172,7 +172,8 @@ def hftbacktest(file: CaptureFile) -> Iterator[Entries]:
     """The files of hftbacktest's collector: a time, a space and a frame or a bare REST snapshot."""
     has_frames = False
     for chunk in file.chunks():
-        frames = Entries(EntryKind.TEXT, [], [], numbers := list[int]())
+        numbers: list[int] = []
+        frames = Entries(EntryKind.TEXT, [], [], numbers)
         for number, line in chunk.numbered():
             stamp, _, payload = line.strip().partition(b" ")
             unit = _COLLECTOR_UNITS.get(len(stamp))

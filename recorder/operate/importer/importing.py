@@ -151,9 +151,8 @@ class _Import:
         self._progress(0.5 / (len(self._captures) + len(self._histories)))
 
     def _add(self) -> None:
-        parts: dict[
-            PurePath | None, tuple[str, int]
-        ] = {}  # the source that holds each file, and the file's end
+        # The source that holds each file, and the file's end.
+        parts: dict[PurePath | None, tuple[str, int]] = {}
         for found in sorted(
             self._captures, key=lambda own: (own.start, cryptofeed.part_number(own.file.name))
         ):

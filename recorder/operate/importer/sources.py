@@ -115,7 +115,9 @@ class ImportedSources:
 
     def _streams_in_common(self, segments: Sequence[Segment]) -> int:
         """With the file, if these segments start a source that was imported as the file is."""
-        header, opened, *rest = *self._events(segments), None, None
+        rest = self._events(segments)
+        header = next(rest, None)
+        opened = next(rest, None)
         if not (isinstance(header, events.Header) and isinstance(opened, events.Opened)):
             return 0
         if header.connections or (opened.url, opened.origin) != ("", self._file.origin):

@@ -47,9 +47,8 @@ class Survey:
     oversize: int = 0
     # Some frames of each stream, and under None some that name no stream.
     samples: dict[Stream | None, list[bytes]] = field(default_factory=dict)
-    books: dict[Stream, bool] = field(
-        default_factory=dict
-    )  # the fetched ones, and whether each has a snapshot
+    # The books whose snapshots are fetched, and whether each has one.
+    books: dict[Stream, bool] = field(default_factory=dict)
     step_back: StepBack | None = None
     plain_batches: set[int] = field(default_factory=set)  # all their frames are data of streams that flow
 
@@ -70,7 +69,8 @@ class Survey:
             text = b"\n".join(batch.payloads)
             if rules.has_loose_snapshots(text):
                 books |= rules.books_in(before + text, self.origin.market)
-                attached = Entries(batch.kind, [], [], lines := list[int]())
+                lines: list[int] = []
+                attached = Entries(batch.kind, [], [], lines)
                 for ts, payload, line in zip(batch.times, batch.payloads, batch.lines, strict=True):
                     try:
                         frames = rules.attach_snapshot(payload, books, limit)
@@ -173,14 +173,10 @@ class _Reader:
                 if type(frame) is Envelope and found.venue.is_incremental(frame.stream.channel):
                     found.books[frame.stream] = frame.is_snapshot or found.books.get(frame.stream, False)
         if None in last_frames:
-            answers = [
-                f
-                for f in frames
-                if isinstance(f, Control) and f.kind in (ControlKind.ACK, ControlKind.REFUSAL)
-            ]
-            if any(answer.kind is ControlKind.REFUSAL for answer in answers):
+            kinds = {frame.kind for frame in frames if isinstance(frame, Control)}
+            if ControlKind.REFUSAL in kinds:
                 self._flowing = set()
-            has_news = has_news or bool(answers)
+            has_news = has_news or ControlKind.ACK in kinds or ControlKind.REFUSAL in kinds
         return not has_news
 
     def _read_or_none(self, payload: bytes) -> Envelope | Control | None:
