@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from tests.bench import busy_book, flood, market_roll, old_archive, reading, rolling, sockets
+from tests.bench import busy_book, flood, importing, market_roll, old_archive, reading, rolling, sockets
 from tests.bench.measuring import ROOT
 
 CAPTURES = [ROOT.parent / "shared/samples/bitget" / name for name in ("BITGET.ws.1.0", "BITGET.ws.2.0")]
@@ -25,6 +25,8 @@ SECTIONS = {
     "archives": lambda peer: reading.archives(),
     "busy-book": lambda peer: busy_book.speed(),
     "busy-book-memory": lambda peer: busy_book.memory(),
+    "history": lambda peer: importing.history(),
+    "import": lambda peer: importing.captures(),
     "year": lambda peer: old_archive.thousand_streams(),
     "year-whole-market": lambda peer: old_archive.whole_market(),
     "real-sizes": lambda peer: (sockets.journal_size(peer, CAPTURES), rolling.parquet_size(CAPTURES)),

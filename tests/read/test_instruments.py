@@ -84,10 +84,12 @@ def test_lists_are_no_streams(data):
     assert {event.type for event in Archive(data).replay()} == {"trade"}
 
 
-def test_an_archive_without_lists_says_so_and_normalizes_by_the_rules(real):
+def test_an_archive_without_lists_says_so_and_normalizes_by_the_rules(tmp_path):
+    with Script(tmp_path) as script:
+        script.send(frames.bitget_trades(1), frames.bitget_trades(2, market="USDT-FUTURES"))
     with pytest.warns(UserWarning, match="no instrument list"):
-        assert Archive(real).instruments().empty
-    rows = Archive(real).load("trades", normalize=True)
+        assert Archive(tmp_path).instruments().empty
+    rows = Archive(tmp_path).load("trades", normalize=True)
     assert set(rows.market) > {"spot"}
     assert list(rows.quote_size) == list(rows.price * rows["size"])
 
