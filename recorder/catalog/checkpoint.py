@@ -143,14 +143,16 @@ class _Version(msgspec.Struct):
 def fingerprint(checkpoints: Sequence[Checkpoint]) -> int:
     """Changes when their final states do."""
     checkpoints = [checkpoint for checkpoint in checkpoints if checkpoint.end != EMPTY_STATE]
-    if not any(each.end for each in checkpoints):
+    if not any(checkpoint.end for checkpoint in checkpoints):
         return input_fingerprint(checkpoints)
-    return zlib.crc32(msgspec.json.encode([each.end or input_fingerprint([each]) for each in checkpoints]))
+    ends = [checkpoint.end or input_fingerprint([checkpoint]) for checkpoint in checkpoints]
+    return zlib.crc32(msgspec.json.encode(ends))
 
 
 def input_fingerprint(checkpoints: Iterable[Checkpoint]) -> int:
     """Changes when days gain input, but not when they are rolled again from the same input."""
-    return zlib.crc32(msgspec.json.encode([(each.through, sorted(each.segments)) for each in checkpoints]))
+    inputs = [(checkpoint.through, sorted(checkpoint.segments)) for checkpoint in checkpoints]
+    return zlib.crc32(msgspec.json.encode(inputs))
 
 
 def list_checkpoints(folder: Folder, journal: str) -> dict[str, list[str]]:
@@ -190,7 +192,9 @@ def read_checkpoints(
     """Those of the days in [since, before)."""
     found = []
     for day, paths in list_checkpoints(folder, journal).items():
-        for path in paths if since <= day < before else ():
+        if not since <= day < before:
+            continue
+        for path in paths:
             try:
                 found.append(read_checkpoint(folder, path))
             except DamagedCheckpoint:

@@ -6,6 +6,7 @@
    are. Frames that reach its day later are rolled into a *late* checkpoint beside it.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,6 +28,8 @@ from recorder.catalog.checkpoint import (
 from recorder.catalog.history import neighbour_fingerprint
 from recorder.catalog.parquet import tables_of
 from recorder.journal.segments import Segment, exchange_of, list_segments, successions
+
+_FILE_TIMES = re.compile(r"(\d{19})-(\d{19})")  # a Parquet file's name starts with its first and last time
 
 
 @dataclass
@@ -50,7 +53,7 @@ class Day:
 
     @property
     def through(self) -> int:
-        return max((each.through for each in self.checkpoints), default=0)
+        return max((checkpoint.through for checkpoint in self.checkpoints), default=0)
 
     @property
     def until(self) -> int:
@@ -61,70 +64,74 @@ class Day:
     @cached_property
     def frozen(self) -> list[Checkpoint]:
         """None if the whole journal has been put back."""
-        found = [each for each in self.checkpoints if each.frozen or self._was_deleted(each)]
-        return found if any(each.is_late or self._missing(each) for each in found) else []
+        found = [own for own in self.checkpoints if own.frozen or self._was_deleted(own)]
+        return found if any(own.is_late or self._missing(own) for own in found) else []
 
     @property
     def is_late(self) -> bool:
         """Whether its segments are rolled into a late checkpoint."""
-        return bool(self.frozen or (self.checkpoints and all(each.is_late for each in self.checkpoints)))
+        if self.frozen:
+            return True
+        return bool(self.checkpoints) and all(checkpoint.is_late for checkpoint in self.checkpoints)
 
     def late_part(self) -> "Day":
         """The day as its late checkpoint sees it. It goes on only from late frames that run into its own."""
         starts = {(segment.source, segment.first - 1) for segment in self.segments}
-        before = [
-            each
-            for each in self.before
-            if each.is_late and any((s.source, s.last) in starts for s in each.segments_read())
-        ]
-        own = [each for each in self.checkpoints if each.is_late and each not in self.frozen]
-        return replace(self, checkpoints=own, before=before)
+
+        def runs_into_day(checkpoint: Checkpoint) -> bool:
+            return any((segment.source, segment.last) in starts for segment in checkpoint.segments_read())
+
+        before = [earlier for earlier in self.before if earlier.is_late and runs_into_day(earlier)]
+        late = [own for own in self.checkpoints if own.is_late and own not in self.frozen]
+        return replace(self, checkpoints=late, before=before)
 
     def read(self) -> dict[str, bool]:
-        return {name: followed for each in self.checkpoints for name, followed in each.segments.items()}
+        """The names of the segments that are rolled, and whether another followed each then."""
+        return {name: followed for own in self.checkpoints for name, followed in own.segments.items()}
 
     def unrolled(self) -> list[Segment]:
         def is_rolled(segment: Segment) -> bool:
             return any(
-                segment.name in each.segments and segment.last <= each.through for each in self.checkpoints
+                segment.name in own.segments and segment.last <= own.through for own in self.checkpoints
             )
 
         return [segment for segment in self.segments if not is_rolled(segment)]
 
     def missing_segments(self) -> list[Segment]:
         """Rolled once and now gone. A segment that a longer copy has replaced is not missing."""
-        return [segment for each in self.checkpoints for segment in self._missing(each)]
+        return [segment for checkpoint in self.checkpoints for segment in self._missing(checkpoint)]
 
     def _missing(self, checkpoint: Checkpoint) -> list[Segment]:
         present = {(segment.first, segment.source): segment.last for segment in self.segments}
-        return [s for s in checkpoint.segments_read() if present.get((s.first, s.source), 0) < s.last]
+        return [
+            segment
+            for segment in checkpoint.segments_read()
+            if present.get((segment.first, segment.source), 0) < segment.last
+        ]
 
     def _was_deleted(self, checkpoint: Checkpoint) -> bool:
-        """By hand, or by a version that left no mark, and that went on to roll later imports into it."""
+        """Whether its journal is gone, although it has no mark of that.
+
+        A person may have deleted it, or a version that left no mark and then rolled later imports into it.
+        """
         missing = self._missing(checkpoint)
-        left, gone = set(checkpoint.segments_read()).difference(missing), {each.source for each in missing}
-        return bool(missing) and all(
-            not checkpoint.end and s.is_import and s.source not in gone for s in left
-        )
+        if not missing:
+            return False
+        left = set(checkpoint.segments_read()).difference(missing)
+        if left and checkpoint.end:
+            return False
+        deleted_sources = {segment.source for segment in missing}
+        return all(segment.is_import and segment.source not in deleted_sources for segment in left)
 
     def missing_files(self, folder: Folder) -> list[str]:
-        missing = []
-        for checkpoint in self.checkpoints:
-            for table in {file.table for file in checkpoint.files}:
-                present = set(folder.names(checkpoint.partition(table)))
-                absent = [f for f in checkpoint.files if f.table == table and f.name not in present]
-                staged = (
-                    {f"{checkpoint.staging}/{n}" for n in folder.names(checkpoint.staging)} if absent else ()
-                )
-                missing += [
-                    checkpoint.file_path(f) for f in absent if checkpoint.staged_path(f) not in staged
-                ]
-        return missing
+        return [path for checkpoint in self.checkpoints for path in _missing_files(folder, checkpoint)]
 
     def doubled(self) -> Stream | None:
         """A stream that several hosts recorded at once, so that their rows need arbitrating."""
+        if len(self.checkpoints) < 2 or self.frozen:
+            return None
         spans: dict[tuple[str, Stream], list[tuple[int, int]]] = {}
-        for checkpoint in self.checkpoints if len(self.checkpoints) > 1 and not self.frozen else ():
+        for checkpoint in self.checkpoints:
             for table, stream, _, first, last in checkpoint.extents:
                 others = spans.setdefault((table, stream), [])
                 if stream.symbol and any(first <= end and start <= last for start, end in others):
@@ -138,12 +145,16 @@ class Day:
         for table in tables_of(self.journal):
             partition = f"parquet/{exchange_of(self.journal)}/{table.name}/date={self.name}"
             for name in folder.names(partition):
-                first, last = name[:19], name[20:39]
-                bounds = (int(first), int(last)) if (first + last).isdecimal() else (0,)
-                covered = all(any(s.first <= ts <= s.last for s in self.segments) for ts in bounds)
-                if name.endswith(".parquet") and not covered and "gaps" not in table.name:
+                if name.endswith(".parquet") and "gaps" not in table.name and not self._journal_covers(name):
                     unexplained.append(f"{partition}/{name}")
         return unexplained
+
+    def _journal_covers(self, file_name: str) -> bool:
+        times = _FILE_TIMES.match(file_name)
+        return times is not None and all(
+            any(segment.first <= int(ts) <= segment.last for segment in self.segments)
+            for ts in times.groups()
+        )
 
     def late_arrival(self) -> str | None:
         """A segment that belongs in time that is already rolled."""
@@ -159,8 +170,9 @@ class Day:
     def has_outdated_history(self, folder: Folder) -> bool:
         """Whether history has come for time that is rolled, or the days beside its history have changed."""
         read = self.read()
-        if any(s.is_history and s.last <= self.through and s.name not in read for s in self.segments):
-            return True
+        for segment in self.segments:
+            if segment.is_history and segment.last <= self.through and segment.name not in read:
+                return True
         return any(
             history.neighbours != neighbour_fingerprint(folder, self.journal, self.name, history.later_days)
             for checkpoint in self.checkpoints
@@ -171,11 +183,14 @@ class Day:
         """What it was rolled from, unless that has changed. In a store, a host starts from its own day."""
         if checkpoint.lookback and checkpoint.consulted != input_fingerprint(self.consulted):
             return None
-        own = [each for each in self.before if each.writer == checkpoint.writer]
-        return next((each for each in (self.before, own) if fingerprint(each) == checkpoint.base), None)
+        same_writer = [earlier for earlier in self.before if earlier.writer == checkpoint.writer]
+        for start in (self.before, same_writer):
+            if fingerprint(start) == checkpoint.base:
+                return start
+        return None
 
     def _is_outdated(self, checkpoint: Checkpoint, *, shared: bool) -> bool:
-        if shared and all(each.writer != STORE_WRITER for each in (checkpoint, *self.before)):
+        if shared and all(rolled.writer != STORE_WRITER for rolled in (checkpoint, *self.before)):
             return False  # the host sees to its own days
         return self.start_of(checkpoint) is not self.before
 
@@ -200,30 +215,47 @@ class Day:
                     problem=f"{unexplained[0]} has no checkpoint, and the journal no longer covers it"
                 )
             return Plan(anew=True)
-        reason = None
-        if any(each.numbers != numbers and not each.expired for each in self.checkpoints):
-            reason = f"its numbers are to be {numbers}"
-        elif late := self.late_arrival():
-            reason = f"{late} arrived after its time was rolled"
-        elif stream := self.doubled():
-            reason = f"several hosts recorded {stream}"
-        elif lost := self.missing_files(folder):
-            reason = f"{lost[0]} is missing"
+        reason = self._reason_to_roll_again(folder, numbers)
         has_more = len(self.checkpoints) == 1 and self.until > self.through
         own = self.checkpoints[0]
-        can_continue = has_more and not own.expired and (own.writer == STORE_WRITER or not folder.is_shared)
+        is_ours = len(self.checkpoints) == 1 and (own.writer == STORE_WRITER or not folder.is_shared)
+        can_continue = has_more and is_ours and not own.expired
         if missing := self.missing_segments():
             # Rolling again would drop rows that nothing could bring back.
             problem = reason and f"{reason}, but it cannot be rolled again without {missing[0].name}"
             return Plan(onward=can_continue, problem=problem, kept=rebuild)
-        if not reason and any(self._is_outdated(each, shared=folder.is_shared) for each in self.checkpoints):
+        if not reason and any(
+            self._is_outdated(rolled, shared=folder.is_shared) for rolled in self.checkpoints
+        ):
             reason = "an earlier day has changed"
         if reason or rebuild or (has_more and not can_continue):
             return Plan(anew=True, reason=None if rebuild else reason)
         if not can_continue and self.has_outdated_history(folder):
-            is_ours = len(self.checkpoints) == 1 and (own.writer == STORE_WRITER or not folder.is_shared)
             return Plan(history=True) if is_ours and not own.expired else Plan(anew=True)
         return Plan(onward=can_continue)
+
+    def _reason_to_roll_again(self, folder: Folder, numbers: Numbers) -> str | None:
+        if any(own.numbers != numbers and not own.expired for own in self.checkpoints):
+            return f"its numbers are to be {numbers}"
+        if late := self.late_arrival():
+            return f"{late} arrived after its time was rolled"
+        if stream := self.doubled():
+            return f"several hosts recorded {stream}"
+        if lost := self.missing_files(folder):
+            return f"{lost[0]} is missing"
+        return None
+
+
+def _missing_files(folder: Folder, checkpoint: Checkpoint) -> list[str]:
+    """A file that is committed and still staged is not missing."""
+    absent = []
+    for table in {file.table for file in checkpoint.files}:
+        present = set(folder.names(checkpoint.partition(table)))
+        absent += [file for file in checkpoint.files if file.table == table and file.name not in present]
+    if not absent:
+        return []
+    staged = {f"{checkpoint.staging}/{name}" for name in folder.names(checkpoint.staging)}
+    return [checkpoint.file_path(file) for file in absent if checkpoint.staged_path(file) not in staged]
 
 
 def read_day(folder: Folder, journal: str, name: str, *, skip_damaged: bool = False) -> Day:
@@ -241,8 +273,12 @@ def read_day(folder: Folder, journal: str, name: str, *, skip_damaged: bool = Fa
         own = []
     previous = max((day for day in listed if day < name), default="")
     # Late frames could not change the frozen days that follow them, so their state goes round those.
-    late = [c for c in checkpoints("", previous, LATE_WRITER) if c.day < previous == c.horizon]
-    lookback = min((each.lookback for each in own if each.lookback), default=name)
+    late = [
+        earlier
+        for earlier in checkpoints("", previous, LATE_WRITER)
+        if earlier.day < previous and earlier.horizon == previous
+    ]
+    lookback = min((checkpoint.lookback for checkpoint in own if checkpoint.lookback), default=name)
     segments = successions(folder, list_segments(folder, journal, name))
     return Day(
         journal, name, segments, own, late + checkpoints(previous, previous), checkpoints(lookback, previous)

@@ -22,9 +22,8 @@ VENUE_TIMES = {"trades": "ts_event", "candles": "ts_open"}
 
 
 class _Entry(msgspec.Struct, array_like=True, gc=False):
-    checkpoints: (
-        int  # fingerprint of the names of the day's checkpoints and states, which differ at each roll
-    )
+    # A fingerprint of the names of the day's checkpoints and states, which differ at each roll.
+    checkpoints: int
     segments: int  # likewise, of its segments
     segments_changed: int  # the time of their folder; while it stays, they need not be listed
     earliest: dict[str, int]  # by table

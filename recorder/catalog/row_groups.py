@@ -55,7 +55,8 @@ def _is_in(column: Column, values: Collection[str]) -> Column:
     """An empty string among the values stands for null."""
     wanted = pa.array([value or None for value in values], pa.string())
     found = []
-    for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
+    chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+    for chunk in chunks:
         words: Array = chunk.dictionary if isinstance(chunk, pa.DictionaryArray) else chunk
         known: Array = pc.call_function("is_in", [words], pc.SetLookupOptions(wanted))
         if isinstance(chunk, pa.DictionaryArray):
@@ -122,7 +123,8 @@ def matching_groups(file: ParquetFile, where: Where) -> Iterator[tuple[int, int,
         for column, values in reversed(wanted):
             stats = group.column(column).statistics
             if stats is not None and stats.has_min_max:
-                low, high = str(stats.min), str(stats.max)
+                low = str(stats.min)
+                high = str(stats.max)
                 if not any(low <= value <= high for value in values):
                     break
         else:

@@ -32,7 +32,10 @@ def compact(folder: Folder, checkpoint: Checkpoint, closed: int) -> int:
     closed = min(closed - closed % HOUR, midnight)
     before = len(checkpoint.files)
     tables = decoder_of(exchange_of(checkpoint.journal)).tables
-    for span, target in [(HOUR, _HOUR_BYTES)] + [(DAY, _DAY_BYTES)] * (closed == midnight):
+    passes = [(HOUR, _HOUR_BYTES)]
+    if closed == midnight:
+        passes.append((DAY, _DAY_BYTES))
+    for span, target in passes:
         while merges := list(
             _plan([file for file in checkpoint.recorded_files() if file.last < closed], span, target)
         ):
@@ -56,7 +59,7 @@ def _plan(files: Sequence[File], span: int, target: int) -> Iterator[list[File]]
     for _, alike in groupby(ordered, lambda file: (file.table, file.first // span)):
         groups: list[list[File]] = [[]]
         for file in alike:
-            if len(groups[-1]) == _FAN_IN or sum(each.size for each in groups[-1]) + file.size > target:
+            if len(groups[-1]) == _FAN_IN or sum(member.size for member in groups[-1]) + file.size > target:
                 groups.append([])
             if file.size < _LARGE_BYTES:
                 groups[-1].append(file)
@@ -68,25 +71,33 @@ def _plan(files: Sequence[File], span: int, target: int) -> Iterator[list[File]]
 def _merge(folder: Folder, checkpoint: Checkpoint, files: Iterable[File]) -> Iterator[pa.Table]:
     """The files follow each other in time, so a symbol's rows are its rows of each file in turn."""
     sources = [_by_symbol(open_listed(folder, checkpoint, file)) for file in files]
-    parts, symbols, count, previous = [], [], 0, None
+    parts = []
+    starts_symbol = []
+    count = 0
+    previous = None
     for key, rows in heapq.merge(*sources, key=lambda item: item[0]):
         parts.append(rows)
-        symbols.append(key != previous)
-        count, previous = count + rows.num_rows, key
+        starts_symbol.append(key != previous)
+        count += rows.num_rows
+        previous = key
         if count >= ROW_GROUP - _READ_ROWS:
-            yield _row_group(parts, symbols)
-            parts, symbols, count = [], [], 0
+            yield _row_group(parts, starts_symbol)
+            parts = []
+            starts_symbol = []
+            count = 0
     if parts:
-        yield _row_group(parts, symbols)
+        yield _row_group(parts, starts_symbol)
 
 
 def _by_symbol(file: ParquetFile) -> Iterator[tuple[tuple[str, str], pa.RecordBatch]]:
     try:
         for group in range(file.num_row_groups):
             for batch in file.iter_batches(_READ_ROWS, [group], use_threads=False):
-                market, symbol = batch["market"], batch["symbol"]
+                market = batch["market"]
+                symbol = batch["symbol"]
                 assert isinstance(market, pa.DictionaryArray) and isinstance(symbol, pa.DictionaryArray)
-                for start, end in runs(*(each.indices.fill_null(-1).to_numpy() for each in (market, symbol))):
+                codes = [column.indices.fill_null(-1).to_numpy() for column in (market, symbol)]
+                for start, end in runs(*codes):
                     key = market[start].as_py() or "", symbol[start].as_py() or ""
                     yield key, batch.slice(start, end - start)
     except (pa.ArrowInvalid, OSError) as error:

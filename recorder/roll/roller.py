@@ -59,7 +59,9 @@ class Outcome:
 
 class Roller:
     def __init__(self, folder: Folder, journal: str, numbers: Numbers) -> None:
-        self._folder, self._journal, self._numbers = folder, journal, numbers
+        self._folder = folder
+        self._journal = journal
+        self._numbers = numbers
         self._workers: Workers | None = None
         self._progress: Callable[[int], None] | None = None
         self._frozen: list[Checkpoint] | None = None  # of all days; found once a roll, if it is needed
@@ -72,9 +74,12 @@ class Roller:
         workers: Workers | None = None,
         progress: Callable[[int], None] | None = None,
     ) -> Outcome:
-        self._workers, self._progress = workers, progress
-        folder, journal = self._folder, self._journal
-        outcome, self._frozen = Outcome(journal), None
+        self._workers = workers
+        self._progress = progress
+        folder = self._folder
+        journal = self._journal
+        outcome = Outcome(journal)
+        self._frozen = None
         self._copies = RecordedCopies(folder, journal)
         with exclusively(folder, journal):
             # Read under the lock each time, because another process may have converted the archive.
@@ -112,7 +117,8 @@ class Roller:
         """Whether anything was rolled."""
         plan = day.plan(self._folder, self._numbers, rebuild=rebuild)
         outcome.through = max(outcome.through, day.through)
-        outcome.kept += [day.name] * plan.kept
+        if plan.kept:
+            outcome.kept.append(day.name)
         if plan.problem:
             outcome.problems.append(f"{day.journal} {day.name}: {plan.problem}")
         if plan.onward:
@@ -147,7 +153,9 @@ class Roller:
         for file in filter(checkpoint.is_history, checkpoint.files):
             outcome.rows[file.table] += file.rows
         if self._progress:
-            self._progress(sum(self._folder.size(s.path) for s in day.segments if s.is_history))
+            self._progress(
+                sum(self._folder.size(segment.path) for segment in day.segments if segment.is_history)
+            )
 
     def _salvage(self, day: Day) -> None:
         log.warning(
@@ -158,12 +166,16 @@ class Roller:
         )
 
     def _roll_anew(self, day: Day, outcome: Outcome, rebuild: bool) -> None:
-        folder, numbers, horizon = self._folder, self._numbers, self._horizon(day)
+        folder = self._folder
+        numbers = self._numbers
+        horizon = self._horizon(day)
         if day.is_late or (horizon and not day.checkpoints):
-            for each in (each for each in day.frozen if not each.frozen):
-                each.frozen = True
-                commit(folder, each)
-            writer, day = f"{LATE_WRITER}{len(day.frozen)}", day.late_part()
+            for frozen in day.frozen:
+                if not frozen.frozen:  # its journal was deleted without a mark
+                    frozen.frozen = True
+                    commit(folder, frozen)
+            writer = f"{LATE_WRITER}{len(day.frozen)}"
+            day = day.late_part()
         elif isinstance(folder, LocalFolder):
             writer = day.checkpoints[0].writer if len(day.checkpoints) == 1 else folder.identity()
         else:
@@ -182,7 +194,7 @@ class Roller:
         days = list_checkpoints(self._folder, self._journal)
         if not day.frozen and max(days, default="") <= day.name:
             return ""
-        return max((each.day for each in self._all_frozen() if each.day >= day.name), default="")
+        return max((frozen.day for frozen in self._all_frozen() if frozen.day >= day.name), default="")
 
     def _all_frozen(self) -> list[Checkpoint]:
         if self._frozen is None:
@@ -194,20 +206,19 @@ class Roller:
 
     def _late_rows(self, checkpoint: Checkpoint, stitcher: Stitcher) -> LateRows:
         frozen = self._all_frozen()
-        skipped = {each.path for each in (checkpoint, *frozen)}
-        others = [
-            each
-            for each in read_checkpoints(self._folder, self._journal, skip_damaged=True)
-            if each.path not in skipped
-            and (checkpoint.is_late or (each.is_late and each.day != checkpoint.day))
-        ]
+        skipped = {own.path for own in (checkpoint, *frozen)}
+        others = read_checkpoints(self._folder, self._journal, skip_damaged=True)
+        others = [other for other in others if other.path not in skipped]
+        if not checkpoint.is_late:
+            others = [other for other in others if other.is_late and other.day != checkpoint.day]
         return LateRows(self._folder, checkpoint, stitcher, frozen, others)
 
     @collector_paused()
     def _roll(
         self, day: Day, checkpoint: Checkpoint, state: State, outcome: Outcome, *, stepwise: bool
     ) -> None:
-        folder, after = self._folder, max(checkpoint.through, day_start(day.name) - 1)
+        folder = self._folder
+        after = max(checkpoint.through, day_start(day.name) - 1)
 
         if any(segment.is_history for segment in day.segments):  # its rows are made last, in one commit
             stepwise = False
@@ -217,7 +228,8 @@ class Roller:
         workers = self._workers.count if self._workers else 1
         parts = list(stretches(folder, day.segments, after, day.until, workers))
         if checkpoint.horizon:  # what late rows are matched against is found once
-            parts = [Stretch({s: f for part in parts for s, f in part.segments.items()}, after, day.until, 0)]
+            segments = {segment: followed for part in parts for segment, followed in part.segments.items()}
+            parts = [Stretch(segments, after, day.until, size=0)]
         for stretch in parts:
             known = len(checkpoint.files)
             state = self._roll_stretch(checkpoint, state, stretch)
@@ -229,24 +241,24 @@ class Roller:
                 continue
             checkpoint.through = state.through
             self._add_history(day, checkpoint, outcome)
-            if not stepwise and day.checkpoints and checkpoint.holes > sum(c.holes for c in day.checkpoints):
+            known_holes = sum(rolled.holes for rolled in day.checkpoints)
+            if not stepwise and day.checkpoints and checkpoint.holes > known_holes:
                 self._salvage(day)
             checkpoint.open_gaps = open_gaps(state)
             checkpoint.end = state_digest(state)
             commit(folder, checkpoint, encode_state(state))
         if folder.is_shared:  # no daemon compacts a store
             compact(folder, checkpoint, day_start(day.name) + DAY)
-        outcome.through, outcome.broken_books = state.through, broken_books(state)
+        outcome.through = state.through
+        outcome.broken_books = broken_books(state)
 
     def _roll_stretch(self, checkpoint: Checkpoint, state: State, stretch: Stretch) -> State:
         late = partial(self._late_rows, checkpoint) if checkpoint.horizon else None
-        if (
-            self._workers
-            and not late
-            and (new := self._workers.roll(self._folder, checkpoint, state, stretch))
-        ):
-            if self._progress:
-                self._progress(stretch.size)
-            return new
+        if self._workers and not late:
+            new_state = self._workers.roll(self._folder, checkpoint, state, stretch)
+            if new_state:
+                if self._progress:
+                    self._progress(stretch.size)
+                return new_state
         roll_stretch(self._folder, checkpoint, state, stretch, late=late, progress=self._progress)
         return state

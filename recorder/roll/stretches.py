@@ -36,24 +36,33 @@ def stretches(
     folder: Folder, segments: Mapping[Segment, bool], after: int, until: int, workers: int
 ) -> Iterator[Stretch]:
     """Each ends with a segment, but never beside a missing one, which would look like its source's end."""
-    sealed = [each for each in segments if not each.is_open and each.last > after and each.first <= until]
-    by_source = pairwise(sorted(sealed, key=lambda each: (each.source, each.first)))
+    sealed = [
+        segment
+        for segment in segments
+        if not segment.is_open and segment.last > after and segment.first <= until
+    ]
+    by_source = sorted(sealed, key=lambda segment: (segment.source, segment.first))
     holes = [
-        (one.last, two.first) for one, two in by_source if one.source == two.source and not segments[one]
+        (earlier.last, later.first)
+        for earlier, later in pairwise(by_source)
+        if earlier.source == later.source and not segments[earlier]
     ]
     sizes = {segment: 0 if segment.is_history else folder.size(segment.path) for segment in sealed}
-    ends, size, left, enough = [], 0, sum(sizes.values()), STRETCH_BYTES * min(workers, _MOST_WORKERS)
-    for segment in sorted(sealed, key=lambda each: each.last):
-        size, left = size + sizes[segment], left - sizes[segment]
+    ends = []
+    size = 0
+    left = sum(sizes.values())
+    enough = STRETCH_BYTES * min(workers, _MOST_WORKERS)
+    for segment in sorted(sealed, key=lambda segment: segment.last):
+        size += sizes[segment]
+        left -= sizes[segment]
         is_in_hole = any(start <= segment.last < end for start, end in holes)
         # A short last one would cost a commit, and leave small files to be compacted.
         if size >= enough and left >= enough // 2 and segment.last < until and not is_in_hole:
             ends.append((segment.last, size))
             size = 0
     for end, total in [*ends, (until, size)]:
-        yield Stretch(
-            {s: segments[s] for s in sealed if s.last > after and s.first <= end}, after, end, total
-        )
+        inside = [segment for segment in sealed if segment.last > after and segment.first <= end]
+        yield Stretch({segment: segments[segment] for segment in inside}, after, end, total)
         after = end
 
 
@@ -86,13 +95,16 @@ def roll_stretch(
         return trades
 
     stitcher = Stitcher(checkpoint.journal, checkpoint.numbers, state, lookup)
-    sink, late_rows = Sink(folder, checkpoint, state.streams), late(stitcher) if late else None
-    decoding, segments = Decoding(checkpoint.numbers, progress, share), stretch.segments
+    sink = Sink(folder, checkpoint, state.streams)
+    late_rows = late(stitcher) if late else None
+    decoding = Decoding(checkpoint.numbers, progress, share)
+    segments = stretch.segments
     for batch in batches(
         folder, list(segments), segments, stretch.after, stretch.until, decoding, stitcher.stream_id
     ):
-        checkpoint.holes += sum(isinstance(note[2], Lost) for note in batch.notes)
-        tables, batch.tables = stitcher.stitch(batch), {}
+        checkpoint.holes += sum(isinstance(event, Lost) for _, _, event in batch.notes)
+        tables = stitcher.stitch(batch)
+        batch.tables = {}
         sink.add(late_rows.new_rows(tables) if late_rows else tables, batch.end)
         del tables  # before the next batch is decoded
     if late_rows and checkpoint.is_late:

@@ -67,7 +67,9 @@ def _connections(folder: Folder, segment: Segment) -> list[Opened]:
 def roll_share(job: Job, source: LocalFolder | dict[str, bytes], number: int) -> ShareResult:
     """For a worker that cannot see the archive, `source` is the segments by path."""
     checkpoint = msgspec.structs.replace(job.checkpoint, files=list(job.checkpoint.files), holes=0)
-    state, new, has_archive = decode_state(job.state), slice(len(checkpoint.files), None), True
+    state = decode_state(job.state)
+    new = slice(len(checkpoint.files), None)
+    has_archive = True
     with ExitStack() as stack:
         if isinstance(source, LocalFolder):
             folder = source
@@ -122,7 +124,8 @@ class Workers(ABC):
             checkpoint.files += part.files
             checkpoint.holes += part.holes
             if part.lookback and part.lookback < (checkpoint.lookback or checkpoint.day):
-                checkpoint.lookback, checkpoint.consulted = part.lookback, part.consulted
+                checkpoint.lookback = part.lookback
+                checkpoint.consulted = part.consulted
         checkpoint.extents = extents.listed()
         states = [decode_state(result.state) for result in results]
         return joined(states) if count > 1 else states[0]

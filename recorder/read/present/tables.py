@@ -31,7 +31,8 @@ def conformed(tables: Iterable[pa.Table], schema: pa.Schema) -> pa.Table:
 
 def changed_rows(pieces: Iterable[pa.Table], schema: pa.Schema, watched: Sequence[str]) -> pa.Table:
     """Of successive tables, the first row of each instrument and those that change a watched column."""
-    latest, kept = schema.empty_table(), [schema.empty_table()]
+    latest = schema.empty_table()
+    kept = [schema.empty_table()]
     for piece in filter(len, pieces):
         table = pa.concat_tables([latest, with_schema(piece, schema)])
         instruments = [rows for _, rows in by_instrument(table)]

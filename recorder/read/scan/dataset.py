@@ -27,7 +27,9 @@ def selected_dataset(index: ArchiveIndex, table: str, selection: Selection) -> d
 
 
 def _stamped_in_span(index: ArchiveIndex, table: str, selection: Selection) -> ds.Dataset:
-    schema, paths, unrolled = index.schema(table, selection), list[str](), list[pa.Table]()
+    schema = index.schema(table, selection)
+    paths = list[str]()
+    unrolled = list[pa.Table]()
     streams: dict[tuple[str, str, str], set[Stream]] = {}
     for journal in index.journals(selection, [table]):
         for day in days_of(journal, selection):

@@ -34,12 +34,15 @@ class UnrolledRows:
     """Goes on from `base`, which is an empty checkpoint if the day has no usable Parquet."""
 
     def __init__(self, folder: Folder, base: Checkpoint, state: State, before: Sequence[Part] = ()) -> None:
-        self.base, self.parts = base, list[Part]()
+        self.base = base
+        self.parts = list[Part]()
         self.extents = Extents(base.extents)
         self.stitcher = Stitcher(base.journal, base.numbers, state, self._find_trades)
         self.through = max(base.through, day_start(base.day) - 1)
-        self._folder, self._before = folder, before
-        self._spool, self._tail = Spool(), Tail(folder)
+        self._folder = folder
+        self._before = before
+        self._spool = Spool()
+        self._tail = Tail(folder)
         self._seen: dict[tuple[int, str], int] = {}  # how far each segment went when it was last read
         self._open: set[tuple[int, str]] = set()
         self._stored = StoredTrades(folder, base)
@@ -71,7 +74,8 @@ class UnrolledRows:
         self._open = {(segment.first, segment.source) for segment in segments if segment.is_open}
         heard = (max(self._seen[key], time.time_ns() - _SILENT) for key in self._open)
         until = min(until, max(self._seen.values(), default=0), *heard)
-        stitcher, after = self.stitcher, self.through
+        stitcher = self.stitcher
+        after = self.through
         tables = decoder_of(stitcher.exchange).tables
         for batch in batches(
             self._folder, list(segments), segments, after, until, Decoding(self.base.numbers),

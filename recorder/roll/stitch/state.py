@@ -1,7 +1,7 @@
 """What the stitcher carries from one batch to the next. Its encoding is part of the checkpoint format."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import msgspec
 import numpy as np
@@ -107,7 +107,8 @@ def used_streams(state: State) -> set[int]:
 
 def joined(states: list[State]) -> State:
     """Where two know a stream, the one that went on longer is believed."""
-    whole, held = State(), list[pa.Table]()
+    whole = State()
+    held = list[pa.Table]()
     ids: dict[Stream, int] = {}
     for state in sorted(states, key=lambda state: state.through):
         used = used_streams(state)
@@ -131,7 +132,8 @@ def joined(states: list[State]) -> State:
         whole.through = state.through
         whole.connections |= state.connections
         whole.blind |= state.blind
-    whole.streams, whole.held = list(ids), encode_held(pa.concat_tables(held)) if held else b""
+    whole.streams = list(ids)
+    whole.held = encode_held(pa.concat_tables(held)) if held else b""
     return whole
 
 
@@ -140,20 +142,26 @@ def state_digest(state: State) -> int:
     """Equal for states that lead to the same rows, whatever their streams' numbers and distant past."""
     if not (state.streams or state.connections or state.blind):
         return EMPTY_STATE
-    names, replace = state.streams, msgspec.structs.replace
+    names = state.streams
+    replace = msgspec.structs.replace
     coverage = {}
-    for at, each in state.coverage.items():
-        oldest = min(each.live.values(), default=FOREVER)
-        coverage[at] = replace(each, past=[span for span in each.past if span[1] > oldest])
+    for at, watched in state.coverage.items():
+        oldest = min(watched.live.values(), default=FOREVER)
+        coverage[at] = replace(watched, past=[(start, end) for start, end in watched.past if end > oldest])
     carried = {at: dict(sorted(copies.items())) for at, copies in state.carried.items()}
     state = replace(state, coverage=coverage, carried=carried)
+
+    def by_name(records: Mapping[int, object]) -> list[tuple[Stream, object]]:
+        return sorted((names[at], record) for at, record in records.items())
+
+    connections = [
+        (conn, replace(connection, streams={}), by_name(connection.streams))
+        for conn, connection in sorted(state.connections.items())
+    ]
     parts = [
         [state.through, state.held, sorted(state.blind.items())],
-        [
-            (conn, replace(each, streams={}), sorted((names[at], live) for at, live in each.streams.items()))
-            for conn, each in sorted(state.connections.items())
-        ],
-        *(sorted((names[at], each) for at, each in getattr(state, name).items()) for name in _BY_STREAM),
+        connections,
+        *(by_name(getattr(state, name)) for name in _BY_STREAM),
     ]
     if not state.carried:
         parts.pop()  # so that the digests in older checkpoints hold

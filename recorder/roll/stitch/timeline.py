@@ -118,12 +118,14 @@ def _source_batches(
     stream_id: Callable[[Stream], int],
     split: _Split,
 ) -> Iterator[Batch]:
-    source, reached = segments[0].source, max(after, segments[0].first - 1)
+    source = segments[0].source
+    reached = max(after, segments[0].first - 1)
     parts: list[Batch] = []
     for segment, piece, is_last in _pieces(segments, after, decoding, split):
         notes: list[Note] = [(ts, source, event) for ts, event in piece.events]
         notes += [(failure.ts, source, failure) for failure in piece.decoded.failures]
-        spans = piece.spans + [(segment.last, segment.last)] * (is_last and not segment.is_open)
+        ends_segment = is_last and not segment.is_open
+        spans = [*piece.spans, (segment.last, segment.last)] if ends_segment else piece.spans
         before = reached
         for start, last in spans:
             if start > reached:
@@ -132,7 +134,7 @@ def _source_batches(
                 cause = f"{segment.name} is damaged" if start >= segment.first else "a segment is missing"
                 notes += [(reached + 1, source, Lost(cause)), (start, source, Found())]
             reached = max(reached, last)
-        if is_last and not segment.is_open and not continued[segment] and segment is segments[-1]:
+        if ends_segment and not continued[segment] and segment is segments[-1]:
             notes.append((reached, source, Ended()))
         if reached > before or notes:
             ids = pa.array([stream_id(stream) for stream in piece.decoded.streams], pa.int32())
@@ -154,7 +156,9 @@ def _pieces(
     """And whether each is the last of its segment."""
     size = PIECE_BYTES * (decoding.share.count if decoding.share else 1)  # a share keeps only its part
     for segment in segments:
-        exchange, base, filled = exchange_of(segment.journal), conn_base(segment.source), 0
+        exchange = exchange_of(segment.journal)
+        base = conn_base(segment.source)
+        filled = 0
         for data, following in pairwise(chain(split(segment, size), [None])):
             assert data is not None
             piece = decode_piece(exchange, data, decoding, after, base, filled)
@@ -165,7 +169,8 @@ def _pieces(
 
 
 def _time(note: Note) -> int:
-    return note[0]
+    ts, _, _ = note
+    return ts
 
 
 def _split_off(batch: Batch, cut: int) -> Batch:
@@ -176,7 +181,8 @@ def _split_off(batch: Batch, cut: int) -> Batch:
     for name, table in list(batch.tables.items()):
         count = int(np.searchsorted(table["ts_recv"].to_numpy(), cut, "right"))
         if count:
-            head.tables[name], batch.tables[name] = table.slice(0, count), table.slice(count)
+            head.tables[name] = table.slice(0, count)
+            batch.tables[name] = table.slice(count)
         if count == len(table):
             del batch.tables[name]
     return head

@@ -4,7 +4,11 @@ import struct
 
 from recorder.venues.server import Message
 
-TEXT, BINARY, CLOSE, PING, PONG = 0x1, 0x2, 0x8, 0x9, 0xA
+TEXT = 0x1
+BINARY = 0x2
+CLOSE = 0x8
+PING = 0x9
+PONG = 0xA
 
 
 def frame(opcode: int, payload: bytes = b"") -> bytes:
