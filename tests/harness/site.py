@@ -3,6 +3,7 @@
 import html
 import re
 import subprocess
+import time
 from contextlib import contextmanager
 
 import httpx
@@ -32,6 +33,16 @@ def page(client, address):
     reply = client.get(address)
     assert reply.status_code == 200, text_of(reply.text)
     return reply.text
+
+
+def settled(client, address):
+    """The page, once it has all that is worked out in the background."""
+    for _ in range(600):
+        markup = page(client, address)
+        if "being audited" not in markup and "still being counted" not in markup:
+            return markup
+        time.sleep(0.1)
+    raise AssertionError(f"{address} never settles")
 
 
 def text_of(markup):

@@ -19,7 +19,7 @@ from tests.harness.commands import recorder, recorder_async
 from tests.harness.daemons import daemon, feed, free_port, until, write_config
 from tests.harness.history import START, History
 from tests.harness.journals import roll
-from tests.harness.site import open_site, page, text_of
+from tests.harness.site import open_site, page, settled, text_of
 from tests.harness.truth import key_of, landed_trades
 
 
@@ -48,7 +48,7 @@ def test_every_reader_takes_the_url(tmp_path, bucket, s3_server):
         == history.book_at("ETHUSDT", history.end)[0]
     )
     with open_site(bucket.url) as site:
-        assert "bitget spot" in text_of(page(site, "/"))
+        assert "bitget spot" in text_of(settled(site, "/"))
         assert "Depth of bitget spot ETHUSDT" in page(site, "/symbol?symbol=ETH/USDT")
     recorder("roll", "--rebuild", "--data", bucket.url)
     assert len(plain(bucket, s3_server, "trades")) == len(history.trades)

@@ -1,21 +1,16 @@
 """Audits the streams that a page shows, on a thread of its own, since a busy day takes seconds."""
 
-import logging
-import threading
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from recorder.base.errors import describe
 from recorder.base.streams import Stream
+from recorder.operate.site.background import BackgroundWork, Failed
 from recorder.read.audit.streams import audit
 from recorder.read.audit.verdicts import Status, Stretch
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.select import Selection, StreamFilter
 
-log = logging.getLogger(__name__)
-
-_MOST_KEPT = 100_000
 _WORST_FIRST = (Status.INCOMPLETE, Status.UNPROVEN, Status.COMPLETE)
 
 
@@ -33,45 +28,19 @@ class Summary(NamedTuple):
 
 
 class Auditor:
-    """A new request takes the place of those that still wait, so that no queue can grow."""
-
     def __init__(self, index: ArchiveIndex) -> None:
         self._index = index
-        self._done: dict[AuditKey, Summary] = {}
-        self._wanted: list[AuditKey] = []
-        self._changed = threading.Condition()
-        threading.Thread(target=self._work, name="audit", daemon=True).start()
+        self._work = BackgroundWork("audit", self._audit)
 
     def summaries(self, keys: list[AuditKey], patience: float) -> list[Summary | None]:
         """None for what is not ready in time."""
-        with self._changed:
-            self._wanted = [key for key in keys if key not in self._done]
-            self._changed.notify_all()
-            self._changed.wait_for(lambda: all(key in self._done for key in keys), patience)
-            return list(map(self._done.get, keys))
+        answers = self._work.answers(keys, patience)
+        return [Summary("failed", own.cause) if isinstance(own, Failed) else own for own in answers]
 
-    def _work(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: any(key not in self._done for key in self._wanted))
-                waiting = [key for key in self._wanted if key not in self._done]
-            together = [
-                key
-                for key in waiting
-                if (key.exchange, key.version) == (waiting[0].exchange, waiting[0].version)
-            ]
-            try:
-                found = self._audit(together)
-            except Exception as error:  # whatever it is, the thread must live, and the page must say it
-                log.warning("an audit failed: %s", describe(error))
-                found = dict.fromkeys(together, Summary("failed", describe(error)))
-            with self._changed:
-                if len(self._done) > _MOST_KEPT:
-                    self._done.clear()
-                self._done |= found
-                self._changed.notify_all()
-
-    def _audit(self, keys: list[AuditKey]) -> dict[AuditKey, Summary]:
+    def _audit(self, waiting: list[AuditKey]) -> dict[AuditKey, Summary]:
+        """Those of the first one's exchange and day, in one pass."""
+        first = waiting[0]
+        keys = [key for key in waiting if key.exchange == first.exchange and key.version == first.version]
         markets = frozenset(key.stream.market for key in keys)
         streams = StreamFilter(markets, tuple({key.stream.symbol for key in keys}))
         span = min(key.start for key in keys), max(key.end for key in keys)

@@ -1,11 +1,11 @@
 """The share of each market's stream time that each day has without a gap."""
 
-import time
 from collections import defaultdict
 from collections.abc import Collection
 from typing import NamedTuple
 
 from recorder.base.times import DAY, day_of, day_start
+from recorder.operate.site.background import BackgroundWork, Failed
 from recorder.operate.site.days import recorded_days, watched_streams
 from recorder.read.present.coverage import StreamCoverage
 from recorder.read.present.gaps import find_gaps
@@ -14,7 +14,7 @@ from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.select import Selection, stream_tables
 
 DAYS_A_PAGE = 63
-_PATIENCE = 0.5  # seconds that one request spends on days that are not counted yet
+_PATIENCE = 0.5  # seconds that one request waits for days that are not counted yet
 
 
 class MarketDay(NamedTuple):
@@ -38,57 +38,66 @@ class CalendarPage(NamedTuple):
     days: list[str]
     rows: list[CalendarRow]  # the worst first
     uncounted: set[str]  # the days that a later request will have
+    failures: list[str]
     has_earlier: bool
 
 
-class _CountedDay(NamedTuple):
-    version: object
-    by_market: dict[str, MarketDay]
+class _DayKey(NamedTuple):
+    exchange: str
+    day: str
+    is_last: bool
+    version: object  # changes when the day does
 
 
 class Calendar:
-    """It remembers each day until the day changes."""
+    """While a day that has changed is counted again, it is shown as it was."""
 
     def __init__(self, index: ArchiveIndex) -> None:
         self._index = index
-        self._counted: dict[tuple[str, str], _CountedDay] = {}
+        self._work = BackgroundWork("calendar", self._count)
+        self._latest: dict[tuple[str, str], dict[str, MarketDay]] = {}  # by exchange and day, then by market
 
     def page(self, number: int) -> CalendarPage:
         recorded = recorded_days(self._index, Selection())
         if not recorded:
-            return CalendarPage([], [], set(), False)
+            return CalendarPage([], [], set(), [], False)
         every_day = range(day_start(recorded[-1]), day_start(recorded[0]) - 1, -DAY)
         days = list(map(day_of, every_day[(number - 1) * DAYS_A_PAGE : number * DAYS_A_PAGE]))
-        time_left = _PATIENCE
+        keys = self._keys(days)
         uncounted = set()
+        failures = []
         by_market: dict[tuple[str, str], dict[str, MarketDay]] = defaultdict(dict)
-        journals = {journal: journal.days() for journal in self._index.journals(Selection())}
-        for day in days:
-            for journal, own_days in journals.items():
-                if not (own_days and own_days[0] <= day <= own_days[-1]):
-                    continue
-                key = journal.name, day
-                is_last = day == own_days[-1]
-                version = journal.version(day), is_last
-                if key not in self._counted or self._counted[key].version != version:
-                    if time_left > 0:
-                        began = time.monotonic()
-                        self._counted[key] = _CountedDay(version, self._count(journal.name, day, is_last))
-                        time_left -= time.monotonic() - began
-                    elif key not in self._counted:
-                        uncounted.add(day)
-                        continue
-                for market, counted in self._counted[key].by_market.items():
-                    by_market[journal.name, market][day] = counted
+        for key, answer in zip(keys, self._work.answers(keys, _PATIENCE), strict=True):
+            if isinstance(answer, Failed):
+                failures.append(f"{key.exchange} {key.day} cannot be counted: {answer.cause}")
+                continue
+            if answer is not None:
+                self._latest[key.exchange, key.day] = answer
+            elif (key.exchange, key.day) not in self._latest:
+                uncounted.add(key.day)
+                continue
+            for market, counted in self._latest[key.exchange, key.day].items():
+                by_market[key.exchange, market][key.day] = counted
         rows = [CalendarRow(*name, _mean_share(own.values()), own) for name, own in by_market.items()]
         rows.sort(key=lambda row: (row.share, row.exchange, row.market))
-        return CalendarPage(days[::-1], rows, uncounted, len(every_day) > number * DAYS_A_PAGE)
+        return CalendarPage(days[::-1], rows, uncounted, failures, len(every_day) > number * DAYS_A_PAGE)
 
-    def _count(self, exchange: str, day: str, is_last: bool) -> dict[str, MarketDay]:
+    def _keys(self, days: list[str]) -> list[_DayKey]:
+        """For each exchange, the days from its first to its last."""
+        keys = []
+        for journal in self._index.journals(Selection()):
+            own_days = journal.days()
+            for day in days:
+                if own_days and own_days[0] <= day <= own_days[-1]:
+                    keys.append(_DayKey(journal.name, day, day == own_days[-1], journal.version(day)))
+        return sorted(keys, key=lambda key: key.day, reverse=True)
+
+    def _count(self, waiting: list[_DayKey]) -> dict[_DayKey, dict[str, MarketDay]]:
+        key = waiting[0]
         by_market: dict[str, list[StreamCoverage]] = defaultdict(list)
-        for coverage in day_coverage(self._index, Selection((exchange,)), day, is_last):
+        for coverage in day_coverage(self._index, Selection((key.exchange,)), key.day, key.is_last):
             by_market[coverage.stream.market].append(coverage)
-        return {market: _market_day(streams) for market, streams in by_market.items()}
+        return {key: {market: _market_day(streams) for market, streams in by_market.items()}}
 
 
 def _market_day(streams: list[StreamCoverage]) -> MarketDay:

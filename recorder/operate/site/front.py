@@ -9,12 +9,12 @@ import msgspec
 
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY
+from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
 from recorder.journal.segments import is_private, list_segments
 from recorder.operate.daemon.status import Status, read_statuses
 from recorder.operate.site.calendar import Calendar
 from recorder.operate.site.query import Query
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.parts import FilePart
 from recorder.read.select import Selection
 
 PARAMETERS = ("page",)
@@ -60,6 +60,7 @@ def _growth(index: ArchiveIndex) -> float:
     """By the journal and Parquet of each exchange's last days, and the time that they took."""
     growth = 0.0
     for journal in index.journals(Selection()):
+        checkpoints = list_checkpoints(index.folder, journal.name)
         size = 0
         length = 0
         for day in journal.days()[-_DAYS_FOR_GROWTH:]:
@@ -72,8 +73,9 @@ def _growth(index: ArchiveIndex) -> float:
             for segment in sealed:
                 with suppress(FileNotFoundError):  # packed meanwhile
                     size += index.folder.size(segment.path)
-            parts = index.contents(journal, day, 0).parts
-            size += sum(part.file.size for part in parts if isinstance(part, FilePart))
+            for path in checkpoints.get(day, []):
+                with suppress(DamagedCheckpoint):  # the calendar reads such a day from its journal
+                    size += sum(file.size for file in read_checkpoint(index.folder, path).files)
         if length:
             growth += size * DAY / length
     return growth

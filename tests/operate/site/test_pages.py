@@ -2,7 +2,7 @@
 
 import re
 import shlex
-import time
+import shutil
 from urllib.parse import parse_qs, urlsplit
 
 import pandas as pd
@@ -14,17 +14,7 @@ from tests.harness import frames
 from tests.harness.commands import recorder
 from tests.harness.history import START
 from tests.harness.journals import NOON, Script, roll
-from tests.harness.site import block_of, links_of, open_site, page, text_of
-
-
-def settled(site, address):
-    """The page, once it has all that it works out in the background."""
-    for _ in range(600):
-        markup = page(site, address)
-        if "being audited" not in markup and "still being counted" not in markup:
-            return markup
-        time.sleep(0.1)
-    raise AssertionError(f"{address} never settles")
+from tests.harness.site import block_of, links_of, open_site, page, settled, text_of
 
 
 def files_of(data):
@@ -33,6 +23,7 @@ def files_of(data):
 
 def test_every_link_leads_to_a_page_and_nothing_is_written(site, history):
     before = files_of(history.data)
+    settled(site, "/")
     waiting = ["/"]
     by_shape = {}
     while waiting:
@@ -119,6 +110,17 @@ def test_the_calendar_has_the_worst_market_first_and_marks_parts_of_days(tmp_pat
     assert days[:3] == [("whole part", "100"), ("hardly", "75.000"), ("whole part", "100")]
     assert days[3:] == [("whole part", "100"), ("whole", "100"), ("whole part", "100")]
     assert "Not recording" in markup
+
+
+def test_a_day_that_cannot_be_read_is_named_and_the_rest_is_shown(history, copy_of):
+    data = copy_of(history.data)
+    shutil.rmtree(data / "journal/bitget/2026-03-01")
+    shutil.rmtree(data / "parquet/bitget/trades/date=2026-03-01")
+    with open_site(data) as site:
+        front = settled(site, "/")
+        refusal = site.get("/symbol?symbol=BTCUSDT&to=2026-03-02")
+    assert "bitget 2026-03-01 cannot be counted" in front and 'title="2026-03-02: ' in front
+    assert refusal.status_code == 500 and "is missing, and so is its journal" in refusal.text
 
 
 def test_a_long_span_is_thinned_and_says_so(tmp_path):
