@@ -55,7 +55,7 @@ from tests.roll.archive_model import (
 )
 
 STEPS_PER_RUN = 20
-STEPS_PER_REBUILD = 4  # verify, which follows every step, also compares the rows with the journal
+STEPS_PER_DEEP_CHECK = 4  # verify and a rebuild take three times as long as all else in a step
 
 
 def span_from(first, length, lasts_all_day):
@@ -206,6 +206,15 @@ class ArchiveMachine(RuleBasedStateMachine):
         self.undoable.append(path)
         self.import_file(path, crash, rolls_between, "history")
 
+    @rule(symbol=symbols, span=spans, is_history=st.booleans(), which=st.integers(0, 99), crash=crashes)
+    def import_and_undo(self, symbol, span, is_history, which, crash):
+        """Hypothesis leaves some rules out of each run, so `undo` alone would seldom find an import."""
+        if is_history:
+            self.history(symbol, span, False, None, False)
+        else:
+            self.import_undoable(symbol, span, None, False)
+        self.undo(which, crash, False)
+
     @precondition(lambda self: self.undoable)
     @rule(which=st.integers(0, 99), crash=crashes, rolls_between=st.booleans())
     def undo(self, which, crash, rolls_between):
@@ -308,7 +317,9 @@ class ArchiveMachine(RuleBasedStateMachine):
         return set(found)
 
     def check(self):
-        assert not verify_archive(self.folder, Selection(), lambda size: None).findings
+        is_deep = next(self.checks) % STEPS_PER_DEEP_CHECK == 0
+        if is_deep:
+            assert not verify_archive(self.folder, Selection(), lambda size: None).findings
         assert not any(outcome.rows for outcome in roll(self.data)), "the step left something to roll"
         sent = self.sent()
         found = self.trades(self.data)
@@ -318,7 +329,7 @@ class ArchiveMachine(RuleBasedStateMachine):
         self.check_books()
         if not self.expired:
             assert len(Archive(self.data).load("trades", arrow=True)) == len(found)
-        if next(self.checks) % STEPS_PER_REBUILD == 0:
+        if is_deep:
             self.check_against_a_rebuild()
 
     def check_recorded_rows_stay(self):
