@@ -7,6 +7,7 @@ import pytest
 
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
+from recorder.base.streams import Stream
 from recorder.base.times import MILLISECOND, SECOND, parse_time
 from tests.harness import binance_books
 from tests.harness.binance_books import WanderingMarket, best_quote, snapshot, update
@@ -58,6 +59,17 @@ def test_trades_taken_out_are_named_with_their_time(tmp_path):
     assert said["incomplete"] == 1 and hole["missing"] == 10 and "1070 to 1079" in hole["detail"]
     assert (hole["ts_start"] - OPEN) // SECOND == 69 and (hole["ts_end"] - OPEN) // SECOND == 80
     assert set(trade_verdicts(tmp_path, start="2026-03-02 12:02").status) == {"complete"}
+
+
+def test_a_hole_before_the_last_trade_is_proven_filled_though_that_trade_came_late(tmp_path):
+    with Script(tmp_path, "binance", start=OPEN + SECOND) as script:
+        made = {number: OPEN // MILLISECOND + number for number in (1, 2, 3)}
+        script.send(*(binance_books.trade(number, 100, made[number]) for number in (1, 3)))
+        script.wait(10)
+        row = {"id": 2, "price": "100", "qty": "1", "time": made[2], "isBuyerMaker": True}
+        script.reply(Stream("spot", "BTCUSDT", "trade"), [row])
+    assert len(Archive(tmp_path).load("trades")) == 3
+    assert set(trade_verdicts(tmp_path).status) == {"complete"}
 
 
 @pytest.mark.parametrize("wrong", [{"n": 61}, {"v": "61"}, {"h": "101"}, {"l": "99"}])

@@ -24,7 +24,7 @@ from recorder.capture.capture import Capture, check_plan, open_capture
 from recorder.capture.config.model import Config, Shard
 from recorder.capture.internal_errors import keep_running
 from recorder.capture.status import Findings
-from recorder.operate.daemon.last_audit import LastAudit, read_last_audit
+from recorder.operate.daemon.last_audit import read_last_audit
 from recorder.operate.daemon.lock import claimed
 from recorder.operate.daemon.messages import BookNews, Rolled, RollRequest
 from recorder.operate.daemon.notify import Notifier
@@ -61,7 +61,7 @@ class Daemon:
         self._metrics = ExitStack()
         self._started = time.time_ns()
         self._free_disk = 0
-        self._last_audit: LastAudit | None = None
+        self._last_audit = read_last_audit(self._folder)
         self._one_writer = trio.CapacityLimiter(1)
         self._config_error = ""
         self._counts: dict[str, deque[tuple[float, int]]] = {}

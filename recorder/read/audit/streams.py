@@ -148,6 +148,9 @@ class _ExchangeAudit:
     ) -> list[Stretch]:
         """An open side of the span goes by the venue's clock, as the accounts do."""
         own = evidence[stream]
+        runs = own.ids.runs()
+        # A gap's times are by our clock, so it can end after the venue's time of the trade that follows it.
+        recorded = [gap for gap in recorded if not any(run.spans(gap.span) for run in runs)]
         is_plain = not (recorded or self._gaps.vouched_by_files(stream))
         if not self._selection.start and own.first_time and (own.first_time < span.start or is_plain):
             span = Span(own.first_time, span.end)

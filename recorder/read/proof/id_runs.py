@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recorder.arrays.types import Indices
+from recorder.base.spans import Span
 from recorder.base.times import SECOND
 from recorder.venues.trade_ids import NO_ID, IdRanges
 
@@ -28,6 +29,9 @@ class IdRun(NamedTuple):
     # By our clock, the time in which no trade can be missing.
     whole_from: int
     whole_until: int
+
+    def spans(self, gap: Span) -> bool:
+        return self.whole_from <= gap.start and gap.end <= self.whole_until
 
     def joined(self, other: "IdRun") -> "IdRun":
         return IdRun(
