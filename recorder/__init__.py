@@ -7,7 +7,7 @@ from recorder.base.errors import BookUnknown, RecorderError, UsageError
 
 if TYPE_CHECKING:
     from recorder.read.archive import Archive
-    from recorder.read.present.events import Book, Candle, Event, Gap, Liquidation, Ticker, Trade
+    from recorder.read.present.events import Book, Candle, Event, Gap, Liquidation, Loss, Ticker, Trade
     from recorder.read.present.order_book import OrderBook
 
 __version__ = "0.1.0"
@@ -19,6 +19,7 @@ __all__ = [
     "Event",
     "Gap",
     "Liquidation",
+    "Loss",
     "OrderBook",
     "RecorderError",
     "Ticker",

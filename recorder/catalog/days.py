@@ -28,6 +28,7 @@ from recorder.catalog.checkpoint import (
 from recorder.catalog.history import neighbour_fingerprint
 from recorder.catalog.parquet import tables_of
 from recorder.journal.segments import Segment, exchange_of, list_segments, successions
+from recorder.venues.schema import GAP_TABLES
 
 _FILE_TIMES = re.compile(r"(\d{19})-(\d{19})")  # a Parquet file's name starts with its first and last time
 
@@ -145,7 +146,7 @@ class Day:
         for table in tables_of(self.journal):
             partition = f"parquet/{exchange_of(self.journal)}/{table.name}/date={self.name}"
             for name in folder.names(partition):
-                if name.endswith(".parquet") and "gaps" not in table.name and not self._journal_covers(name):
+                if name.endswith(".parquet") and table.name not in GAP_TABLES and not self._journal_covers(name):
                     unexplained.append(f"{partition}/{name}")
         return unexplained
 

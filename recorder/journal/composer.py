@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from recorder.base.streams import Origin
 from recorder.base.times import DAY
@@ -14,6 +15,9 @@ SEGMENT_BYTES = 128 * 2**20
 # What holding a record costs beyond its payload, so that tiny frames cannot outgrow the buffer.
 RECORD_COST = 40
 RUN_COST = 200
+
+# Is told of records as they are added: the time of the first, connection, kind, origin and payloads.
+Tap: TypeAlias = Callable[[int, int, int, Origin | None, list[bytes]], None]
 
 
 @dataclass(slots=True)
@@ -43,6 +47,7 @@ class Composer:
         self.last = 0  # time of the newest record
         self.size = 0  # of what has not been emitted
         self.shedding = False
+        self.tap: Tap | None = None
         self._every = every
         self._spacing = spacing
         self._emit = emit
@@ -63,6 +68,8 @@ class Composer:
             self.advance(ts + span + 2, ts)
             ts = max(ts, self.last + 1)
         self._runs.append((ts, conn, kind, payloads))
+        if self.tap:
+            self.tap(ts, conn, kind, self._origins.get(conn), list(payloads))
         self.last = ts + span
         self.size += size + RUN_COST + RECORD_COST * len(payloads)
         if self.size >= BLOCK_BYTES:
@@ -146,6 +153,8 @@ class Composer:
     def _place(self, ts: int, event: Event) -> None:
         payload = encode_event(event)
         self._runs.append((ts, 0, Kind.EVENT, [payload]))
+        if self.tap:
+            self.tap(ts, 0, Kind.EVENT, None, [payload])
         self.last = ts
         self.size += len(payload)
 

@@ -12,9 +12,10 @@ from recorder.base.durable import NO_ROOM
 from recorder.base.times import MINUTE
 from recorder.journal.blocks import Joined, Payloads, fast_compressor
 from recorder.journal.clock import Clock
-from recorder.journal.composer import Composer, Draft
+from recorder.journal.composer import Composer, Draft, Tap
 from recorder.journal.events import ClockStep, Event, Resumed, Shedding
 from recorder.journal.files import SegmentFiles
+from recorder.journal.ring import JournalPlace
 from recorder.journal.segments import new_source
 
 log = logging.getLogger(__name__)
@@ -93,9 +94,9 @@ class Journal:
         together = b"".join(payloads)
         size = len(together)
         kept: Payloads = payloads
-        if len(payloads) >= _WORTH_JOINING and b"\n" not in together:
-            kept = Joined(payloads)
         composer = self._composer
+        if len(payloads) >= _WORTH_JOINING and not composer.tap and b"\n" not in together:
+            kept = Joined(payloads)
         if composer.size > self._room and not composer.shedding:
             self._room = self._limit - self._queued + self._stored
             if composer.size > self._room:
@@ -127,6 +128,15 @@ class Journal:
             self._resume()
         self._composer.advance(self.clock.now())
         self._composer.flush()
+
+    def tap(self, tap: Tap) -> JournalPlace:
+        """Tell `tap` of every record from now on, and hand the earlier ones to the writer."""
+        self._composer.flush()
+        self._composer.tap = tap
+        return JournalPlace(self._composer.source, self._composer.last)
+
+    def untap(self) -> None:
+        self._composer.tap = None
 
     def is_stuck(self, patience: float) -> bool:
         """Whether the writer is dead, or has hung or failed for `patience` seconds.

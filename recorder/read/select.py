@@ -11,7 +11,7 @@ from recorder.base.symbols import Kind
 from recorder.base.times import FOREVER, TimeLike, parse_time, show_time
 from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.instruments import INSTRUMENTS
-from recorder.venues.schema import BOOK_REACH, OFF_BOOK_TRADES
+from recorder.venues.schema import BOOK_REACH, GAP_TABLES, LOSSES, OFF_BOOK_TRADES
 from recorder.venues.words import SymbolWords, means_channel, tables_meant
 
 Names: TypeAlias = str | Iterable[str] | None
@@ -36,7 +36,7 @@ def names_one(names: Names) -> bool:
 def all_tables() -> tuple[str, ...]:
     """In the order in which rows of the same instant are replayed: a gap ends before data resumes."""
     of_venues = (name for exchange in EXCHANGES for name in decoder_of(exchange).tables)
-    return tuple(dict.fromkeys([*MARKET_TABLES, *of_venues]))
+    return tuple(dict.fromkeys([LOSSES.name, *MARKET_TABLES, *of_venues]))
 
 
 @cache
@@ -46,16 +46,18 @@ def stream_tables() -> tuple[str, ...]:
     return tuple(
         name
         for name in all_tables()
-        if name not in {"gaps", INSTRUMENTS, BOOK_REACH.name, OFF_BOOK_TRADES.name, *private}
+        if name not in {*GAP_TABLES, INSTRUMENTS, BOOK_REACH.name, OFF_BOOK_TRADES.name, *private}
     )
 
 
-def choose_tables(names: Names) -> list[str]:
+def choose_tables(names: Names, *, losses: bool = False) -> list[str]:
     """Singular or plural. None is the market's tables and `gaps`."""
     words = listed(names)
     if words is None:
-        return list(MARKET_TABLES)
+        words = list(MARKET_TABLES)
     chosen = {choose_table(word, all_tables()) for word in words}
+    if losses:
+        chosen.add(LOSSES.name)
     return [name for name in all_tables() if name in chosen]
 
 

@@ -20,6 +20,7 @@ from recorder.roll.stitch.copies import TIME_PRECISION, copies_among
 from recorder.roll.stitch.coverage import EndedGap
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.venues import venue_of
+from recorder.venues.schema import GAP_TABLES, LOSSES
 
 _NOTHING_RECEIVED = (Reason.NOT_RUNNING, Reason.DISCONNECT, Reason.STALL, Reason.REJECTED)
 
@@ -52,7 +53,7 @@ class LateRows:
         is_same_day = frozen.day == self._checkpoint.day
         outages = self._outages(frozen) if is_same_day else {}
         for extent in frozen.recorded_extents():
-            if "gaps" in extent.table:
+            if extent.table in GAP_TABLES:
                 continue
             self._extents[extent.stream].append(Span(extent.first, extent.last))
             if is_same_day:
@@ -66,7 +67,8 @@ class LateRows:
             if "gaps" in name:
                 kept[name] = self._new_gaps(table)
                 continue
-            judge = self._are_new_trades if name == "trades" else self._are_uncovered
+            judges = {"trades": self._are_new_trades, LOSSES.name: self._are_outside_extents}
+            judge = judges.get(name, self._are_uncovered)
             keep = np.zeros(table.num_rows, bool)
             for stream, rows in groups(integers(table, "stream")):
                 keep[rows] = judge(stream, table.take(rows))
@@ -116,6 +118,11 @@ class LateRows:
                 self._lacks_snapshot.discard(stream)
             keep.append(stream not in self._lacks_snapshot)
         return np.array(keep)
+
+    def _are_outside_extents(self, stream: int, rows: pa.Table) -> Flags:
+        spans = self._extents[self._stitcher.state.streams[stream]]
+        times = integers(rows, "ts_recv").tolist()
+        return np.array([not any(span.start <= ts <= span.end for span in spans) for ts in times])
 
     def _are_new_trades(self, stream: int, rows: pa.Table) -> Flags:
         stitcher = self._stitcher

@@ -6,6 +6,7 @@ from recorder.base.storage.folder import Folder
 from recorder.base.streams import Reason, Stream
 from recorder.catalog.checkpoint import Checkpoint, File
 from recorder.catalog.row_groups import Where, open_listed, scan
+from recorder.venues.schema import GAP_TABLES
 
 
 class Undecoded:
@@ -15,7 +16,7 @@ class Undecoded:
 
     def add(self, folder: Folder, checkpoint: Checkpoint, new_files: Sequence[File]) -> None:
         with_gaps = {extent.stream for extent in checkpoint.extents if "gaps" in extent.table}
-        self._with_rows.update(extent.stream for extent in checkpoint.extents if "gaps" not in extent.table)
+        self._with_rows.update(extent.stream for extent in checkpoint.extents if extent.table not in GAP_TABLES)
         if with_gaps <= self._with_rows:
             return
         for file in new_files:

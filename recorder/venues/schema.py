@@ -235,4 +235,12 @@ GAPS = table(
     text("reason", "disconnect, stall, not_running, sequence_gap and so on.", required=True),
     text("detail", "The cause, in words."),
 )
+LOSSES = table(
+    "losses",
+    "The start of a gap in a public stream, stamped when the recorder knew of it.",
+    time("ts_start", "The last moment at which the stream is known to have been whole.", required=True),
+    text("reason", "As in gaps.", required=True),
+    text("detail", "The cause, in words."),
+)
 PRIVATE_GAPS = Table("private_gaps", "As in gaps, for private feeds.", GAPS.columns, private=True)
+GAP_TABLES = (GAPS.name, LOSSES.name, PRIVATE_GAPS.name)  # their rows tell of data that did not come

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from tests.bench import busy_book, flood, importing, market_roll, old_archive, reading, rolling, sockets
+from tests.bench import busy_book, flood, following, importing, market_roll, old_archive, reading, rolling, sockets
 from tests.bench.measuring import ROOT
 
 CAPTURES = [ROOT.parent / "shared/samples/bitget" / name for name in ("BITGET.ws.1.0", "BITGET.ws.2.0")]
@@ -16,6 +16,7 @@ SECTIONS = {
     "flood": flood.floods,
     "burst": sockets.burst,
     "paced": sockets.paced,
+    "follow": following.followers,
     "real-roll": lambda peer: rolling.real_books(CAPTURES),
     "market": lambda peer: market_roll.by_the_commands(),
     "market-cores": lambda peer: market_roll.on_more_cores(),

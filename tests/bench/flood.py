@@ -27,7 +27,7 @@ def bitget_rounds():
 
 
 def binance_rounds():
-    """One round of frames is made. In each repeat, the leading digits of its ids count on from its snapshots."""
+    """One round of frames is made. Each repeat changes the leading digits of its ids."""
     bodies, ms, turns, snapshots = prebuilt.Bodies(12), time.time_ns() // 10**6, [], []
     for kind, times in BINANCE_TURNS.items():
         for symbol in SYMBOLS:

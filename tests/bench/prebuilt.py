@@ -65,10 +65,10 @@ def bitget(topic, bodies):
             row = b'["%d","6400","6410","6399","%s","%s","%d","%d"]' % (ms - ms % 60_000, price, size, ms, ms)
         else:
             row = (
-                b'{"lastPr":"%s","open24h":"6311.5","high24h":"6498.01","low24h":"6284","change24h":"0.0141",'
+                b'{"lastPr":"6400.01","open24h":"6311.5","high24h":"6498.01","low24h":"6284","change24h":"0.0141",'
                 b'"bidPr":"6399.99","askPr":"6400.01","bidSz":"%s","askSz":"%s","baseVolume":"%d.5",'
                 b'"quoteVolume":"%d.25","openUtc":"6355.12","changeUtc24h":"0.007","ts":"%d"}'
-            ) % (price, size, size, number % 10**6, number % 10**9, ms)
+            ) % (size, size, number % 10**6, number % 10**9, ms)
         is_whole = topic.kind == "ticker" or (topic.kind == "deltas" and is_first)
         ms = yield on_wire(b'%s%s],"ts":%d}' % (snapshot if is_whole else update, row, ms))
 
@@ -94,9 +94,9 @@ def bingx(topic, bodies):
             rest = form % (ms - ms % 60_000, prices)
         else:
             rest = (
-                b'{"e":"24hTicker","E":%d,"p":"88.5","P":"1.41","c":"%s","L":"%s","h":"6498.01","l":"6284",'
+                b'{"e":"24hTicker","E":%d,"p":"88.5","P":"1.41","c":"6400.01","L":"%s","h":"6498.01","l":"6284",'
                 b'"v":"%d.5","q":"%d.25","o":"6311.5","B":"6399.99","b":"%s","A":"6400.01","a":"%s"}}'
-            ) % (ms, price, size, number % 10**6, number % 10**9, size, size)
+            ) % (ms, size, number % 10**6, number % 10**9, size, size)
         stored = struct.pack("<BHH", 1, len(rest), len(rest) ^ 0xFFFF)
         trailer = struct.pack("<II", zlib.crc32(rest, crc), len(head) + len(rest))
         ms = yield b"\x82" + on_wire(b"".join((packed, stored, rest, trailer)))[1:]

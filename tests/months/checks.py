@@ -16,6 +16,6 @@ def check_archive(life):
         assert made and not unaccounted, (name, len(unaccounted), unaccounted[:3])
         landed = landed_trades(life.data, name)
         missing = sum(key_of(trade) not in landed for trade in made)
-        yield f"{name}: of {len(made):,} trades, {len(made) - missing:,} landed once, and {missing} are in gaps"
+        yield f"{name}: of {len(made):,} trades, {missing} are in gaps, and each other one landed once"
     assert "no damage found" in recorder("verify", "--data", life.data).stdout
     yield "`recorder verify` finds no damage"

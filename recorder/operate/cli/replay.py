@@ -20,6 +20,7 @@ from recorder.operate.cli.output import warn
 )
 @click.option("--speed", default="max", help="1 is real time, 10 ten times as fast [default: flat out].")
 @click.option("--follow", is_flag=True, help="Then wait for a running daemon's data; see also --from now.")
+@click.option("--losses", is_flag=True, help="Also a line when a gap begins, as soon as that was known.")
 @click.option("--depth", type=int, metavar="N", help="Each book as its best N levels, whenever they change.")
 @click.option("--beyond-reach", is_flag=True, help="With --depth: keep levels that no snapshot vouches for.")
 @click.option("--raw", is_flag=True, help="The frames as they were received.")
@@ -30,6 +31,7 @@ def replay_command(
     table: list[str] | None,
     speed: str,
     follow: bool,
+    losses: bool,
     depth: int | None,
     beyond_reach: bool,
     raw: bool,
@@ -56,12 +58,14 @@ def replay_command(
 
     if depth is not None and (raw or serve):
         raise UsageError("--depth makes books of its own, and --raw and --serve play the venue's frames")
+    if losses and (raw or serve):
+        raise UsageError("--losses is for lines of events, and --raw and --serve play the venue's frames")
     if serve and follow:
         raise UsageError("--serve cannot --follow")
     if shared_clock and not serve:
         raise UsageError("--shared-clock goes with --serve")
     selection = Selection.parse(**filters)
-    tables = choose_tables(table)
+    tables = choose_tables(table, losses=losses)
     named_tables = tables if table else None
     pace = parse_speed(speed)
     index = ArchiveIndex(open_folder(data))
@@ -85,7 +89,7 @@ def replay_command(
         batches = chain.from_iterable(map(events_of, pieces))
     encode = msgspec.json.Encoder(decimal_format="number").encode_lines
     printed = False
-    for batch in paced(batches, pace):
+    for batch in filter(None, paced(batches, pace)):
         sys.stdout.buffer.write(encode(batch))
         sys.stdout.buffer.flush()
         printed = True

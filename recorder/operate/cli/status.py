@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,9 +14,12 @@ from recorder.operate.cli.options import data_option, local_folder
 from recorder.operate.cli.output import print_table, printable
 
 if TYPE_CHECKING:
+    from recorder.base.storage.folder import LocalFolder
     from recorder.capture.status import FeedStatus
     from recorder.operate.daemon.status import Status
+    from recorder.operate.daemon.symbol_status import StreamStatus, SymbolStatus
 
+_WATCH_SECONDS = 1
 _HEADINGS = (
     "feed",
     "state",
@@ -53,12 +57,30 @@ def print_faults(feed: "FeedStatus") -> None:
 @data_option
 @click.option("-c", "--config", "path", type=click.Path(path_type=Path), help="Use this config's data_dir.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def status_command(data: str, path: Path | None, as_json: bool) -> None:
+@click.option("--symbol", help="Show each stream of this symbol, on every exchange.")
+@click.option("--watch", is_flag=True, help="Show it anew every second, until Ctrl-C.")
+def status_command(data: str, path: Path | None, as_json: bool, symbol: str | None, watch: bool) -> None:
     """Show each feed's state, the roll's lag and the free disk. Exits 1 if anything is wrong."""
     from recorder.capture.config.file import load_data_dir
-    from recorder.operate.daemon.status import read_statuses
 
     folder = local_folder(str(load_data_dir(path)) if path else data)
+    streams = None
+    if symbol:
+        from recorder.operate.daemon.symbol_status import SymbolStatus
+
+        streams = SymbolStatus(folder, symbol)
+    if not watch:
+        sys.exit(0 if _show(folder, streams, as_json=as_json, clears=False) else 1)
+    with suppress(KeyboardInterrupt):
+        while True:
+            _show(folder, streams, as_json=as_json, clears=not as_json)
+            time.sleep(_WATCH_SECONDS)
+
+
+def _show(folder: "LocalFolder", symbol: "SymbolStatus | None", *, as_json: bool, clears: bool) -> bool:
+    """Returns whether all is well."""
+    from recorder.operate.daemon.status import read_statuses
+
     daemons = read_statuses(folder)
     problems = [] if daemons else [f"the daemon is not running, and none has run on {folder.location}"]
     for daemon in daemons:
@@ -69,11 +91,46 @@ def status_command(data: str, path: Path | None, as_json: bool) -> None:
             feed.name = label + feed.name
             if not daemon.running:
                 _mark_not_running(feed)
+    streams = symbol.streams(daemons) if symbol else None
+    if clears:
+        click.clear()
     if as_json:
-        _print_json(daemons, problems)
-    else:
+        _print_json(daemons, problems, streams)
+    elif streams is None:
         _print_text(daemons, problems)
-    sys.exit(1 if problems else 0)
+    else:
+        _print_streams(streams, problems)
+    return not problems
+
+
+def _print_streams(streams: list["StreamStatus"], problems: list[str]) -> None:
+    rows = [
+        (
+            each.exchange,
+            each.market,
+            each.symbol,
+            each.channel,
+            each.state,
+            _show_age(each.last_row),
+            each.rows,
+        )
+        for each in streams
+    ]
+    print_table(("exchange", "market", "symbol", "channel", "state", "last row", "rows today"), rows)
+    for each in streams:
+        if each.detail:
+            click.echo(
+                printable(f"{each.exchange} {each.market} {each.symbol} {each.channel}: {each.detail}")
+            )
+    _print_verdict(problems)
+
+
+def _print_verdict(problems: list[str]) -> None:
+    click.echo("\n".join(printable(f"unhealthy: {problem}") for problem in problems) or "healthy")
+
+
+def _show_age(ts: int) -> str:
+    return f"{show_duration(max(0, time.time_ns() - ts))} ago" if ts else "never"
 
 
 def _mark_not_running(feed: "FeedStatus") -> None:
@@ -91,7 +148,7 @@ def _roll_lag(daemons: list["Status"]) -> float | None:
     return max((journal.roll_lag for daemon in daemons for journal in daemon.journals), default=None)
 
 
-def _print_json(daemons: list["Status"], problems: list[str]) -> None:
+def _print_json(daemons: list["Status"], problems: list[str], streams: list["StreamStatus"] | None) -> None:
     import msgspec
 
     feeds = []
@@ -110,7 +167,7 @@ def _print_json(daemons: list["Status"], problems: list[str]) -> None:
         "free_disk": min((daemon.free_disk for daemon in daemons), default=None),
         "daemons": [{key: getattr(daemon, key) for key in keys} for daemon in daemons],
     }
-    click.echo(msgspec.json.encode(summary))
+    click.echo(msgspec.json.encode(summary if streams is None else summary | {"streams": streams}))
 
 
 def _print_text(daemons: list["Status"], problems: list[str]) -> None:
@@ -125,11 +182,10 @@ def _print_text(daemons: list["Status"], problems: list[str]) -> None:
     for daemon in daemons:
         if daemon.config_error:
             click.echo(f"note: the last reload was refused: {daemon.config_error}")
-    click.echo("\n".join(printable(f"unhealthy: {problem}") for problem in problems) or "healthy")
+    _print_verdict(problems)
 
 
 def _row(feed: "FeedStatus") -> tuple[object, ...]:
-    age = _data_age(feed)
-    last_data = "never" if age is None else f"{show_duration(age)} ago"
+    last_data = _show_age(feed.last_data)
     counts = (feed.connections, feed.streams, round(feed.rate))
     return (feed.name, feed.state, *counts, last_data, feed.reconnects, feed.open_gaps, f"{feed.delay:.1f} s")

@@ -1,7 +1,7 @@
 """Looks at the books in the journal that is not yet rolled, so that a crossed one need not wait for a roll.
 
-It stitches as the roll will, from the last checkpoint on, and writes nothing. That costs about a third of
-what the roll does. A journal that is rolled every few seconds anyway, as a busy one is, is left alone.
+It stitches as the roll will, from the last checkpoint on, and writes nothing. A journal that is rolled
+every few seconds anyway, as a busy one is, is left alone. So is one whose roll is behind.
 """
 
 import sys
@@ -49,7 +49,7 @@ class BookWatch:
         stitcher = self._stitcher or self._resume()
         self._stitcher = None  # after an error, its state is of no use
         segments = self._own_segments(since=stitcher.state.through)
-        if not segments or _is_rolled_often(segments):
+        if not segments or _is_rolled_often(segments) or _is_behind(segments, stitcher.state.through):
             return None
         self._stitch(stitcher, segments)
         self._stitcher = stitcher
@@ -100,6 +100,12 @@ def _is_rolled_often(segments: list[Segment]) -> bool:
         return False
     sealed = segments[-2]
     return sealed.last - sealed.first <= OFTEN and time.time_ns() - sealed.last <= OFTEN
+
+
+def _is_behind(segments: list[Segment], through: int) -> bool:
+    """Whether a whole sealed segment of this run is still to be stitched. The roll needs the time more."""
+    source = segments[-1].source
+    return any(segment.source == source and through < segment.first for segment in segments[:-1])
 
 
 def _best_prices(stitcher: Stitcher) -> Iterator[BestPrices]:

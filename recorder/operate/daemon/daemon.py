@@ -24,6 +24,8 @@ from recorder.capture.capture import Capture, check_plan, open_capture
 from recorder.capture.config.model import Config, Shard
 from recorder.capture.internal_errors import keep_running
 from recorder.capture.status import Findings
+from recorder.journal.ring import HAS_RING
+from recorder.operate.daemon.followers import Followers
 from recorder.operate.daemon.last_audit import read_last_audit
 from recorder.operate.daemon.lock import claimed
 from recorder.operate.daemon.messages import BookNews, Rolled, RollRequest
@@ -40,7 +42,7 @@ _RATE_SECONDS = 5
 _SAMPLE_SECONDS = 5  # between batches of samples; the first few go a second apart
 # With the sockets' 5 s and the journals' 21 s, this keeps a stop inside the unit's 90 s.
 _LAST_ROLL_SECONDS = 55
-_WATCH_BOOKS_BEYOND = 20 * SECOND  # of `roll_every`; with less, the rolls find a crossed book soon enough
+_WATCH_BOOKS_BEYOND = 30 * SECOND  # of `roll_every`; with less, the rolls find a crossed book soon enough
 
 
 def _shorten_pauses() -> None:
@@ -86,6 +88,9 @@ class Daemon:
             async with trio.open_nursery() as rolling:
                 async with open_capture(self._config, self._shard) as self._capture:
                     rolling.start_soon(self._run_rolls, rolling.cancel_scope)
+                    if HAS_RING and self._shard.count == 1:
+                        followers = Followers(self._folder.root, self._capture.journals)
+                        rolling.start_soon(keep_running, "followers", followers.serve)
                     signalled = await self._serve(signals, until)
                     statuses = self._capture.status()
                     self._notifier.send("STOPPING=1", "STATUS=stopping")

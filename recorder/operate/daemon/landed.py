@@ -14,7 +14,7 @@ from recorder.base.streams import Stream
 from recorder.base.times import day_of
 from recorder.catalog.checkpoint import Checkpoint, list_checkpoints, read_checkpoint
 from recorder.venues.instruments import INSTRUMENTS
-from recorder.venues.schema import BOOK_REACH, TIMESTAMP
+from recorder.venues.schema import BOOK_REACH, GAP_TABLES, LOSSES, TIMESTAMP
 
 
 class LandedGap(NamedTuple):
@@ -40,7 +40,7 @@ class Landed:
     def last_rows(self) -> dict[Stream, int]:
         """When each stream's newest row was received."""
         extents = (extent for checkpoint in self._checkpoints for extent in checkpoint.extents)
-        return {extent.stream: extent.last for extent in extents if not extent.table.endswith("gaps")}
+        return {extent.stream: extent.last for extent in extents if extent.table not in GAP_TABLES}
 
     def open_gaps(self) -> list[LandedGap]:
         return [LandedGap(*gap) for checkpoint in self._checkpoints[-1:] for gap in checkpoint.open_gaps]
@@ -68,7 +68,7 @@ class Landed:
                 if (
                     file.last > self._after
                     and file.table.endswith("gaps") == of_gaps
-                    and file.table not in (INSTRUMENTS, BOOK_REACH.name)
+                    and file.table not in (INSTRUMENTS, BOOK_REACH.name, LOSSES.name)
                 ):
                     with pq.ParquetFile(self._folder.root / checkpoint.file_path(file)) as parquet:
                         for batch in parquet.iter_batches(columns=["ts_recv", *Stream._fields, *columns]):

@@ -30,6 +30,7 @@ from recorder.read.select import Selection, StreamFilter
 from recorder.venues import EXCHANGES, decoder_of, venue_of
 from recorder.venues.instruments import INSTRUMENTS
 from recorder.venues.protocol import Venue
+from recorder.venues.schema import GAP_TABLES
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ SERVED_TABLES = tuple(
         name
         for exchange in EXCHANGES
         for name, table in decoder_of(exchange).tables.items()
-        if not table.private and name not in ("gaps", INSTRUMENTS)
+        if not table.private and name not in (*GAP_TABLES, INSTRUMENTS)
     )
 )
 _COLUMNS = (*Stream._fields, "sequence", "is_snapshot", "is_keyframe", "in_gap")

@@ -220,7 +220,8 @@ class _JournalCheck:
         has_doubled_trades = stored.trades > derived.trades  # which no rules allow
         if checkpoint.rules != ROLL_RULES and not has_doubled_trades:
             # Its files are as they were written. Readers find a missing reach from the snapshots.
-            differing = [finding for finding in differing if f"/{BOOK_REACH.name}/" not in finding.path]
+            newer_tables = (f"/{BOOK_REACH.name}/", "/losses/")
+            differing = [each for each in differing if not any(name in each.path for name in newer_tables)]
             if differing:
                 found.notes.append(_other_rules_note(checkpoint, differing))
                 return

@@ -30,7 +30,7 @@ from recorder.roll.stitch.resume import load_state
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, batches
 from recorder.venues import decoder_of
-from recorder.venues.schema import Table
+from recorder.venues.schema import GAP_TABLES, Table
 from recorder.venues.shapes import LEVEL_TEXTS
 
 _SECONDS = DAY // SECOND
@@ -87,7 +87,7 @@ class Digests:
         """Add rows in their published layout."""
         ts = integers(table, "ts_recv")
         columns = {key: column(table, key) for key in table.column_names}
-        if "gaps" in name:  # their stamps and wording depend on where the roll's batches happened to end
+        if name in GAP_TABLES:  # their stamps and wording depend on where the roll's batches happened to end
             del columns["ts_recv"], columns["detail"]
             ts = np.zeros_like(ts)
         if name == "trades":
@@ -182,7 +182,7 @@ def differences(
             for start, end in runs(differs)
             if differs[start]
         ]
-        if spans and "gaps" in table:  # they are summed without their times
+        if spans and table in GAP_TABLES:  # they are summed without their times
             spans = [(midnight, checkpoint.through)]
         by_path: dict[str, list[int]] = {}
         for first, last in spans:

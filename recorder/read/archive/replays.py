@@ -1,7 +1,9 @@
 """`Archive`'s methods that go through time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
+from functools import partial
 from itertools import chain
+from typing import Unpack
 
 import pyarrow as pa
 
@@ -12,6 +14,7 @@ from recorder.read.order.time_merge import Slice
 from recorder.read.present.batches import BatchLayout
 from recorder.read.present.best_frames import BestFrames
 from recorder.read.present.event_builder import events_of
+from recorder.read.present.event_streams import AsyncEvents, Events, ReplayOptions
 from recorder.read.present.events import Event
 from recorder.read.present.replay import replay_slices
 from recorder.read.present.speed import paced, parse_speed
@@ -36,17 +39,31 @@ class ReplayCalls(Calls):
         follow: bool = False,
         depth: int | None = None,
         beyond_reach: bool = False,
+        losses: bool = False,
     ) -> Iterator[Event]:
         """Typed events in order of `ts_recv`. Each book opens with its state at `start`.
 
         `speed=1` is real time, and the default is flat out. `follow` waits for a running daemon's data.
         With `depth`, each `Book` is a snapshot of that many best levels, and comes when they change.
+        With `losses`, a `Loss` comes at the moment when the recorder knew that a gap had begun.
         """
         selection = Selection.parse(exchange, symbol, start, end, market, channel, kind)
         best = None if depth is None else BestFrames(depth, beyond_reach=beyond_reach)
-        pieces = self._replay(choose_tables(table), selection, None, follow, best=best, with_reach=True)
+        tables = choose_tables(table, losses=losses)
+        pieces = self._replay(tables, selection, None, follow, best=best, with_reach=True)
         batches = chain.from_iterable(map(events_of, pieces))
-        return chain.from_iterable(paced(batches, parse_speed(speed or 0)))
+        return Events.of(paced(batches, parse_speed(speed or 0)))
+
+    def replay_async(
+        self,
+        exchange: Names = None,
+        symbol: Names = None,
+        start: Time = None,
+        end: Time = None,
+        **options: Unpack[ReplayOptions],
+    ) -> AsyncIterator[Event]:
+        """`replay` for `async for`, under Trio or asyncio. All reading is done in another thread."""
+        return AsyncEvents(partial(self.replay, exchange, symbol, start, end, **options))
 
     def replay_batches(
         self,
@@ -69,7 +86,8 @@ class ReplayCalls(Calls):
         """
         selection = Selection.parse(exchange, symbol, start, end, market, channel, kind)
         layout = BatchLayout(self._index, choose_tables(table), selection, listed(columns))
-        return map(layout.batch, self._replay(layout.tables, selection, layout.columns, follow))
+        pieces = self._replay(layout.tables, selection, layout.columns, follow)
+        return (layout.batch(piece) for piece in pieces if piece.tables)
 
     def _replay(
         self,

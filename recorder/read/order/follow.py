@@ -1,44 +1,101 @@
-"""Goes on reading in time order while a daemon writes."""
+"""Goes on reading in time order while a daemon writes: from its ring if it can, or else from the journal."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
 
-from recorder.base.times import SECOND
+from recorder.base.storage.folder import Folder, LocalFolder
+from recorder.base.times import FOREVER, SECOND
+from recorder.journal.ring import HAS_RING, RingReader
 from recorder.journal.segments import exchange_of
+from recorder.read.order.live import LONGEST_HOLD, POLL_SECONDS, LiveFollower
 from recorder.read.order.time_merge import Slice, by_time, slices
 from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.select import Selection
 from recorder.venues import decoder_of
 
-POLL_SECONDS = 0.2  # between looks at a running daemon's journal
 WRITE_DELAY = SECOND  # within this time, a healthy daemon has written what it received
+_NEAR = 3 * SECOND  # to the present, from where the rest is read in one piece
 
 
 def followed_slices(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> Iterator[Slice]:
-    """Each journal has its own cursor, so that one whose disk lags comes late and not never."""
+    """Each journal has its own cursor, so that one whose disk lags comes late and not never.
+
+    While there is nothing new, empty slices come. Those from the ring have the table book_reach too.
+    """
     cursors: dict[str, int] = {}
+    join_at = 0.0
     while True:
-        written = time.time_ns() - WRITE_DELAY
-        settled = {}
-        horizon = min(written, selection.end)
-        for journal in index.journals(selection, tables):
-            for day in journal.days()[-1:]:
-                contents = index.contents(journal, day, selection.end)
-                settled[journal.name] = contents.settled + 1
-                if written - 10 * WRITE_DELAY < contents.settled < contents.through:
-                    horizon = min(horizon, contents.settled + 1)  # a book frame waits for an earlier one
-        ends = {journal: max(min(end, horizon), selection.start) for journal, end in settled.items()}
-        spans = {
-            j: (cursors.get(j, selection.start), end) for j, end in ends.items() if end > cursors.get(j, 0)
-        }
-        yield from _read_spans(index, tables, selection, spans)
-        cursors |= {journal: end for journal, (_, end) in spans.items()}
+        horizon = yield from _written_slices(index, tables, selection, cursors)
         if horizon == selection.end:
             return
+        is_near = max(horizon, selection.start) > time.time_ns() - _NEAR
+        if is_near and time.monotonic() > join_at and (ring := _ring_of(index.folder)):
+            # To join makes the daemon write a block, so one that fails is not tried again at once.
+            join_at = time.monotonic() + 1
+            with closing(ring), suppress(FileNotFoundError):  # a roll has replaced a file
+                yield from LiveFollower(index, tables, selection, cursors, ring).run()
+        yield Slice(horizon, {})
         time.sleep(POLL_SECONDS)
+
+
+def until_start_is_written(index: ArchiveIndex, selection: Selection) -> Iterator[Slice]:
+    """Empty slices, until the journals hold all that was received before the start."""
+    while (ahead := selection.start - time.time_ns()) > 0:
+        yield Slice(0, {})
+        time.sleep(min(ahead / SECOND, POLL_SECONDS))
+    written_by = selection.start + WRITE_DELAY
+    if time.time_ns() > written_by:
+        return
+    ring = _ring_of(index.folder)  # to join makes the daemon write what it has
+    if ring is None:
+        time.sleep(max(0, written_by - time.time_ns()) / SECOND)
+        return
+    ring.close()
+    places = ring.journals
+    for journal in index.journals(selection):
+        while journal.name in places and time.time_ns() < written_by:
+            if _written_through(index, journal) >= places[journal.name].after:
+                break
+            time.sleep(0.01)
+
+
+def _written_through(index: ArchiveIndex, journal: JournalIndex) -> int:
+    return max((index.contents(journal, day, FOREVER).through for day in journal.days()[-1:]), default=0)
+
+
+def _ring_of(folder: Folder) -> RingReader | None:
+    with suppress(OSError):
+        if HAS_RING and isinstance(folder, LocalFolder):
+            return RingReader(folder.root)
+    return None
+
+
+def _written_slices(
+    index: ArchiveIndex, tables: Sequence[str], selection: Selection, cursors: dict[str, int]
+) -> Generator[Slice, None, int]:
+    """What the journals hold beyond the cursors. Returns the time up to which it has read."""
+    written = time.time_ns() - WRITE_DELAY
+    horizon = min(written, selection.end)
+    settled = {}
+    for journal in index.journals(selection, tables):
+        for day in journal.days()[-1:]:
+            contents = index.contents(journal, day, selection.end)
+            settled[journal.name] = contents.settled + 1
+            if written - LONGEST_HOLD < contents.settled < contents.through:
+                horizon = min(horizon, contents.settled + 1)  # a book frame waits for an earlier one
+    spans = {}
+    for name, unsettled in settled.items():
+        start = cursors.get(name, selection.start)
+        if start < (end := min(unsettled, horizon)):
+            spans[name] = start, end
+    yield from _read_spans(index, tables, selection, spans)
+    cursors |= {name: end for name, (_, end) in spans.items()}
+    return horizon
 
 
 def _read_spans(

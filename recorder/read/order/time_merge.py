@@ -6,7 +6,7 @@ read and is older than the top of the heap is complete, and can be handed out.
 
 import heapq
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import count
@@ -61,6 +61,11 @@ def slices(
             if failures == TRIES:
                 raise
             index.forget()
+
+
+def in_replay_order(keys: Iterable[Key]) -> list[Key]:
+    """The order in which rows of the same instant come."""
+    return sorted(keys, key=lambda key: (all_tables().index(key[1]), key[0]))
 
 
 def by_time(table: pa.Table) -> tuple[Indices, pa.Table]:
@@ -132,7 +137,7 @@ class _Merge:
 
     def _cut(self, end: int) -> dict[Key, pa.Table]:
         tables = {}
-        for key in sorted(self._pool, key=lambda key: (all_tables().index(key[1]), key[0])):
+        for key in in_replay_order(self._pool):
             heads = []
             rest = []
             for serial, ts, table in sorted(self._pool[key], key=lambda held: held[0]):

@@ -53,6 +53,11 @@ class ReachFinder:
         """The edges of keyframes that the reader has made itself, by stream and time."""
         self._recorded = snapshots
 
+    def expect_rows(self, rows: pa.Table) -> None:
+        """Rows of book_reach that may not be on the disk yet."""
+        self._recorded = {}
+        self._take(rows)
+
     def look_up(self, rows: pa.Table) -> None:
         """One read for the rows of many streams, ahead of a call of `edges` for each."""
         if venue_of(self._exchange).chain_rule.fetches_snapshot and flags(rows["is_snapshot"]).any():
@@ -104,14 +109,16 @@ class ReachFinder:
             return
         streams, times = zip(*snapshots, strict=True)
         selection = Selection.of(self._exchange, streams).during(min(times), max(times) + 1)
-        rows = load_table(self._index, BOOK_REACH.name, selection)
+        self._recorded = dict.fromkeys(snapshots)
+        self._take(load_table(self._index, BOOK_REACH.name, selection))
+
+    def _take(self, rows: pa.Table) -> None:
         sides = []
         for name, is_bid in (("bid_reach", True), ("ask_reach", False)):
             price = column(rows, name).fill_null(0)
             sides.append(array_book.to_levels(price, price, np.full(len(rows), is_bid)))  # size 0 for a null
         names = (Stream(**row) for row in rows.select(Stream._fields).to_pylist())
         keys = zip(names, integers(rows, "ts_recv").tolist(), strict=True)
-        self._recorded = dict.fromkeys(snapshots)
         for key, pair in zip(keys, np.stack(sides, axis=1), strict=True):
             self._recorded[key] = pair[pair[:, SIZE] != 0]
 

@@ -20,6 +20,9 @@ _ROWS_AT_ONCE = 2**12  # so that the events stay in the processor's cache
 
 
 def events_of(piece: Slice) -> Iterator[list[Event]]:
+    if not piece.tables:
+        yield []
+        return
     sources = [_EventSource(exchange, name, table) for (exchange, name), table in piece.tables.items()]
     cuts = _batch_starts(sources)
     spans_by_source = [

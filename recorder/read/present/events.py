@@ -95,6 +95,15 @@ class Gap(Event):
     detail: str
 
 
+class Loss(Event):
+    """A gap has begun. It comes when the recorder knew, and only to a replay that asks for `losses`."""
+
+    type: ClassVar[str] = "loss"
+    ts_start: int
+    reason: str
+    detail: str
+
+
 _BASES = {
     "trades": Trade,
     "books": Book,
@@ -102,6 +111,7 @@ _BASES = {
     "candles": Candle,
     "liquidations": Liquidation,
     "gaps": Gap,
+    "losses": Loss,
     "private_gaps": Gap,
 }
 
@@ -112,7 +122,7 @@ def event_class(exchange: str, table: str) -> type[Event]:
 
     schema = decoder_of(exchange).tables[table]
     base = _BASES.get(table, Event)
-    kind = table.removesuffix("s")
+    kind = Loss.type if base is Loss else table.removesuffix("s")
     names = [column.name for column in schema.columns if not column.per_level]
     if schema.has_levels:
         names += ["bids", "asks"]

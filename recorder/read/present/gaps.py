@@ -24,6 +24,7 @@ from recorder.read.scan.lasting_gaps import HINDSIGHT
 from recorder.read.select import Selection
 from recorder.venues import venue_of
 from recorder.venues.instruments import INSTRUMENTS
+from recorder.venues.schema import GAP_TABLES
 
 _LOOK_BACK_DAYS = 7  # for a sign that a quiet stream was being recorded before the span
 _NOT_HELD = "neither recorded nor in a history file"
@@ -155,7 +156,7 @@ class Gaps:
         if is_before_span:
             return
         for table, stream, _, first, _ in contents.recorded_extents:
-            if table not in ("gaps", INSTRUMENTS) and self._selection.matches(self.exchange, stream):
+            if table not in (*GAP_TABLES, INSTRUMENTS) and self._selection.matches(self.exchange, stream):
                 self.first_recorded[stream] = min(first, self.first_recorded.get(stream, first))
 
     def _recording_began(self, stream: Stream) -> int:

@@ -7,7 +7,7 @@ from recorder.base.errors import UsageError
 from recorder.base.streams import HARMLESS
 from recorder.base.times import FOREVER
 from recorder.book.plain_book import Side
-from recorder.read.present.events import Book, Event, Gap
+from recorder.read.present.events import Book, Event, Gap, Loss
 
 Level: TypeAlias = tuple[float, float]
 
@@ -55,6 +55,8 @@ class OrderBook:
             is_own = event.stream == self._stream() and event.reason not in HARMLESS
             if is_own and (event.ts_end or FOREVER) > self.ts_recv:
                 self._forget()
+        elif isinstance(event, Loss) and event.stream == self._stream():
+            self._forget()
 
     def _stream(self) -> tuple[str, str, str, str]:
         return self.exchange, self.market, self.symbol, self.channel

@@ -17,7 +17,8 @@ from recorder.journal.blocks import Kind, Record, read_blocks
 from recorder.journal.reader import Damage, journal_records
 from recorder.journal.segments import Segment, all_segments
 from recorder.journal.tail import Tail
-from recorder.read.order.follow import POLL_SECONDS, WRITE_DELAY
+from recorder.read.order.follow import WRITE_DELAY
+from recorder.read.order.live import POLL_SECONDS
 from recorder.read.select import Selection
 from recorder.venues import venue_of
 from recorder.venues.client import UNREADABLE, ClientProtocol, Envelope

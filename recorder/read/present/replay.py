@@ -12,7 +12,7 @@ from recorder.base.times import DAY, FOREVER
 from recorder.book import array_book
 from recorder.book.array_book import Levels
 from recorder.book.edges import reach_prices
-from recorder.read.order.follow import followed_slices
+from recorder.read.order.follow import followed_slices, until_start_is_written
 from recorder.read.order.time_merge import Slice, slices
 from recorder.read.present.best_frames import BestFrames
 from recorder.read.present.book_reach import ReachFinder
@@ -23,6 +23,7 @@ from recorder.read.scan.lasting_gaps import lasting_gaps
 from recorder.read.scan.parts import Columns
 from recorder.read.select import Selection
 from recorder.venues import decoder_of, venue_of
+from recorder.venues.schema import BOOK_REACH
 
 
 def replay_slices(
@@ -35,15 +36,22 @@ def replay_slices(
     best: BestFrames | None = None,
     with_reach: bool = False,
 ) -> Iterator[Slice]:
-    """With `best`, books come as their best levels. `with_reach` adds the reach to snapshots."""
+    """With `best`, books come as their best levels. `with_reach` adds the reach to snapshots.
+
+    With `follow`, empty slices come while there is nothing new.
+    """
     reaches = {exchange: ReachFinder(index, exchange) for exchange in selection.exchanges}
     for piece in _stored_slices(index, tables, selection, None if best else columns, reaches, follow):
+        for exchange, name in list(piece.tables):
+            if name == BOOK_REACH.name:
+                reaches[exchange].expect_rows(piece.tables[exchange, name])
         for (exchange, name), rows in list(piece.tables.items()):
             if name == "books" and best:
                 piece.tables[exchange, name] = best.rows(exchange, rows, reaches[exchange])
             elif name == "books" and with_reach:
                 piece.tables[exchange, name] = _with_reach(exchange, rows, reaches[exchange])
-        if filled := {key: rows for key, rows in piece.tables.items() if len(rows)}:
+        filled = {key: rows for key, rows in piece.tables.items() if len(rows) and key[1] in tables}
+        if filled or follow:
             yield Slice(piece.end, filled)
     if len(tables) == 1 and not follow:  # among other events, a gap comes only when it ends
         (table,) = tables
@@ -60,6 +68,8 @@ def _stored_slices(
     follow: bool,
 ) -> Iterator[Slice]:
     if "books" in tables and 0 < selection.start < selection.end:
+        if follow:
+            yield from until_start_is_written(index, selection)
         opening = {}
         for exchange in sorted(index.exchanges(selection)):
             if books := _opening_books(index, exchange, selection):

@@ -12,6 +12,8 @@ from recorder.base.times import SECOND
 
 T = TypeVar("T")
 
+_LONGEST_SLEEP = 0.2  # seconds; then an empty batch comes, so that whoever waits can be cancelled
+
 _time = attrgetter("ts_recv")
 
 
@@ -37,12 +39,15 @@ def paced(batches: Iterable[Sequence[T]], speed: float | None) -> Iterator[Seque
     origin: tuple[float, int] | None = None
     for batch in batches:
         done = 0
+        if not batch:
+            yield batch
         while done < len(batch):
             began, first = origin = origin or (time.monotonic(), _time(batch[0]))
             played = int((time.monotonic() - began) * speed * SECOND)
             due = bisect_right(batch, first + played, done, key=_time)
             if due == done:
-                time.sleep(min((_time(batch[done]) - first - played) / speed / SECOND, 3600))
+                time.sleep(min((_time(batch[done]) - first - played) / speed / SECOND, _LONGEST_SLEEP))
+                yield ()
             else:
                 yield batch[done:due]
                 done = due

@@ -93,7 +93,7 @@ class JournalIndex:
     def __init__(self, folder: Folder, journal: str, numbers: Numbers) -> None:
         self.name = journal
         self._folder = folder
-        self._numbers = numbers
+        self.numbers = numbers
         self._listing: _Listing | None = None
         self._rolled: dict[str, tuple[_Version, _RolledDay | None]] = {}
         self._sources: dict[str, tuple[_Version, DaySources]] = {}
@@ -151,6 +151,17 @@ class JournalIndex:
                 contents.settled = rows.stitcher.settled()
             return contents
 
+    def newest_state(self) -> tuple[State, list[Extent]]:
+        """A copy of the stitcher's state after the last record on disk, and the extents of that day."""
+        with self._lock:
+            for name in self.days()[-1:]:
+                sources = self._sources_of(name)
+                if len(sources.rolled) > 1:  # no one state goes on from several writers
+                    break
+                rows = self._unrolled_rows(sources, FOREVER)
+                return decode_state(encode_state(rows.stitcher.state)), rows.extents.listed()
+            return State(), []
+
     def _current_listing(self) -> _Listing:
         """On a disk, the folders' times say whether they have to be listed again."""
         folder = self._folder
@@ -197,7 +208,7 @@ class JournalIndex:
             return None
         checkpoint, extents_place = found
         try:
-            sources = choose_sources(self._folder, self.name, name, self._numbers, lambda: [checkpoint])
+            sources = choose_sources(self._folder, self.name, name, self.numbers, lambda: [checkpoint])
         except RecorderError:  # perhaps a compaction meanwhile; the usual way finds out
             return None
         is_whole = sources.rolled and not sources.lacks(FOREVER)
@@ -208,7 +219,7 @@ class JournalIndex:
         known, sources = self._sources.get(name, (None, None))
         if sources is None or known != version or version.has_open_segment:
             sources = choose_sources(
-                self._folder, self.name, name, self._numbers, partial(self._read_checkpoints, name)
+                self._folder, self.name, name, self.numbers, partial(self._read_checkpoints, name)
             )
             if any(segment.is_history for segment in sources.day.segments):
                 self._unrolled.pop(name, None)
@@ -222,7 +233,7 @@ class JournalIndex:
 
     def _unrolled_rows(self, sources: DaySources, until: int) -> UnrolledRows:
         day = sources.day
-        empty = Checkpoint(CHECKPOINT_FORMAT, day.journal, day.name, "", self._numbers)
+        empty = Checkpoint(CHECKPOINT_FORMAT, day.journal, day.name, "", self.numbers)
         base = sources.rolled[0] if sources.rolled else empty
         rows = self._unrolled.pop(day.name, None)
         if rows is None or rows.base != base or not rows.can_extend(day.segments):
@@ -239,7 +250,7 @@ class JournalIndex:
         for earlier in reversed([day for day in self.days() if day < name]):
             sources = self._sources_of(earlier)
             day = sources.day
-            kept = [checkpoint for checkpoint in day.checkpoints if checkpoint.numbers == self._numbers]
+            kept = [checkpoint for checkpoint in day.checkpoints if checkpoint.numbers == self.numbers]
             has_final_state = not sources.lacks(FOREVER) or (
                 kept and not day.unrolled() and not day.doubled()
             )

@@ -10,18 +10,18 @@ from recorder.read.scan.archive_index import ArchiveIndex, days_of, selected_ext
 from recorder.read.select import Selection, stream_tables
 from recorder.venues import EXCHANGES, decoder_of
 from recorder.venues.instruments import INSTRUMENTS
-from recorder.venues.schema import LIQUIDATIONS
+from recorder.venues.schema import GAP_TABLES, LIQUIDATIONS
 
 
 def only_gaps(tables: Sequence[str]) -> bool:
     """Then finding nothing is good news."""
-    return all("gaps" in table for table in tables)
+    return all(table in GAP_TABLES for table in tables)
 
 
 def no_match(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
     """Says what there is, for a query that found nothing."""
     location = index.folder.location
-    everything = index.extents(Selection(), {*stream_tables(), *(t for t in tables if "gaps" not in t)})
+    everything = index.extents(Selection(), {*stream_tables(), *(t for t in tables if t not in GAP_TABLES)})
     if not everything:
         return f"nothing has been recorded in {location} yet"
     if INSTRUMENTS in tables and not any(extent.table == INSTRUMENTS for _, extent in everything):

@@ -18,7 +18,7 @@ from recorder.book.many_books import fold_books
 from recorder.roll.stitch import far_deletions
 from recorder.roll.stitch.book_batch import BookBatch
 from recorder.roll.stitch.book_record import BookRecord, keyframe_allowance
-from recorder.roll.stitch.coverage import EndedGap
+from recorder.roll.stitch.coverage import BegunGap, EndedGap, GapNews
 from recorder.roll.stitch.keyframes import WholeBook
 
 CROSSED = "the best bid is at or above the best ask"
@@ -28,7 +28,7 @@ CROSSED = "the best bid is at or above the best ask"
 class BookNotes:
     """What a batch's books give besides their own frames."""
 
-    gaps: list[tuple[int, EndedGap]] = field(default_factory=list)  # with their streams
+    gaps: list[tuple[int, GapNews]] = field(default_factory=list)  # with their streams
     keyframes: list[WholeBook] = field(default_factory=list)
     snapshots: list[WholeBook] = field(default_factory=list)  # the fetched ones
 
@@ -67,7 +67,7 @@ class BookLevels:
         book.keyframe_in = keyframe_allowance(len(levels))
         self._note_applied(frame)
         if array_book.is_crossed(levels):
-            book.crossed_since = ts - 1
+            self._begin_crossing(ts)
             self._batch.in_gap[frame] = True
         if self._batch.rule.fetches_snapshot:
             book.edges = self._edges_of(frame).tobytes()
@@ -148,7 +148,7 @@ class BookLevels:
         for turn in np.flatnonzero(is_crossed != was_crossed).tolist():
             ts = int(self._batch.ts[frames[turn]])
             if is_crossed[turn]:
-                book.crossed_since = ts - 1
+                self._begin_crossing(ts)
                 continue
             # The keyframe comes just before the update that uncrosses the book, and already includes it.
             updates = self._batch.levels(frames[applied : turn + 1])
@@ -157,6 +157,10 @@ class BookLevels:
             self._note_applied(int(frames[turn]))
             self._end_crossing(ts)
             self._notes.keyframes.append(self._whole_book(ts))
+
+    def _begin_crossing(self, ts: int) -> None:
+        self._book.crossed_since = ts - 1
+        self._notes.gaps.append((self._stream, BegunGap(ts - 1, ts, Reason.CROSSED_BOOK, CROSSED)))
 
     def _end_crossing(self, ts: int) -> None:
         if since := self._book.crossed_since:

@@ -10,7 +10,7 @@ from recorder.book.chains import Broken, Update
 from recorder.roll.stitch.book_batch import BookBatch
 from recorder.roll.stitch.book_levels import BookLevels, BookNotes
 from recorder.roll.stitch.book_record import BookCopy, BookRecord
-from recorder.roll.stitch.coverage import EndedGap, Loss
+from recorder.roll.stitch.coverage import EndedGap, GapNews, Loss
 from recorder.roll.stitch.state import State
 
 _LEFT_WHOLE = (Reason.DISCONNECT, Reason.STALL, Reason.NOT_RUNNING)  # the book was right when it was lost
@@ -22,7 +22,7 @@ class BookMerge:
     def __init__(self, state: State, stream: int, batch: BookBatch, notes: BookNotes) -> None:
         self.book = state.books.setdefault(stream, BookRecord())
         self.coverage = state.coverage_of(stream)
-        self.gaps: list[EndedGap] = []
+        self.gaps: list[GapNews] = []
         self._state = state
         self._batch = batch
         self._headers = batch.headers

@@ -4,7 +4,7 @@ A connection can be found dead long after it fell silent, so a loss is dated bac
 the part of that time which no other connection covered becomes a gap.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import msgspec
 
@@ -18,6 +18,16 @@ class EndedGap(NamedTuple):
     end: int
     reason: str
     detail: str
+
+
+class BegunGap(NamedTuple):
+    start: int
+    known_at: int
+    reason: str
+    detail: str
+
+
+GapNews: TypeAlias = EndedGap | BegunGap
 
 
 class Loss(NamedTuple):
@@ -37,14 +47,14 @@ class Coverage(msgspec.Struct):
         self.live.setdefault(conn, ts)
         return self.end_gap(ts)
 
-    def down(self, conn: int, ts: int, loss: Loss, doubt_from: int | None = None) -> list[EndedGap]:
+    def down(self, conn: int, ts: int, loss: Loss, doubt_from: int | None = None) -> list[GapNews]:
         """`doubt_from` moves the start of a new gap back, over what may have been in flight."""
         began = self.live.pop(conn, None)
         if began is None:
             return [] if self.live else self._fail_again(ts, loss)
         since = min(max(loss.since, began), ts)
         self.past = [*self.past[1 - _REMEMBERED_SPANS :], (began, since)]
-        gaps = []
+        gaps: list[GapNews] = []
         reached = since
         for start, end in sorted([*self.past, *((start, ts) for start in self.live.values())]):
             if start > reached:
@@ -54,22 +64,23 @@ class Coverage(msgspec.Struct):
         if not self.live:
             if reached == since and doubt_from is not None:
                 reached = max(began, min(reached, doubt_from))
-            self.gap = loss._replace(since=reached)
+            gaps.append(self._begin_gap(loss._replace(since=reached), ts))
         return gaps
 
-    def _fail_again(self, ts: int, loss: Loss) -> list[EndedGap]:
+    def _begin_gap(self, loss: Loss, ts: int) -> BegunGap:
+        self.gap = loss
+        return BegunGap(loss.since, ts, loss.reason, loss.detail)
+
+    def _fail_again(self, ts: int, loss: Loss) -> list[GapNews]:
         """A gap keeps its first reason, unless the recorder stops or starts or the venue refuses."""
         gap = self.gap
         if gap is None:
-            self.gap = loss._replace(since=min(loss.since, ts))
-            return []
+            return [self._begin_gap(loss._replace(since=min(loss.since, ts)), ts)]
         telling = (Reason.NOT_RUNNING, Reason.REJECTED)
         if gap.reason == loss.reason or not (loss.reason in telling or gap.reason == Reason.NOT_RUNNING):
             return []
         change = min(max(loss.since, gap.since), ts) if gap.reason == Reason.NOT_RUNNING else ts
-        gaps = self.end_gap(change)
-        self.gap = loss._replace(since=change)
-        return gaps
+        return [*self.end_gap(change), self._begin_gap(loss._replace(since=change), ts)]
 
     def end_gap(self, ts: int) -> list[EndedGap]:
         gap = self.gap

@@ -19,7 +19,7 @@ from recorder.roll.stitch.book_batch import BookBatch
 from recorder.roll.stitch.book_levels import CROSSED
 from recorder.roll.stitch.books import IncrementalBooks
 from recorder.roll.stitch.carry import CarriedValues
-from recorder.roll.stitch.coverage import EndedGap, Loss
+from recorder.roll.stitch.coverage import BegunGap, EndedGap, GapNews, Loss
 from recorder.roll.stitch.forgetting import forget_unrecorded
 from recorder.roll.stitch.keyframes import WholeBook, hourly_keyframes, keyframe_rows, reach_rows
 from recorder.roll.stitch.outages import Change, StreamChanges, forget_connections
@@ -29,7 +29,7 @@ from recorder.roll.stitch.timeline import Batch
 from recorder.roll.stitch.trades import Lookup, NewTrades
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.decoding import working_schema
-from recorder.venues.schema import BOOK_REACH, LIQUIDATIONS, OFF_BOOK_TRADES
+from recorder.venues.schema import BOOK_REACH, LIQUIDATIONS, LOSSES, OFF_BOOK_TRADES
 
 _NO_ROWS = np.empty(0, np.int64)
 
@@ -43,7 +43,7 @@ class Stitcher:
         self._decoder = decoder_of(self.exchange)
         self._gaps_table = "private_gaps" if is_private(journal) else "gaps"
         self._ids = {stream: at for at, stream in enumerate(state.streams)}
-        self._gaps: list[tuple[int, EndedGap]] = []
+        self._gaps: list[tuple[int, GapNews]] = []
         self._is_incremental: list[bool] = []  # by stream
         self._new_trades = NewTrades(state, self._decoder, self.stream_id, lookup)
         for book in state.books.values():
@@ -85,7 +85,8 @@ class Stitcher:
         if "tickers" in tables:
             tables["tickers"] = without_empty_quotes(tables["tickers"])
         self._track_coverage(outages, batch.tables.get("trades"))
-        self._gaps += self._new_trades.finish_batch(batch.end, self._gaps)
+        self._gaps += self._new_trades.finish_batch(batch.end, self._ended())
+        tables |= self._begun_gaps(first, batch.end)
         tables |= self._ended_gaps(first, batch.end, outages.shed)
         state.through = batch.end
         forget_connections(state)
@@ -191,7 +192,7 @@ class Stitcher:
                 if coverage.gap and coverage.gap.source == source and not coverage.live:
                     self._add_gaps(stream, coverage.down(0, ts, stop))
 
-    def _take_change(self, stream: int, change: Change, trade_times: Indices) -> list[EndedGap]:
+    def _take_change(self, stream: int, change: Change, trade_times: Indices) -> Sequence[GapNews]:
         ts, conn, loss = change
         coverage = self.state.coverage_of(stream)
         if loss is None:
@@ -204,7 +205,7 @@ class Stitcher:
         last_trade = int(trade_times[trade_times <= ts].max(initial=self.state.last_trade.get(stream, 0)))
         return coverage.down(conn, ts, loss, doubt_from=max(last_trade, loss.since - SECOND))
 
-    def _add_gaps(self, stream: int, gaps: list[EndedGap]) -> None:
+    def _add_gaps(self, stream: int, gaps: Sequence[GapNews]) -> None:
         self._gaps += [(stream, gap) for gap in gaps]
 
     def _split_gaps(self, midnight: int) -> None:
@@ -219,9 +220,29 @@ class Stitcher:
                 self._add_gaps(stream, [EndedGap(book.crossed_since, midnight, Reason.CROSSED_BOOK, CROSSED)])
                 book.crossed_since = midnight
 
+    def _begun_gaps(self, first: int, last: int) -> dict[str, pa.Table]:
+        begun = sorted((stream, gap) for stream, gap in self._gaps if isinstance(gap, BegunGap))
+        if not begun or self._gaps_table != "gaps":
+            return {}
+        rows = [
+            {
+                "ts_recv": min(max(gap.known_at, first), last),
+                "conn": 0,
+                "stream": stream,
+                "ts_start": gap.start,
+                "reason": str(gap.reason),
+                "detail": gap.detail,
+            }
+            for stream, gap in begun
+        ]
+        return {LOSSES.name: pa.Table.from_pylist(rows, self._schema(LOSSES.name))}
+
+    def _ended(self) -> list[tuple[int, EndedGap]]:
+        return [(stream, gap) for stream, gap in self._gaps if isinstance(gap, EndedGap)]
+
     def _ended_gaps(self, first: int, last: int, shed: dict[str, str]) -> dict[str, pa.Table]:
         """`shed` says, per source, what an overflow of its journal's buffer cost."""
-        ended = self._gaps
+        ended = self._ended()
         self._gaps = []
         if shed:
             for coverage in self.state.coverage.values():

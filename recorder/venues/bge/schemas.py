@@ -21,4 +21,4 @@ PERCENT10 = schema.Table(
     tuple(column for column in BOOKS.columns if column.name not in ("is_keyframe", "in_gap")),
 )
 
-TABLES = (TRADES, BOOKS, TICKERS, CANDLES, schema.GAPS, schema.INSTRUMENTS, PERCENT10)
+TABLES = (TRADES, BOOKS, TICKERS, CANDLES, schema.GAPS, schema.LOSSES, schema.INSTRUMENTS, PERCENT10)

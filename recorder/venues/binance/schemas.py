@@ -69,6 +69,7 @@ TABLES = (
     CANDLES,
     LIQUIDATIONS,
     schema.GAPS,
+    schema.LOSSES,
     schema.INSTRUMENTS,
     schema.BOOK_REACH,
     OFF_BOOK_TRADES,

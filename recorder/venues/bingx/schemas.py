@@ -25,4 +25,4 @@ CANDLES = schema.CANDLES.plus(
     number("contracts", "Coin-M: volume so far.", "contracts"),
 )
 
-TABLES = (TRADES, BOOKS, TICKERS, CANDLES, schema.GAPS, schema.INSTRUMENTS)
+TABLES = (TRADES, BOOKS, TICKERS, CANDLES, schema.GAPS, schema.LOSSES, schema.INSTRUMENTS)

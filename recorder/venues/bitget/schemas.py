@@ -127,6 +127,16 @@ BALANCES = schema.table(
 )
 
 TABLES = (
-    *(TRADES, BOOKS, TICKERS, CANDLES, schema.GAPS, schema.INSTRUMENTS, LIQUIDATIONS, AUCTIONS),
+    *(
+        TRADES,
+        BOOKS,
+        TICKERS,
+        CANDLES,
+        schema.GAPS,
+        schema.LOSSES,
+        schema.INSTRUMENTS,
+        LIQUIDATIONS,
+        AUCTIONS,
+    ),
     *(ORDERS, FILLS, POSITIONS, BALANCES, schema.PRIVATE_GAPS),
 )

@@ -56,4 +56,4 @@ TICKERS = replace(
 CANDLES = schema.CANDLES.plus(schema.IS_CLOSED)
 LIQUIDATIONS = schema.LIQUIDATIONS.plus(TS_SENT, text("position_side", "long or short."))
 
-TABLES = (TRADES, BOOKS, TICKERS, CANDLES, LIQUIDATIONS, schema.GAPS, schema.INSTRUMENTS)
+TABLES = (TRADES, BOOKS, TICKERS, CANDLES, LIQUIDATIONS, schema.GAPS, schema.LOSSES, schema.INSTRUMENTS)

@@ -41,4 +41,14 @@ PRICE_LIMITS = schema.table(
     flag("is_enabled", "The limits are in force; null in older captures."),
 )
 
-TABLES = (TRADES, BOOKS, TICKERS, CANDLES, LIQUIDATIONS, PRICE_LIMITS, schema.GAPS, schema.INSTRUMENTS)
+TABLES = (
+    TRADES,
+    BOOKS,
+    TICKERS,
+    CANDLES,
+    LIQUIDATIONS,
+    PRICE_LIMITS,
+    schema.GAPS,
+    schema.LOSSES,
+    schema.INSTRUMENTS,
+)

@@ -229,6 +229,19 @@ async def test_status_shows_health_and_an_outage_does_not_flood_the_log(tmp_path
                 ("down", 3),
             ]
             assert status["feeds"][0]["rate"] > 0 and running.log.count("warning") <= 3
+            shown = await recorder_async("status", "-c", config, "--symbol", "btc/usdt", code=1)
+            assert re.search(r"bitget +spot +BTCUSDT +trade +live .* ago +\d", shown.stdout), shown.stdout
+            assert len(re.findall(r"bitopro +spot +\S+ +\S+ +disconnected", shown.stdout)) == 3
+            wrong = await recorder_async("status", "-c", config, "--symbol", "BTC/UDST", code=2)
+            assert "BTC/UDST" in wrong.stderr
+
+            command = [*COMMAND, "status", "-c", str(config), "--watch", "--json"]
+            watch = await trio.lowlevel.open_process(command, stdout=subprocess.PIPE)
+            printed = b""
+            while printed.count(b"\n") < 2:
+                printed += await watch.stdout.receive_some()
+            watch.send_signal(signal.SIGINT)
+            assert await watch.wait() == 0
         assert "not running" in (await recorder_async("status", "-c", config, code=1)).stdout
 
 

@@ -1,0 +1,153 @@
+"""Follows a daemon on this host through its ring, for as long as that has everything that is selected."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.base.times import FOREVER, HOUR, SECOND, day_of
+from recorder.journal.ring import FAREWELL, Entry, Overtaken, RingReader
+from recorder.journal.segments import Segment
+from recorder.read.order.time_merge import Key, Slice, by_time, in_replay_order, slices
+from recorder.read.scan.archive_index import ArchiveIndex
+from recorder.read.scan.live_rows import LiveRows, NeedsArchive
+from recorder.read.select import Selection
+from recorder.venues.schema import BOOK_REACH
+
+POLL_SECONDS = 0.2  # the longest time between two slices, which may be empty
+LONGEST_HOLD = 10 * SECOND  # of all rows, behind a book frame that waits for an earlier one
+_RING_POLL_SECONDS = 0.002
+_DISK_PATIENCE = 0.5  # seconds, for what the daemon had received before the ring began
+
+
+class LiveFollower:
+    """`cursors` says, per journal, from when on rows are still to be handed out. It is kept up to date."""
+
+    def __init__(
+        self,
+        index: ArchiveIndex,
+        tables: Sequence[str],
+        selection: Selection,
+        cursors: dict[str, int],
+        ring: RingReader,
+    ) -> None:
+        self._index = index
+        self._tables = [*tables, BOOK_REACH.name] if "books" in tables else tables
+        self._selection = selection
+        self._cursors = cursors
+        self._ring = ring
+        self._live: dict[str, LiveRows] = {}
+        self._pending: dict[Key, list[pa.Table]] = defaultdict(list)
+        self._began = time.time_ns()
+        self._listings: dict[str, list[str]] = {}
+        self._journals: list[str] = []
+        self._listed_at = 0.0
+
+    def run(self) -> Iterator[Slice]:
+        """Ends when only the journal can go on, which may be at once."""
+        if self._has_other_writers() or not self._join():
+            return
+        yielded_at = time.monotonic()
+        while time.time_ns() < self._selection.end + SECOND:
+            last_word = self._ring.last_word()
+            try:
+                entries = self._ring.read()
+                if self._has_other_writers():
+                    return
+                self._take(entries)
+            except (Overtaken, NeedsArchive):
+                return
+            if last_word is not None and last_word != FAREWELL:
+                for live in self._live.values():
+                    self._keep(live, live.take_crash())
+            piece = self._release()
+            if piece.tables or time.monotonic() > yielded_at + POLL_SECONDS:
+                yield piece
+                yielded_at = time.monotonic()
+            if last_word is not None or piece.end >= self._selection.end:
+                return
+            if not entries:
+                time.sleep(_RING_POLL_SECONDS)
+
+    def _join(self) -> bool:
+        """Reads the journals up to where the ring begins."""
+        folder = self._index.folder
+        give_up_at = time.monotonic() + _DISK_PATIENCE
+        for journal in self._index.journals(self._selection, self._tables):
+            place = self._ring.journals.get(journal.name)
+            if place is None:
+                continue
+            while True:
+                live = LiveRows(folder, journal, place.source, self._tables, self._selection)
+                if live.through >= place.after:
+                    break
+                if time.monotonic() > give_up_at:
+                    return False
+                time.sleep(5 * _RING_POLL_SECONDS)
+            if live.waiting_since() < FOREVER:  # the journal could give that frame too, a moment later
+                return False
+            self._live[journal.name] = live
+        for name, live in self._live.items():
+            start = self._cursors.get(name, self._selection.start)
+            span = self._selection.only(live.exchange).during(start, live.through + 1)
+            for piece in slices(self._index, self._tables, span) if start <= live.through else ():
+                for key, rows in piece.tables.items():
+                    self._pending[key].append(rows)
+        return bool(self._live)
+
+    def _has_other_writers(self) -> bool:
+        """Whether a selected journal grows by records that are not in the ring, such as a backfill's."""
+        if time.monotonic() > self._listed_at + POLL_SECONDS:
+            self._listed_at = time.monotonic()
+            self._journals = [each.name for each in self._index.journals(self._selection, self._tables)]
+        folder = self._index.folder
+        today = day_of(time.time_ns())
+        for journal in self._journals:
+            names = folder.names(f"journal/{journal}/{today}")
+            if names == self._listings.get(journal):
+                continue
+            self._listings[journal] = names
+            place = self._ring.journals.get(journal)
+            for segment in filter(None, (Segment.parse(journal, name) for name in names)):
+                is_foreign = place is None or segment.source != place.source
+                is_growing = segment.is_open and folder.is_being_written(segment.path)
+                if is_foreign and (is_growing or self._began <= segment.last < FOREVER):
+                    return True
+        return False
+
+    def _take(self, entries: list[Entry]) -> None:
+        for name, live in self._live.items():
+            self._keep(live, live.take([entry for entry in entries if entry.journal == name]))
+
+    def _keep(self, live: LiveRows, tables: Iterable[tuple[str, pa.Table]]) -> None:
+        for name, rows in tables:
+            self._pending[live.exchange, name].append(rows)
+
+    def _horizon(self) -> int:
+        """No row stamped before this is still to come."""
+        newest = max(live.through for live in self._live.values())
+        horizon = min(newest + 1, self._selection.end)
+        hour = newest - newest % HOUR
+        for live in self._live.values():
+            if (waiting_since := live.waiting_since()) > newest - LONGEST_HOLD:
+                horizon = min(horizon, waiting_since)
+            if live.through < hour and newest < hour + SECOND:  # its keyframes of the hour are due
+                horizon = min(horizon, hour)
+        return horizon
+
+    def _release(self) -> Slice:
+        horizon = self._horizon()
+        due = {}
+        for key in in_replay_order(self._pending):
+            ts, rows = by_time(pa.concat_tables(self._pending.pop(key)))
+            start, stop = np.searchsorted(ts, [self._selection.start, horizon]).tolist()
+            if start < stop:
+                due[key] = rows.slice(start, stop - start)
+            if max(start, stop) < len(rows):
+                self._pending[key].append(rows.slice(max(start, stop)))
+        for name, live in self._live.items():
+            reached = min(horizon, live.through + 1)
+            self._cursors[name] = max(self._cursors.get(name, self._selection.start), reached)
+        return Slice(horizon, due)

@@ -1,0 +1,124 @@
+"""One journal's rows, made from the daemon's ring by the roll's own stitcher, ahead of the disk."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NoReturn
+
+import numpy as np
+import pyarrow as pa
+
+from recorder.arrays.columns import integers, to_arrow
+from recorder.base.storage.folder import Folder
+from recorder.base.streams import Stream
+from recorder.base.times import FOREVER
+from recorder.catalog.checkpoint import Extent
+from recorder.catalog.row_groups import as_read
+from recorder.journal.blocks import DraftRun, encode_block, fast_compressor
+from recorder.journal.ring import Entry
+from recorder.journal.segments import Segment
+from recorder.read.scan.journal_index import JournalIndex
+from recorder.read.select import Selection
+from recorder.roll.stitch.layout import published
+from recorder.roll.stitch.stitcher import Stitcher
+from recorder.roll.stitch.timeline import Batch, Decoding, Ended, batches
+from recorder.venues import decoder_of, venue_of
+
+
+class NeedsArchive(Exception):
+    """Only the stored rows can tell whether a trade is new."""
+
+
+def _look_up(series: Stream, first: int, last: int, *, history_only: bool) -> NoReturn:
+    raise NeedsArchive
+
+
+class LiveRows:
+    def __init__(
+        self,
+        folder: Folder,
+        journal: JournalIndex,
+        source: str,
+        tables: Collection[str],
+        selection: Selection,
+    ) -> None:
+        """It goes on from what the journal holds on the disk now."""
+        state, extents = journal.newest_state()
+        self._folder = folder
+        self._segment = Segment(0, FOREVER, source, journal.name)
+        self._stitcher = Stitcher(journal.name, journal.numbers, state, _look_up)
+        self._tables = tables
+        self._selection = selection
+        self._compressor = fast_compressor()
+        self._is_selected: list[bool] = []  # by stream
+        self._trade_streams = _trade_streams(extents)
+        self._stand_ins = selection.filter.stand_ins(self.exchange, self._trade_streams)
+
+    @property
+    def exchange(self) -> str:
+        return self._stitcher.exchange
+
+    @property
+    def through(self) -> int:
+        return self._stitcher.state.through
+
+    def waiting_since(self) -> int:
+        """When the oldest frame came that a selected book holds back, or FOREVER."""
+        if "books" not in self._tables:
+            return FOREVER
+        state = self._stitcher.state
+        if not state.held:
+            return FOREVER
+        books = (book for at, book in state.books.items() if self._selects(state.streams[at]))
+        waiting = (
+            update.ts for book in books for copy in book.copies.values() for update in copy.chain.early
+        )
+        return min(waiting, default=FOREVER)
+
+    def take(self, entries: Sequence[Entry]) -> Iterator[tuple[str, pa.Table]]:
+        """The selected rows, by table. Raises NeedsArchive."""
+        after = self.through
+        new = [entry for entry in entries if entry.ts > after]
+        if not new:
+            return
+        runs: list[DraftRun] = [(entry.ts, entry.conn, entry.kind, entry.payloads) for entry in new]
+        origins = {entry.conn: entry.origin for entry in new if entry.origin}
+        block = self._compressor.compress(encode_block(runs, after, venue_of(self.exchange).spacing, origins))
+        decoding = Decoding(self._stitcher.numbers)
+        segment = self._segment
+        stream_id = self._stitcher.stream_id
+        for batch in batches(
+            self._folder, [segment], {segment: True}, after, FOREVER, decoding, stream_id, lambda _: block
+        ):
+            yield from self._rows(batch)
+
+    def take_crash(self) -> Iterator[tuple[str, pa.Table]]:
+        """The daemon has gone without closing its connections."""
+        ts = self.through + 1
+        return self._rows(Batch(ts, notes=[(ts, self._segment.source, Ended())]))
+
+    def _rows(self, batch: Batch) -> Iterator[tuple[str, pa.Table]]:
+        streams = self._stitcher.state.streams
+        for name, working in self._stitcher.stitch(batch).items():
+            if name not in self._tables:
+                continue
+            ids = integers(working, "stream")
+            if name == "trades":
+                self._note_trade_streams({streams[at] for at in set(ids.tolist())})
+            self._is_selected += map(self._selects, streams[len(self._is_selected) :])
+            keep = np.array(self._is_selected)[ids]
+            if keep.any():
+                selected = working if keep.all() else working.filter(to_arrow(keep))
+                rows = published(selected, decoder_of(self.exchange).tables[name], self.exchange, streams)
+                yield name, rows.cast(as_read(rows.schema))
+
+    def _note_trade_streams(self, streams: set[Stream]) -> None:
+        if not streams <= self._trade_streams:
+            self._trade_streams |= streams
+            self._stand_ins = self._selection.filter.stand_ins(self.exchange, self._trade_streams)
+            self._is_selected = []
+
+    def _selects(self, stream: Stream) -> bool:
+        return self._selection.may_concern(self.exchange, stream) or stream in self._stand_ins
+
+
+def _trade_streams(extents: Sequence[Extent]) -> set[Stream]:
+    return {extent.stream for extent in extents if extent.table == "trades"}
