@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+from recorder import Archive
 from tests.harness.commands import recorder
 from tests.harness.truth import key_of, landed_trades, unaccounted_trades
 from tests.months.life import VENUES
@@ -17,5 +18,21 @@ def check_archive(life):
         landed = landed_trades(life.data, name)
         missing = sum(key_of(trade) not in landed for trade in made)
         yield f"{name}: of {len(made):,} trades, {missing} are in gaps, and each other one landed once"
+        yield _check_audit(life, name, [trade for trade in made if key_of(trade) not in landed])
     assert "no damage found" in recorder("verify", "--data", life.data).stdout
     yield "`recorder verify` finds no damage"
+
+
+def _check_audit(life, name, missing):
+    """No missing trade is in a stretch that it calls complete, and it counts none that is not missing."""
+    verdicts = Archive(life.data).audit(name, channel="trades")
+    complete = verdicts[verdicts.status == "complete"]
+    starts = complete.ts_start.astype("int64")
+    ends = complete.ts_end.astype("int64")
+    for trade in missing:
+        is_denied = (complete.symbol == trade.symbol) & (starts < trade.made_ns) & (trade.made_ns < ends)
+        assert not is_denied.any(), (trade, complete[is_denied].to_dict("records"))
+    counted = int(verdicts.missing.sum())
+    assert counted <= len(missing), (name, counted, len(missing))
+    stretches = ", ".join(f"{count} {status}" for status, count in verdicts.status.value_counts().items())
+    return f"{name}: the audit agrees, and counts {counted} of them; its stretches are {stretches}"

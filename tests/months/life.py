@@ -39,7 +39,8 @@ VENUES = ("binance", "bitget", "okx")
 HOUR = 3600
 STEP_EVERY = 600  # seconds between two moves of each market
 ROLL_EVERY = 6  # hours
-SYMBOL_DAYS = 3  # for which each new listing lasts
+# For which each new listing lasts. The roll forgets it a week later, so on day 10 as many go as come.
+SYMBOL_DAYS = 1
 # By the day's number and the hour: for how many hours the recorder is down, and whether it stops cleanly.
 # There are none between days 7 and 90, since a restart would hide whatever grows.
 RESTARTS = {(1, 20): (1, True), (2, 22): (4, False), (6, 3): (9, True), (90, 20): (1, False)}

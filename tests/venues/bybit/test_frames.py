@@ -4,6 +4,7 @@ import json
 from decimal import Decimal
 
 import pytest
+import zstandard
 
 from recorder import Archive, UsageError
 from recorder.base.streams import Origin, Stream
@@ -115,6 +116,31 @@ def test_update_one_replaces_the_book_and_a_slower_copy_does_not_undo_that(tmp_p
     assert list(table(tmp_path, "bybit", "books").sequence) == [70, 71, 1, 2]
     assert Archive(tmp_path).book_at("bybit", "BTCUSDT.P", last).bids == [(4, 1), (3, 1)]
     assert table(tmp_path, "bybit", "gaps").empty
+
+
+def test_a_real_capture_equals_a_plain_reading(tmp_path, samples):
+    with zstandard.open(samples / "bybit" / "BYBIT.jsonl.zst", "rt") as file:
+        lines = [json.loads(line) for line in file]
+    markets = {"BYBIT.ws.2": "linear", "BYBIT.ws.3": "spot"}
+    received = [line for line in lines if line["t"] == "recv" and '"topic"' in line["data"]]
+    trades = []
+    levels = []
+    with Script(tmp_path, "bybit") as script:
+        conns = {name: script.connect(market) for name, market in markets.items()}
+        for line in received:
+            script.send(line["data"].encode(), conn=conns[line["conn"]])
+            frame = json.loads(line["data"])
+            if frame["topic"].startswith("publicTrade"):
+                trades += [(row["i"], float(row["p"]), float(row["v"])) for row in frame["data"]]
+            elif frame["topic"].startswith("orderbook"):
+                book = frame["data"]
+                levels += [(book["u"], float(price), float(size)) for price, size in book["b"] + book["a"]]
+    roll(tmp_path)
+    landed = table(tmp_path, "bybit", "trades")
+    assert sorted(zip(landed.trade_id, landed.price, landed["size"], strict=True)) == sorted(trades)
+    landed = table(tmp_path, "bybit", "books").query("not is_keyframe").dropna(subset="price")
+    assert sorted(zip(landed.sequence, landed.price, landed["size"], strict=True)) == sorted(levels)
+    assert (len(trades), len(levels)) == (347, 20_809) and table(tmp_path, "bybit", "gaps").empty
 
 
 def test_a_tardis_file_of_both_kinds_of_contract(tmp_path):
