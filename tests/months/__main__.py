@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import statistics
 import time
 
@@ -48,6 +49,7 @@ with scratch() as folder:
     print(f"\n| | Day {EARLY_DAY} | Day {last_day} | Ratio |\n|---|--:|--:|--:|")
     for name, (before, after) in compared.items():
         print(f"| {name} | {before:,.0f} | {after:,.0f} | {after / before:.2f} |")
-    print("", *check_archive(life), f"It took {time.monotonic() - began:.0f} s.", sep="\n")
+    print("", *check_archive(life), sep="\n")
+    print(f"It took {time.monotonic() - began:.0f} s, and {sum(os.times()[:4]):.0f} s of CPU.")
     grown = [name for name, (before, after) in compared.items() if after > before * MOST_GROWTH]
     assert not grown, f"grown by over a tenth: {grown}"

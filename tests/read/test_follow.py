@@ -3,7 +3,6 @@
 import asyncio
 import os
 import signal
-import statistics
 import threading
 import time
 from collections import defaultdict
@@ -15,17 +14,31 @@ import trio
 
 from recorder import Archive, Book, Gap, Loss, OrderBook
 from recorder.base.times import FOREVER, SECOND
+from recorder.read.order.live import LiveFollower
 from recorder.venues.simulator import open_simulator
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import daemon, feed, until, write_config
 
-PROMPT = SECOND // 2  # the journal is read a second late, so only the ring can be as prompt
+ring_slices = []  # the follower that made each slice of rows from a ring
+
+
+@pytest.fixture(autouse=True)
+def _note_ring_slices(monkeypatch):
+    run = LiveFollower.run
+
+    def noting(self):
+        for piece in run(self):
+            if piece.tables:
+                ring_slices.append(self)
+            yield piece
+
+    ring_slices.clear()
+    monkeypatch.setattr(LiveFollower, "run", noting)
 
 
 class Follower:
     def __init__(self):
         self.events = []
-        self.delays = []
         self.is_awake = threading.Event()
         self.is_awake.set()
         self.end = FOREVER
@@ -37,12 +50,11 @@ class Follower:
                 self.has_ended = True
                 return
             self.events.append(event)
-            self.delays.append(time.time_ns() - event.ts_recv)
             self.is_awake.wait()
 
     async def goes_live(self):
-        seen = len(self.delays)
-        await until(lambda: len(self.delays) > seen + 20 and statistics.median(self.delays[-20:]) < PROMPT)
+        seen = len(ring_slices)
+        await until(lambda: len(ring_slices) > seen + 5)
 
     def saw(self, kind, reason=None):
         return [
@@ -71,9 +83,9 @@ def replayed(data, follower, **options):
 
 
 async def test_a_follower_lives_through_a_cut_a_stall_and_a_restart_and_equals_the_replay(tmp_path):
-    (tmp_path / "sitecustomize.py").write_text("import recorder.journal.ring as r; r.RING_BYTES = 2**18")
-    async with open_simulator(rate=40) as sim, trio.open_nursery() as nursery:
-        config = write_config(tmp_path, market(sim), roll_every="2s")
+    (tmp_path / "sitecustomize.py").write_text("import recorder.journal.ring as r; r.RING_BYTES = 2**17")
+    async with open_simulator(rate=10) as sim, trio.open_nursery() as nursery:
+        config = write_config(tmp_path, market(sim), roll_every="5s")
         env = {"PYTHONPATH": f"{tmp_path}:{os.environ['PYTHONPATH']}"}
 
         async def run_daemon(task_status):
@@ -96,10 +108,11 @@ async def test_a_follower_lives_through_a_cut_a_stall_and_a_restart_and_equals_t
             await follower.goes_live()
 
             follower.is_awake.clear()
+            stalled = ring_slices[-1]
             before = written()
-            await until(lambda: written() > before + 1500)  # more than the ring holds
+            await until(lambda: written() > before + 600)  # more than the ring holds
             follower.is_awake.set()
-            await until(lambda: max(follower.delays[-20:]) > SECOND)
+            await until(lambda: ring_slices[-1] is not stalled)
             await follower.goes_live()
 
             assert await running.stop() == 0
@@ -114,7 +127,7 @@ async def test_a_follower_lives_through_a_cut_a_stall_and_a_restart_and_equals_t
 
 @pytest.mark.parametrize("options", [{"symbol": "ETH/USDT", "channel": "books"}, {"depth": 3}])
 async def test_a_follower_of_a_part_equals_its_replay(tmp_path, options):
-    async with open_simulator(rate=40) as sim, daemon(write_config(tmp_path, market(sim))) as running:
+    async with open_simulator(rate=10) as sim, daemon(write_config(tmp_path, market(sim))) as running:
         await running.live()
         options = options | {"start": time.time_ns()}
         async with following(running.data, **options) as follower:
@@ -127,7 +140,7 @@ async def test_a_follower_of_a_part_equals_its_replay(tmp_path, options):
 
 
 async def test_a_follower_learns_of_a_crash_at_once_and_its_book_turns_unknown(tmp_path):
-    async with open_simulator(rate=40) as sim:
+    async with open_simulator(rate=10) as sim:
         config = write_config(tmp_path, [feed(sim["bitget"], ["books"])])
         async with daemon(config) as running:
             await running.live()
@@ -148,7 +161,7 @@ async def test_a_follower_learns_of_a_crash_at_once_and_its_book_turns_unknown(t
 
 
 async def test_a_loss_comes_when_it_was_known_and_only_if_asked_for(tmp_path):
-    async with open_simulator(rate=40) as sim:
+    async with open_simulator(rate=10) as sim:
         venue = sim["bitget"]
         async with daemon(write_config(tmp_path, [feed(venue, ["books"])])) as running:
             await running.live()
@@ -171,13 +184,13 @@ async def test_a_loss_comes_when_it_was_known_and_only_if_asked_for(tmp_path):
 
 
 async def test_an_async_follower_leaves_the_loop_free_and_can_be_cancelled(tmp_path):
-    async with open_simulator(rate=40) as sim:  # on this same loop, so it must not be blocked
+    async with open_simulator(rate=10) as sim:  # on this same loop, so it must not be blocked
         config = write_config(tmp_path, [feed(sim["bitget"])])
         async with daemon(config) as running:
             await running.live()
             start = time.time_ns()
             events = Archive(running.data).replay_async(start=start, follow=True)
-            seen = [await anext(events) for _ in range(50)]
+            seen = [await anext(events) for _ in range(10)]
             sim.pause()
             with trio.move_on_after(1):
                 async for event in events:

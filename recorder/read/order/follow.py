@@ -19,7 +19,7 @@ from recorder.read.select import Selection
 from recorder.venues import decoder_of
 
 WRITE_DELAY = SECOND  # within this time, a healthy daemon has written what it received
-_NEAR = 3 * SECOND  # to the present, from where the rest is read in one piece
+_NEAR = 20 * SECOND  # to the present, from where the rest is read in one piece
 
 
 def followed_slices(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> Iterator[Slice]:

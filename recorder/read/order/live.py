@@ -19,7 +19,7 @@ from recorder.venues.schema import BOOK_REACH
 POLL_SECONDS = 0.2  # the longest time between two slices, which may be empty
 LONGEST_HOLD = 10 * SECOND  # of all rows, behind a book frame that waits for an earlier one
 _RING_POLL_SECONDS = 0.002
-_DISK_PATIENCE = 0.5  # seconds, for what the daemon had received before the ring began
+_DISK_LOOKS = 30  # for what the daemon had received before the ring began
 
 
 class LiveFollower:
@@ -74,18 +74,17 @@ class LiveFollower:
     def _join(self) -> bool:
         """Reads the journals up to where the ring begins."""
         folder = self._index.folder
-        give_up_at = time.monotonic() + _DISK_PATIENCE
         for journal in self._index.journals(self._selection, self._tables):
             place = self._ring.journals.get(journal.name)
             if place is None:
                 continue
-            while True:
+            for _ in range(_DISK_LOOKS):
                 live = LiveRows(folder, journal, place.source, self._tables, self._selection)
                 if live.through >= place.after:
                     break
-                if time.monotonic() > give_up_at:
-                    return False
                 time.sleep(5 * _RING_POLL_SECONDS)
+            else:
+                return False
             if live.waiting_since() < FOREVER:  # the journal could give that frame too, a moment later
                 return False
             self._live[journal.name] = live
