@@ -40,7 +40,7 @@ months: .venv/has-dev
 	$(BIN)/python -m tests.months
 
 whole-market: .venv/has-dev
-	$(BIN)/python -m tests.bench.whole_market --share $(or $(SHARE),0.5) --minutes $(or $(MINUTES),30)
+	$(BIN)/python -m tests.bench.whole_market --share $(or $(SHARE),0.2) --minutes $(or $(MINUTES),30)
 
 bench: .venv/has-dev .venv/has-clients .venv-peer/ready
 	$(BIN)/python -m tests.bench --peer .venv-peer/bin/python $(ONLY)

@@ -146,7 +146,11 @@ class Day:
         for table in tables_of(self.journal):
             partition = f"parquet/{exchange_of(self.journal)}/{table.name}/date={self.name}"
             for name in folder.names(partition):
-                if name.endswith(".parquet") and table.name not in GAP_TABLES and not self._journal_covers(name):
+                if (
+                    name.endswith(".parquet")
+                    and table.name not in GAP_TABLES
+                    and not self._journal_covers(name)
+                ):
                     unexplained.append(f"{partition}/{name}")
         return unexplained
 

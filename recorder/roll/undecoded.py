@@ -16,7 +16,9 @@ class Undecoded:
 
     def add(self, folder: Folder, checkpoint: Checkpoint, new_files: Sequence[File]) -> None:
         with_gaps = {extent.stream for extent in checkpoint.extents if "gaps" in extent.table}
-        self._with_rows.update(extent.stream for extent in checkpoint.extents if extent.table not in GAP_TABLES)
+        self._with_rows.update(
+            extent.stream for extent in checkpoint.extents if extent.table not in GAP_TABLES
+        )
         if with_gaps <= self._with_rows:
             return
         for file in new_files:

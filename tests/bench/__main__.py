@@ -8,7 +8,17 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from tests.bench import busy_book, flood, following, importing, market_roll, old_archive, reading, rolling, sockets
+from tests.bench import (
+    busy_book,
+    flood,
+    following,
+    importing,
+    market_roll,
+    old_archive,
+    reading,
+    rolling,
+    sockets,
+)
 from tests.bench.measuring import ROOT
 
 CAPTURES = [ROOT.parent / "shared/samples/bitget" / name for name in ("BITGET.ws.1.0", "BITGET.ws.2.0")]

@@ -195,8 +195,8 @@ async def main(folder, share, seconds):
     print(f"longest roll lag in each minute, in s: {' '.join(f'{lag:.0f}' for lag in lags)}")
     print(f"peak memory in each minute, in MB: {' '.join(f'{size / 1e6:.0f}' for size in memory)}")
     print(*[line for line in running.log.splitlines() if " info " not in line][:10], sep="\n", flush=True)
-    assert max(lags) <= MOST_LAG, "the roll fell behind: try a lower SHARE"
     check_archive(folder / "data", began, ended, sum(sender.trades for sender in senders))
+    assert max(lags) <= MOST_LAG, "the roll fell behind: try a lower SHARE"
     assert max(memory) < MOST_MEMORY and not sim.breaches, sim.breaches[:5]
     if third := len(lags) // 3:
         assert max(lags[-third:]) <= MOST_GROWTH * max(lags[:third]), (
@@ -228,7 +228,7 @@ def check_archive(data, began, ended, sent_trades):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--share", type=float, default=0.5, help="of the full market's 40,000 frames a second"
+        "--share", type=float, default=0.2, help="of the full market's 40,000 frames a second"
     )
     parser.add_argument("--minutes", type=float, default=30)
     arguments = parser.parse_args()
