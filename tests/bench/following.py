@@ -39,7 +39,9 @@ print(json.dumps([first - began, delays]))
 def follow_run(peer, followers):
     """Capture's CPU a frame in µs; then the first follower's start, median and p99 delay, in ms."""
     names = workload.symbols(CONNECTIONS)
-    frames = workload.frames(names, RATE * (LEAD_SECONDS + SETTLE_SECONDS + SECONDS + 1))
+    total = RATE * (LEAD_SECONDS + SETTLE_SECONDS + SECONDS + 1)
+    # Dated as a venue dates them: old trades would have to be looked up in the archive.
+    frames = workload.frames(names, total, start_ms=time.time_ns() // 10**6, step_ms=1000 / RATE)
     schedule = [(number * 10**9 // RATE, at, on_wire(payload)) for number, (at, payload) in enumerate(frames)]
     with running(peer, "ours", [[name] for name in names]) as contender, ThreadPoolExecutor(1) as sender:
         counted_from = time.time_ns() + (LEAD_SECONDS + SETTLE_SECONDS) * 10**9

@@ -153,7 +153,7 @@ def burst(peer):
 def paced_run(peer, mode, rate):
     """Capture's CPU a frame in µs; for ours, also the p99 delay in ms, overall and during rolls."""
     names = workload.symbols(PACED_CONNECTIONS)
-    frames = list(workload.frames(names, rate * PACED_SECONDS))
+    frames = list(workload.frames(names, rate * PACED_SECONDS, step_ms=1000 / rate))
     schedule = [(number * 10**9 // rate, at, on_wire(payload)) for number, (at, payload) in enumerate(frames)]
     with running(peer, mode, [[name] for name in names], roll_every="5s") as contender:
         sent = np.array(contender.server.pace(schedule))

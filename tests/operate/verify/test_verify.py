@@ -81,7 +81,7 @@ def test_a_sound_archive_passes_every_check(sound):
     said = recorder("verify", "--data", sound).stdout.splitlines()
     assert set(said) == {
         "journal segments: 1 of 1 ok",
-        "Parquet files: 2 of 2 ok",
+        "Parquet files: 3 of 3 ok",
         f"sequence links: {FRAMES - 1} of {FRAMES - 1} ok",
         f"Bitget book checksums: {FRAMES} of {FRAMES} ok",
         "days equal in journal and Parquet: 1 of 1 ok",
