@@ -3,14 +3,22 @@
 import resource
 import subprocess
 import sys
-import time
 from functools import partial
 from pathlib import Path
 
 from recorder import Archive, OrderBook
 from recorder.base.times import HOUR, MINUTE, SECOND, parse_time
 from recorder.operate.cli import cli
-from tests.bench.measuring import ROOT, command_cost, folder_size, isolated, report, scratch, side_by_side
+from tests.bench.measuring import (
+    ROOT,
+    command_cost,
+    cpu_seconds,
+    folder_size,
+    isolated,
+    report,
+    scratch,
+    side_by_side,
+)
 from tests.bench.site_pages import report_pages
 
 GENERATOR = ROOT.parent / "shared/tools/busy_symbol.py"
@@ -23,12 +31,6 @@ PAGES = {
     "the page of an instant": "/instant?symbol=BTCUSDT&at=2026-11-16T00:59",
     "the streams page": "/streams",
 }
-
-
-def cpu_seconds(work):
-    began = time.process_time()
-    work()
-    return time.process_time() - began
 
 
 def hftbacktest_seconds(events):

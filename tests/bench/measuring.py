@@ -38,6 +38,12 @@ def seconds(work):
     return time.perf_counter() - began
 
 
+def cpu_seconds(work):
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
 def side_by_side(*contenders, repeats=REPEATS):
     """The median of what each returns, taking turns so that a slow spell of the machine hits all."""
     rounds = [[contender() for contender in contenders] for _ in range(repeats)]

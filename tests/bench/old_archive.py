@@ -1,13 +1,20 @@
 """Questions to an archive of a year, in CPU time: many streams, with one trade a day each."""
 
-import time
 from functools import partial
 
 import duckdb
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from recorder import Archive
-from recorder.base.times import DAY, HOUR, parse_time
-from tests.bench.measuring import command_cpu, isolated, report, scratch, side_by_side
+from recorder.base.storage.folder import LocalFolder
+from recorder.base.times import DAY, HOUR, day_of, parse_time
+from recorder.catalog.checkpoint import Checkpoint, read_checkpoints
+from recorder.catalog.parquet import stage_file
+from recorder.roll.commit import commit
+from recorder.venues import decoder_of
+from tests.bench.measuring import command_cpu, cpu_seconds, isolated, report, scratch, side_by_side
 from tests.bench.site_pages import report_pages
 from tests.harness import frames
 from tests.harness.journals import Script, roll
@@ -41,10 +48,34 @@ def write_days(data, days, streams):
     roll(data)
 
 
-def cpu_seconds(work):
-    began = time.process_time()
-    work()
-    return time.process_time() - began
+def copy_first_day(data, days):
+    """Its trades, moved on by whole days, as days whose journal retention has deleted.
+
+    Recording and rolling a year of a whole market would take half an hour.
+    """
+    folder = LocalFolder(data)
+    (first,) = read_checkpoints(folder, "bitget")
+    (file,) = [file for file in first.files if file.table == "trades"]
+    rows = pq.read_table(data / first.file_path(file), partitioning=None)
+    for day in range(1, days):
+        shift = day * DAY
+        checkpoint = Checkpoint(
+            first.format, first.journal, day_of(START + shift), first.writer, first.numbers
+        )
+        checkpoint.through = first.through + shift
+        checkpoint.rules = first.rules
+        checkpoint.frozen = True
+        checkpoint.extents = [
+            extent._replace(first=extent.first + shift, last=extent.last + shift)
+            for extent in first.extents
+            if extent.table == "trades"
+        ]
+        moved = rows
+        for name in ("ts_recv", "ts_event"):
+            times = pc.add(rows[name], pa.scalar(shift, pa.duration("ns")))
+            moved = moved.set_column(rows.column_names.index(name), name, times)
+        checkpoint.files = [stage_file(folder, checkpoint, decoder_of("bitget").tables["trades"], [moved])]
+        commit(folder, checkpoint)
 
 
 def windowed_seconds(data):
@@ -110,5 +141,6 @@ def thousand_streams():
 
 def whole_market():
     with scratch() as folder:
-        write_days(folder, 365, 17_000)
+        write_days(folder, 1, 17_000)
+        copy_first_day(folder, 365)
         report_year(folder, 17_000, has_targets=False)
