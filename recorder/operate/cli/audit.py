@@ -56,7 +56,7 @@ def audit_command(
     """
     from recorder.base.storage.locations import open_folder
     from recorder.read.audit.streams import audit
-    from recorder.read.audit.verdicts import Status
+    from recorder.read.audit.verdicts import Completeness
     from recorder.read.scan.archive_index import ArchiveIndex
     from recorder.read.scan.unmatched import no_match, unmatched_words
     from recorder.read.select import Selection, choose_tables, stream_tables
@@ -90,7 +90,7 @@ def audit_command(
         _print_json(verdicts)
     else:
         _print_verdicts(verdicts)
-    if any(verdict.stretch.status is Status.INCOMPLETE for verdict in verdicts):
+    if any(verdict.stretch.status is Completeness.INCOMPLETE for verdict in verdicts):
         sys.exit(1)
 
 
@@ -106,7 +106,7 @@ def _repaired(
     from recorder.capture.config.file import choose_endpoint, load_config
     from recorder.operate.daemon.last_audit import Incomplete, LastAudit, write_last_audit
     from recorder.operate.fetch.repair import Repair
-    from recorder.read.audit.verdicts import Status
+    from recorder.read.audit.verdicts import Completeness
     from recorder.venues.protocol import Endpoint
 
     folder = local_folder(data)
@@ -125,7 +125,9 @@ def _repaired(
         if has_fetched:
             roll_and_report(folder, numbers=None)
             verdicts = audit_again()
-    left = {(v.exchange, v.table or "", v.stream) for v in verdicts if v.stretch.status is Status.INCOMPLETE}
+    left = {
+        (v.exchange, v.table or "", v.stream) for v in verdicts if v.stretch.status is Completeness.INCOMPLETE
+    }
     for exchange, _, stream in sorted(left):
         for failure in dict.fromkeys(repair.failures.get((exchange, stream), ())):
             warn(f"{exchange} {stream} is not repaired: {failure}")
@@ -147,10 +149,10 @@ def _print_json(verdicts: list["Verdict"]) -> None:
 
 
 def _totals(verdicts: list["Verdict"]) -> dict[str, int]:
-    from recorder.read.audit.verdicts import Status
+    from recorder.read.audit.verdicts import Completeness
 
     counts = Counter(verdict.stretch.status for verdict in verdicts)
-    return {str(status): counts[status] for status in Status}
+    return {str(status): counts[status] for status in Completeness}
 
 
 def _print_verdicts(verdicts: list["Verdict"]) -> None:

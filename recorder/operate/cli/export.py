@@ -9,7 +9,7 @@ from recorder.operate.cli.options import Filters, data_option, filter_options, o
 from recorder.operate.cli.output import progress_bar, warn
 
 if TYPE_CHECKING:
-    from recorder.read.export.plan import Step
+    from recorder.read.export.plan import ExportStep
     from recorder.read.scan.archive_index import ArchiveIndex
 
 
@@ -68,7 +68,7 @@ def export_command(
         click.echo(f"wrote {sum(counts):,} rows to {out}{several if parts > 1 else ''}", err=True)
 
 
-def _run(step: "Step", index: "ArchiveIndex", advance: Callable[[float], None]) -> int:
+def _run(step: "ExportStep", index: "ArchiveIndex", advance: Callable[[float], None]) -> int:
     """The bar moves with the rows that are read, up to the step's own share of it."""
     left = step.reads
 

@@ -10,7 +10,7 @@ from recorder.base.streams import Stream
 from recorder.base.times import DAY, SECOND
 from recorder.operate.fetch.daily_files import DailyFiles
 from recorder.operate.fetch.past import PastFetcher, past_days
-from recorder.read.audit.verdicts import Status, Verdict
+from recorder.read.audit.verdicts import Completeness, Verdict
 from recorder.venues import venue_of
 from recorder.venues.protocol import Endpoint
 
@@ -71,7 +71,7 @@ class Repair:
     def _missing(self, verdicts: list[Verdict]) -> list[tuple[str, Stream, list[Span], Endpoint]]:
         by_stream: dict[tuple[str, Stream], list[Span]] = defaultdict(list)
         for verdict in verdicts:
-            if verdict.stretch.status is Status.INCOMPLETE and verdict.table in _FETCHED_TABLES:
+            if verdict.stretch.status is Completeness.INCOMPLETE and verdict.table in _FETCHED_TABLES:
                 by_stream[verdict.exchange, verdict.stream].append(verdict.stretch.span)
         found = []
         for (exchange, stream), spans in by_stream.items():

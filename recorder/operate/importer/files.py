@@ -37,7 +37,7 @@ _PCAP = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\x
 _CSV = re.compile(r'\s*"?exchange"?[,;\t]"?symbol"?[,;\t]"?timestamp"?[,;\t]"?local_timestamp')
 
 
-class Chunk(NamedTuple):
+class LineChunk(NamedTuple):
     """Whole lines as UTF-8, each ended by a line feed."""
 
     first_line: int
@@ -62,7 +62,7 @@ class CaptureFile:
     is_packed: bool = False  # compressed or zipped, so that a cut would show
     cut_after: int | None = None  # once read: the last whole line, if its compression breaks off
 
-    def chunks(self) -> Iterator[Chunk]:
+    def chunks(self) -> Iterator[LineChunk]:
         number = 1
         blank = filled = 0
 
@@ -75,7 +75,7 @@ class CaptureFile:
             filled += len(text) - blank_here
             if blank > MOST_BLANK_BYTES + filled:
                 raise _too_blank(self.name)
-            yield Chunk(number, text)
+            yield LineChunk(number, text)
             number += text.count(b"\n")
 
     def lines(self) -> Iterator[tuple[int, bytes]]:

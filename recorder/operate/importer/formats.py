@@ -12,7 +12,7 @@ import numpy.typing as npt
 
 from recorder.base.errors import RecorderError
 from recorder.base.times import SECOND, parse_time
-from recorder.operate.importer.files import CaptureFile, Chunk
+from recorder.operate.importer.files import CaptureFile, LineChunk
 from recorder.venues import EXCHANGES, import_rules_of
 
 COLLECTOR_LIMIT = 1000  # the levels a side that hftbacktest's collector asks for
@@ -102,7 +102,7 @@ class _TardisParser:
             else:
                 yield from batched(self._line_by_line(chunk))
 
-    def _line_by_line(self, chunk: Chunk) -> Iterator[Entry]:
+    def _line_by_line(self, chunk: LineChunk) -> Iterator[Entry]:
         for number, line in chunk.numbered():
             line = line.strip()
             if not line:
@@ -136,7 +136,7 @@ class _TardisParser:
         return self._minute_ts + nanoseconds(second, fraction), payload
 
 
-def _alike_tardis_lines(chunk: Chunk) -> Entries | None:
+def _alike_tardis_lines(chunk: LineChunk) -> Entries | None:
     """All of the lines at once. None unless each has a stamp that is laid out as the first."""
     lines = chunk.lines()
     first = TARDIS_STAMP.match(lines[0])

@@ -12,7 +12,7 @@ import pyarrow as pa
 from recorder.arrays.columns import integers
 from recorder.base.errors import RecorderError
 from recorder.base.times import MILLISECOND
-from recorder.operate.importer.files import CaptureFile, Chunk
+from recorder.operate.importer.files import CaptureFile, LineChunk
 from recorder.venues import EXCHANGES, decoder_of, import_rules_of
 from recorder.venues.history_csv import SECONDS, parse_lines
 from recorder.venues.import_rules import HistoryFile
@@ -94,7 +94,7 @@ class CsvReader:
         for chunk in self._file.chunks():
             if chunk.first_line < self._start.first_row:
                 *_, rest = chunk.text.split(b"\n", self._start.first_row - chunk.first_line)
-                chunk = Chunk(self._start.first_row, rest)
+                chunk = LineChunk(self._start.first_row, rest)
             rows = self._plain_rows(chunk) or self._tidied_rows(chunk)
             if rows:
                 if is_first:
@@ -110,7 +110,7 @@ class CsvReader:
             raise ValueError("trade_id: it is not a whole number")
         return parsed
 
-    def _plain_rows(self, chunk: Chunk) -> CsvRows | None:
+    def _plain_rows(self, chunk: LineChunk) -> CsvRows | None:
         text = chunk.text
         if b'"' in text or b" " in text or b"E-" in text or b"E+" in text:
             return None
@@ -119,7 +119,7 @@ class CsvReader:
         except ValueError:
             return None
 
-    def _tidied_rows(self, chunk: Chunk) -> CsvRows | None:
+    def _tidied_rows(self, chunk: LineChunk) -> CsvRows | None:
         """Without quotes, empty rows and further headers, and with the usual marks."""
         numbers = []
         lines = []

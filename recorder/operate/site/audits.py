@@ -7,11 +7,11 @@ from typing import NamedTuple
 from recorder.base.streams import Stream
 from recorder.operate.site.background import BackgroundWork, Failed
 from recorder.read.audit.streams import audit
-from recorder.read.audit.verdicts import Status, Stretch
+from recorder.read.audit.verdicts import AuditedStretch, Completeness
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.select import Selection, StreamFilter
 
-_WORST_FIRST = (Status.INCOMPLETE, Status.UNPROVEN, Status.COMPLETE)
+_WORST_FIRST = (Completeness.INCOMPLETE, Completeness.UNPROVEN, Completeness.COMPLETE)
 
 
 class AuditKey(NamedTuple):
@@ -44,7 +44,7 @@ class Auditor:
         markets = frozenset(key.stream.market for key in keys)
         streams = StreamFilter(markets, tuple({key.stream.symbol for key in keys}))
         span = min(key.start for key in keys), max(key.end for key in keys)
-        stretches: dict[Stream, list[Stretch]] = defaultdict(list)
+        stretches: dict[Stream, list[AuditedStretch]] = defaultdict(list)
         for verdict in audit(self._index, Selection((keys[0].exchange,), streams, *span)):
             stretches[verdict.stream].append(verdict.stretch)
         return {
@@ -55,7 +55,7 @@ class Auditor:
         }
 
 
-def _summary(stretches: Iterable[Stretch]) -> Summary:
+def _summary(stretches: Iterable[AuditedStretch]) -> Summary:
     """Of the worst kind of stretch, the longest."""
     stretches = list(stretches)
     whole = sum(stretch.end - stretch.start for stretch in stretches)
@@ -65,12 +65,12 @@ def _summary(stretches: Iterable[Stretch]) -> Summary:
         if not own:
             continue
         longest = max(own, key=lambda stretch: stretch.end - stretch.start)
-        if status is Status.UNPROVEN and length < whole:
-            proven = next(stretch for stretch in stretches if stretch.status is Status.COMPLETE)
+        if status is Completeness.UNPROVEN and length < whole:
+            proven = next(stretch for stretch in stretches if stretch.status is Completeness.COMPLETE)
             share = min(1 - length / whole, 0.999)
             return Summary(
                 "partly proven",
                 f"{share:.1%} complete by {', '.join(proven.accounts)}; else {longest.detail}",
             )
         return Summary(str(status), longest.detail or f"by {', '.join(longest.accounts)}")
-    return Summary(str(Status.UNPROVEN), "it has too little to judge")
+    return Summary(str(Completeness.UNPROVEN), "it has too little to judge")

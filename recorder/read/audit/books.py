@@ -12,7 +12,7 @@ from recorder.base.spans import Span, merged, without
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import SECOND
 from recorder.book.best_levels import ASK, BID
-from recorder.read.audit.verdicts import Account, Status, Stretch, settle
+from recorder.read.audit.verdicts import Account, AuditedStretch, Completeness, settle
 from recorder.read.present.book_frames import BookFrames
 from recorder.read.present.book_state import frames_from_opening
 from recorder.read.present.book_steps import BookFollower, Steps
@@ -41,8 +41,8 @@ def audit_book(
     stream: Stream,
     tickers: list[Stream],
     span: Span,
-    recorded: list[Stretch],
-) -> list[Stretch]:
+    recorded: list[AuditedStretch],
+) -> list[AuditedStretch]:
     """`tickers` are the symbol's ticker streams, of which some may have best quotes."""
     quotes = _compare_quotes(index, gaps, stream, tickers, span) if tickers else _QuoteCheck()
     whole = without(span, merged(gap.span for gap in recorded))
@@ -53,7 +53,9 @@ def audit_book(
     shortfalls = list(recorded)
     if quotes.is_exact and quotes.span:
         detail = "the rebuilt book differs from the best quotes of the same update ids"
-        shortfalls += [Stretch(*at, Status.INCOMPLETE, (Account.QUOTES,), detail) for at in quotes.differing]
+        shortfalls += [
+            AuditedStretch(*at, Completeness.INCOMPLETE, (Account.QUOTES,), detail) for at in quotes.differing
+        ]
         proofs[Account.QUOTES] = [quotes.span]
     found = settle(span, shortfalls=shortfalls, proofs=proofs, gaps=[], advice=advice or "")
     if not quotes.compared:
@@ -62,7 +64,7 @@ def audit_book(
     note += " at their update id" if quotes.is_exact else " near their time; the venue ties them to no update"
     return [
         stretch
-        if stretch.status is Status.INCOMPLETE
+        if stretch.status is Completeness.INCOMPLETE
         else stretch._replace(detail="; ".join(filter(None, (stretch.detail, note))))
         for stretch in found
     ]

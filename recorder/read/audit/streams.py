@@ -11,7 +11,7 @@ from recorder.base.streams import Stream
 from recorder.base.times import FOREVER, HOUR
 from recorder.read.audit.books import audit_book
 from recorder.read.audit.trades import TradeAudit
-from recorder.read.audit.verdicts import Account, Status, Stretch, Verdict, settle
+from recorder.read.audit.verdicts import Account, AuditedStretch, Completeness, Verdict, settle
 from recorder.read.present.coverage import watched_span
 from recorder.read.present.gaps import Gaps, GapSpan, find_gaps
 from recorder.read.present.tables import schema_of
@@ -81,7 +81,13 @@ class _ExchangeAudit:
         for stream, (span, gaps) in watched.items():
             table = self._venue.table(stream.channel)
             recorded = [
-                Stretch(gap.start, gap.end, Status.INCOMPLETE, (Account.GAPS,), f"{gap.reason}: {gap.detail}")
+                AuditedStretch(
+                    gap.start,
+                    gap.end,
+                    Completeness.INCOMPLETE,
+                    (Account.GAPS,),
+                    f"{gap.reason}: {gap.detail}",
+                )
                 for gap in gaps
             ]
             if table == "trades":
@@ -144,8 +150,8 @@ class _ExchangeAudit:
         return self._index.retrying(search)
 
     def _trade_stretches(
-        self, stream: Stream, evidence: dict[Stream, Evidence], span: Span, recorded: list[Stretch]
-    ) -> list[Stretch]:
+        self, stream: Stream, evidence: dict[Stream, Evidence], span: Span, recorded: list[AuditedStretch]
+    ) -> list[AuditedStretch]:
         """An open side of the span goes by the venue's clock, as the accounts do."""
         own = evidence[stream]
         runs = own.ids.runs()
@@ -159,12 +165,16 @@ class _ExchangeAudit:
         stretches = TradeAudit(stream, evidence, self._gaps).stretches(span, recorded)
         if stream.channel in decoder_of(self._exchange).counted_channels:
             # No ids can prove the moments before the first trade and after the last.
-            if not self._selection.start and len(stretches) > 1 and stretches[0].status is Status.UNPROVEN:
+            if (
+                not self._selection.start
+                and len(stretches) > 1
+                and stretches[0].status is Completeness.UNPROVEN
+            ):
                 del stretches[0]
             if (
                 self._selection.end == FOREVER
                 and len(stretches) > 1
-                and stretches[-1].status is Status.UNPROVEN
+                and stretches[-1].status is Completeness.UNPROVEN
             ):
                 del stretches[-1]
         return stretches

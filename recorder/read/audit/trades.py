@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from recorder.base.spans import Span, merged, overlaps_any, without
 from recorder.base.streams import Stream
 from recorder.base.times import DAY
-from recorder.read.audit.verdicts import Account, Status, Stretch, settle
+from recorder.read.audit.verdicts import Account, AuditedStretch, Completeness, settle
 from recorder.read.present.gaps import Gaps
 from recorder.read.proof.candles import Comparison
 from recorder.read.proof.evidence import CLOCK_ERROR, Evidence
@@ -31,7 +31,7 @@ class TradeAudit:
         self._doubts: list[Comparison] = []  # candles that differ, and prove nothing by it
         self._needs_rebuild = False
 
-    def stretches(self, span: Span, recorded_gaps: list[Stretch]) -> list[Stretch]:
+    def stretches(self, span: Span, recorded_gaps: list[AuditedStretch]) -> list[AuditedStretch]:
         holes = list(self._holes())
         shortfalls = [*holes, *self._missing_at_end(span, recorded_gaps)]
         agreed = self._judge_candles(span, shortfalls, merged(gap.span for gap in recorded_gaps))
@@ -45,7 +45,7 @@ class TradeAudit:
         found = settle(span, shortfalls=shortfalls, proofs=proofs, gaps=recorded_gaps, advice=self._advice())
         return [self._with_doubts(stretch) for stretch in found]
 
-    def _holes(self) -> Iterator[Stretch]:
+    def _holes(self) -> Iterator[AuditedStretch]:
         holes = [hole for hole in self._evidence.ids.holes() if not self._may_be_off_book(hole)]
         named = self._aggregated_ids()
         for hole in holes:
@@ -55,14 +55,21 @@ class TradeAudit:
             detail = describe_missing(hole.first_id, hole.last_id)
             if self._has_file_around(hole):
                 detail += "; the venue's own file lacks them too"
-            yield Stretch(hole.start, hole.end, Status.INCOMPLETE, tuple(accounts), detail, hole.size)
+            yield AuditedStretch(
+                hole.start, hole.end, Completeness.INCOMPLETE, tuple(accounts), detail, hole.size
+            )
         if self._stream.market in self._decoder.exact_candle_markets:  # no fill is left out of an aggregate
             known = merged(Span(hole.start, hole.end) for hole in holes)
             for hole in self._evidence.fills.holes():
                 if without(Span(hole.start, hole.end), known):
                     detail = f"no aggregate has the fills {hole.first_id} to {hole.last_id}"
-                    yield Stretch(
-                        hole.start, hole.end, Status.INCOMPLETE, (Account.AGGREGATES,), detail, hole.size
+                    yield AuditedStretch(
+                        hole.start,
+                        hole.end,
+                        Completeness.INCOMPLETE,
+                        (Account.AGGREGATES,),
+                        detail,
+                        hole.size,
                     )
 
     def _has_file_around(self, hole: IdHole) -> bool:
@@ -95,7 +102,7 @@ class TradeAudit:
             if not without(Span(run.first_id, run.last_id), held)
         ]
 
-    def _missing_at_end(self, span: Span, recorded_gaps: list[Stretch]) -> Iterator[Stretch]:
+    def _missing_at_end(self, span: Span, recorded_gaps: list[AuditedStretch]) -> Iterator[AuditedStretch]:
         """Ids cannot show that a stream fell silent, but the symbol's other trade channel can."""
         ours = self._evidence.last_fill
         theirs = max(filter(None, (other.last_fill for other in self._others)), default=None)
@@ -105,9 +112,11 @@ class TradeAudit:
         is_explained = overlaps_any(silent, merged(gap.span for gap in recorded_gaps))
         if theirs.time <= span.end + CLOCK_ERROR and not is_explained:
             detail = f"it ends at fill {ours.id}, and the other trade channel goes on to {theirs.id}"
-            yield Stretch(*silent, Status.INCOMPLETE, (Account.AGGREGATES,), detail, theirs.id - ours.id)
+            yield AuditedStretch(
+                *silent, Completeness.INCOMPLETE, (Account.AGGREGATES,), detail, theirs.id - ours.id
+            )
 
-    def _judge_candles(self, span: Span, shortfalls: list[Stretch], gaps: list[Span]) -> list[Span]:
+    def _judge_candles(self, span: Span, shortfalls: list[AuditedStretch], gaps: list[Span]) -> list[Span]:
         """Returns the time in which they agree. Those that show a loss are added to `shortfalls`."""
         candle_stream = self._evidence.candle_stream
         candle_gaps = self._gaps.unfilled_by_files(candle_stream) if candle_stream else []
@@ -129,8 +138,13 @@ class TradeAudit:
             elif bar.is_final and self._shows_loss(bar):
                 detail = f"the closed candle has {bar.difference}"
                 shortfalls.append(
-                    Stretch(
-                        bar.start, bar.end, Status.INCOMPLETE, (Account.CANDLES,), detail, bar.missing or None
+                    AuditedStretch(
+                        bar.start,
+                        bar.end,
+                        Completeness.INCOMPLETE,
+                        (Account.CANDLES,),
+                        detail,
+                        bar.missing or None,
                     )
                 )
             elif not self._has_ids_of(bar):
@@ -154,9 +168,9 @@ class TradeAudit:
             run.first_id <= bar.first_id and bar.last_id <= run.last_id for run in runs
         )
 
-    def _with_doubts(self, stretch: Stretch) -> Stretch:
+    def _with_doubts(self, stretch: AuditedStretch) -> AuditedStretch:
         own = [bar for bar in self._doubts if bar.start < stretch.end and bar.end > stretch.start]
-        if not own or stretch.status is Status.INCOMPLETE:
+        if not own or stretch.status is Completeness.INCOMPLETE:
             return stretch
         differ = "a candle has" if len(own) == 1 else f"{len(own):,} candles differ; the first has"
         doubt = f"{differ} {own[0].difference}, but these candles are not known to sum the trades exactly"
@@ -181,7 +195,7 @@ class TradeAudit:
         return f"its ids do not count up; to prove it, {' or '.join(ways)}"
 
 
-def _add_candle(shortfalls: list[Stretch], bar: Comparison) -> None:
+def _add_candle(shortfalls: list[AuditedStretch], bar: Comparison) -> None:
     """A candle that differs where ids are missing is a second witness of that loss."""
     for at, shortfall in enumerate(shortfalls):
         if (

@@ -8,7 +8,7 @@ from recorder.base.spans import Span, merged, overlaps_any, without
 from recorder.base.streams import Stream
 
 
-class Status(StrEnum):
+class Completeness(StrEnum):
     COMPLETE = "complete"
     INCOMPLETE = "incomplete"
     UNPROVEN = "unproven"
@@ -26,10 +26,10 @@ class Account(StrEnum):
     GAPS = "gaps"
 
 
-class Stretch(NamedTuple):
+class AuditedStretch(NamedTuple):
     start: int
     end: int
-    status: Status
+    status: Completeness
     accounts: tuple[Account, ...] = ()
     detail: str = ""
     missing: int | None = None  # trades, where an account counts them
@@ -43,17 +43,17 @@ class Verdict(NamedTuple):
     exchange: str
     stream: Stream
     table: str | None
-    stretch: Stretch
+    stretch: AuditedStretch
 
 
 def settle(
     span: Span,
     *,
-    shortfalls: Iterable[Stretch],
+    shortfalls: Iterable[AuditedStretch],
     proofs: dict[Account, list[Span]],
-    gaps: Iterable[Stretch],
+    gaps: Iterable[AuditedStretch],
     advice: str,
-) -> list[Stretch]:
+) -> list[AuditedStretch]:
     """Divide `span` into stretches, in order.
 
     A shortfall that an account shows outweighs any proof. A proof outweighs a gap, in which something only
@@ -72,7 +72,7 @@ def settle(
             for part in without(Span(max(start, span.start), min(end, span.end)), short):
                 inside = Span(part.start + 1, part.end - 1) if part.end - part.start > 1 else part
                 accounts = tuple(account for account, spans in proofs.items() if overlaps_any(inside, spans))
-                stretches.append(Stretch(*part, Status.COMPLETE, accounts))
+                stretches.append(AuditedStretch(*part, Completeness.COMPLETE, accounts))
     decided = merged([*short, *proven])
     for gap in gaps:
         if gap.start < span.end and gap.end >= span.start:
@@ -83,5 +83,5 @@ def settle(
                 if start < end or gap.start == gap.end
             ]
     rest = without(span, merged(found.span for found in stretches))
-    stretches += [Stretch(*part, Status.UNPROVEN, detail=advice) for part in rest]
+    stretches += [AuditedStretch(*part, Completeness.UNPROVEN, detail=advice) for part in rest]
     return sorted(stretches, key=lambda found: found.span)

@@ -46,7 +46,7 @@ class ExportJob(NamedTuple):
     reads: int  # about how many rows of the archive
 
 
-class Step(NamedTuple):
+class ExportStep(NamedTuple):
     run: Callable[[], int]  # returns the rows that it wrote
     reads: int
 
@@ -100,17 +100,17 @@ class Export:
             return choose_tables(None)
         return list(dict.fromkeys(choose_table(word, [*all_tables(), *DERIVED]) for word in words))
 
-    def steps(self, words: Sequence[str] | None) -> list[Step]:
+    def steps(self, words: Sequence[str] | None) -> list[ExportStep]:
         require_interval(self._plain_tables(words), self._every)
         jobs = self._jobs(words)
         if self._out and self._is_folder:
-            return [Step(partial(job.write, self._out / job.name), job.reads) for job in jobs]
+            return [ExportStep(partial(job.write, self._out / job.name), job.reads) for job in jobs]
         if len(jobs) > 1:
             names = ", ".join(str(job.name) for job in jobs[:3])
             raise UsageError(
                 f"that makes {len(jobs)} files ({names}...); name a folder with --out, or select less"
             )
-        return [Step(partial(job.write, self._out), job.reads) for job in jobs]
+        return [ExportStep(partial(job.write, self._out), job.reads) for job in jobs]
 
     def warnings(self) -> list[str]:
         """Of what has been written."""

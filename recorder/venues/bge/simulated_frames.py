@@ -5,7 +5,7 @@ from typing import Literal
 
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import Bar, Interval
-from recorder.venues.simulator.market import Level, Market, MarketStep, Side, SimulatedTrade
+from recorder.venues.simulator.market import Level, Market, MarketStep, SimulatedSide, SimulatedTrade
 from recorder.venues.simulator.topic import Kind, Push, Topic, number
 
 Spelling = Literal["v2", "early"]
@@ -102,7 +102,7 @@ def _bar(market: Market, bar: Bar) -> Json:
     }
 
 
-def _group(market: Market, side: Side, code: int) -> list[Level]:
+def _group(market: Market, side: SimulatedSide, code: int) -> list[Level]:
     """Code 1 groups prices to 0.00001, and each further code ten times coarser."""
     text = market.instrument
     coarser = text.price_places - (6 - code)
@@ -115,7 +115,7 @@ def _group(market: Market, side: Side, code: int) -> list[Level]:
     return [(text.price(price), text.size(size)) for price, size in lots.items()]
 
 
-def _chart(market: Market, side: Side) -> list[Level]:
+def _chart(market: Market, side: SimulatedSide) -> list[Level]:
     text = market.instrument
     mid = market.mid
     lots: Counter[int] = Counter()

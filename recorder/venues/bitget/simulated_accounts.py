@@ -21,7 +21,7 @@ _STAMP_LIFE = 30  # seconds
 
 
 @dataclass(frozen=True, slots=True)
-class Account:
+class SimulatedAccount:
     passphrase: str
     secret: str | None
     public_key_pem: bytes | None
@@ -44,7 +44,7 @@ class Account:
         return True
 
 
-def login_error(accounts: dict[str, Account], arg: Json, now_ms: int) -> tuple[int, str] | None:
+def login_error(accounts: dict[str, SimulatedAccount], arg: Json, now_ms: int) -> tuple[int, str] | None:
     account = accounts.get(str(arg.get("apiKey")))
     stamp = arg.get("timestamp")
     if account is None:

@@ -39,7 +39,7 @@ class SimulatedBitget(SimulatedVenue):
         self.trade_snapshots = True
         self.checksums = False
         self.login_error: tuple[int, str] | None = None  # the answer to every login
-        self._accounts: dict[str, accounts.Account] = {}
+        self._accounts: dict[str, accounts.SimulatedAccount] = {}
         self._orders = 0
         self._notices: dict[ClientSession, trio.CancelScope] = {}
         self._new_names: dict[str, str] = {}
@@ -56,7 +56,7 @@ class SimulatedBitget(SimulatedVenue):
         if (secret is None) == (public_key_pem is None):
             raise ValueError("give an account either a secret (HMAC) or a public_key_pem (RSA)")
         pem = public_key_pem.encode() if isinstance(public_key_pem, str) else public_key_pem
-        self._accounts[key] = accounts.Account(passphrase, secret, pem)
+        self._accounts[key] = accounts.SimulatedAccount(passphrase, secret, pem)
 
     def push_private(self) -> None:
         """Fill one order, and tell the subscribers of orders, fills, positions and balances."""

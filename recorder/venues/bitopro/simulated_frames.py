@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from recorder.venues.server import Json
 from recorder.venues.simulator.candles import HOUR
-from recorder.venues.simulator.market import Market, MarketStep, Side, SimulatedTrade
+from recorder.venues.simulator.market import Market, MarketStep, SimulatedSide, SimulatedTrade
 from recorder.venues.simulator.topic import Kind, Push, Topic
 
 _KINDS: dict[str, Kind] = {"order-books": "depth", "tickers": "ticker", "trades": "trades"}
@@ -61,7 +61,7 @@ def _book(market: Market, depth: int) -> Json:
     pattern = f"%.{places}f"
     scale = 10**places
 
-    def levels(side: Side) -> list[Json]:
+    def levels(side: SimulatedSide) -> list[Json]:
         sizes = [side.lots[price] for price in side.prices[:depth]]
         return [
             {"price": price, "amount": size, "count": 1 + lots // order, "total": pattern % (total / scale)}

@@ -41,7 +41,7 @@ class SimulatedTrade:
         return self.ts_ns // 1_000_000
 
 
-class Fill(NamedTuple):
+class SimulatedFill(NamedTuple):
     price: int
     lots: int
     side: Taker
@@ -100,7 +100,7 @@ def _decimal(units: int, places: int, padded: bool) -> str:
     return text if padded else text.rstrip("0").removesuffix(".")
 
 
-class Side:
+class SimulatedSide:
     def __init__(self, instrument: Scale, outward: int) -> None:
         self.outward = outward  # the direction of worse prices
         self.prices: list[int] = []  # best first
@@ -139,9 +139,9 @@ class Market:
         self.symbol = symbol
         self.instrument = instrument
         self.candles = Candles(seed, instrument.anchor, instrument.lot, opened_ms)
-        self.bids = Side(instrument, -1)
-        self.asks = Side(instrument, 1)
-        self.last = Fill(instrument.anchor, instrument.lot, "buy")
+        self.bids = SimulatedSide(instrument, -1)
+        self.asks = SimulatedSide(instrument, 1)
+        self.last = SimulatedFill(instrument.anchor, instrument.lot, "buy")
         self.lean: Taker | None = None  # the side of every trade, to make the price run
         self.recent: deque[SimulatedTrade] = deque()
         # Counters start from the time, so that a restarted simulator does not reuse their values.
@@ -171,7 +171,7 @@ class Market:
         """Over 24 hours, as a fraction."""
         return self.candles.day.close / self.candles.day.open - 1
 
-    def move(self, ms: int, trades: int | None = None) -> list[Fill]:
+    def move(self, ms: int, trades: int | None = None) -> list[SimulatedFill]:
         """Trade (a random number of times, unless told), then requote. The book always changes."""
         if trades is None:
             trades = (0, 0, 0, 0, 1, 1, 1, 2, 2, 3)[self._below(10)]
@@ -186,20 +186,20 @@ class Market:
         """Picks those of a step's trades that close a liquidated position."""
         return [trade for trade in trades if self._forced() < _FORCED_SHARE]
 
-    def _trade(self, count: int) -> list[Fill]:
+    def _trade(self, count: int) -> list[SimulatedFill]:
         # Takers lean against a drift, which keeps the price near its anchor however long a run is.
         buying = self._random() < 0.5 + 10 * (1 - self.mid / self.instrument.anchor)
         if self.lean:
             buying = self.lean == "buy"
         side = self.asks if buying else self.bids
-        fills: list[Fill] = []
+        fills: list[SimulatedFill] = []
         for _ in range(count):
             price = side.prices[0]
             twin = fills and fills[-1].price == price and self._random() < 0.25
             lots = min(side.lots[price], fills[-1].lots if twin else 1 + self._below(2 * self.instrument.lot))
             side.put(price, side.lots[price] - lots)
             self._restore_depth(side)
-            fills.append(Fill(price, lots, "buy" if buying else "sell"))
+            fills.append(SimulatedFill(price, lots, "buy" if buying else "sell"))
         self.last = fills[-1]
         return fills
 
@@ -221,7 +221,7 @@ class Market:
                 side.put(price, lots + 1 if lots == side.lots[price] else lots)
             self._restore_depth(side)
 
-    def _restore_depth(self, side: Side) -> None:
+    def _restore_depth(self, side: SimulatedSide) -> None:
         while len(side.prices) > DEPTH:
             side.put(side.prices[-1], 0)
         while len(side.prices) < DEPTH:

@@ -12,7 +12,7 @@ from typing import ClassVar
 import trio
 
 from recorder.venues.simulator.clock import SimulatedClock
-from recorder.venues.simulator.market import Book, Fill, Market, MarketStep, Scale, SimulatedTrade
+from recorder.venues.simulator.market import Book, Market, MarketStep, Scale, SimulatedFill, SimulatedTrade
 
 _MAX_WAKEUPS = 200  # a second; a higher rate takes several steps at a time
 _MAX_CATCH_UP = 0.25  # seconds; a machine that falls further behind trades less instead
@@ -196,7 +196,7 @@ class Markets(ABC):
             self.book_history.setdefault((market.name, market.symbol), {})[sequence] = market.book()
 
     def _record_trades(
-        self, market: Market, fills: list[Fill], ns: int, backdated: bool
+        self, market: Market, fills: list[SimulatedFill], ns: int, backdated: bool
     ) -> list[SimulatedTrade]:
         trades = [
             SimulatedTrade(
