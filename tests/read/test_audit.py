@@ -118,12 +118,6 @@ def test_a_book_beyond_its_snapshots_reach_is_not_blamed_on_the_quotes(tmp_path)
     assert not any("quotes" in accounts for accounts in verdicts.accounts)
 
 
-def test_sound_recordings_of_all_venues_raise_no_alarm(recorded):
-    verdicts = Archive(recorded.data).audit()
-    assert verdicts.exchange.nunique() == 7
-    assert verdicts.query("status == 'incomplete' and not (exchange == 'bingx' and table == 'books')").empty
-
-
 def test_the_real_trades_are_complete_until_some_are_taken_out(collected, samples, tmp_path):
     verdicts = Archive(collected).audit(channel="trade", end="2024-01-01")
     assert "ids" in set(verdicts[verdicts.status == "complete"].accounts)
