@@ -25,7 +25,7 @@ for name in list(os.environ):
         ("BITGET_", "NOTIFY_SOCKET", "WATCHDOG_", "AWS_", "PYTHONDONTWRITEBYTECODE")
     ):
         del os.environ[name]
-os.environ.update(AWS_EC2_METADATA_DISABLED="true", OPENBLAS_NUM_THREADS="1")
+os.environ.update(AWS_EC2_METADATA_DISABLED="true", OPENBLAS_NUM_THREADS="1", RECORDER_TEST_EVEN_PRIORITY="1")
 
 settings.register_profile(
     "seeded",

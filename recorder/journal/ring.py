@@ -31,7 +31,7 @@ _GREETING_PATIENCE = 1.0  # seconds
 HAS_RING = hasattr(os, "memfd_create")  # Linux only
 
 
-class Entry(NamedTuple):
+class RingEntry(NamedTuple):
     """Records that arrived together."""
 
     journal: str
@@ -110,7 +110,7 @@ class RingReader:
     """Raises OSError if no daemon on this host offers its ring."""
 
     def __init__(self, root: Path) -> None:
-        self._decode = msgspec.msgpack.Decoder(Entry).decode
+        self._decode = msgspec.msgpack.Decoder(RingEntry).decode
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         try:
             self._join(root)
@@ -144,7 +144,7 @@ class RingReader:
         except ConnectionError:
             return b""
 
-    def read(self) -> list[Entry]:
+    def read(self) -> list[RingEntry]:
         """All that is new. Raises Overtaken."""
         (written,) = _WRITTEN.unpack_from(self._memory)
         unread = written - self._position

@@ -41,3 +41,7 @@ def audit(event, args):
 
 
 sys.addaudithook(audit)
+
+# The daemon's roll gives way to all other work. Beside parallel tests it would hardly run at all.
+if os.environ.get("RECORDER_TEST_EVEN_PRIORITY"):
+    os.nice = lambda increment: 0

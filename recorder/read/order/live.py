@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.base.times import FOREVER, HOUR, SECOND, day_of
-from recorder.journal.ring import FAREWELL, Entry, Overtaken, RingReader
+from recorder.journal.ring import FAREWELL, Overtaken, RingEntry, RingReader
 from recorder.journal.segments import Segment
 from recorder.read.order.time_merge import Key, Slice, by_time, in_replay_order, slices
 from recorder.read.scan.archive_index import ArchiveIndex
@@ -116,7 +116,7 @@ class LiveFollower:
                     return True
         return False
 
-    def _take(self, entries: list[Entry]) -> None:
+    def _take(self, entries: list[RingEntry]) -> None:
         for name, live in self._live.items():
             self._keep(live, live.take([entry for entry in entries if entry.journal == name]))
 

@@ -13,7 +13,7 @@ from recorder.base.times import FOREVER
 from recorder.catalog.checkpoint import Extent
 from recorder.catalog.row_groups import as_read
 from recorder.journal.blocks import DraftRun, encode_block, fast_compressor
-from recorder.journal.ring import Entry
+from recorder.journal.ring import RingEntry
 from recorder.journal.segments import Segment
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.select import Selection
@@ -73,7 +73,7 @@ class LiveRows:
         )
         return min(waiting, default=FOREVER)
 
-    def take(self, entries: Sequence[Entry]) -> Iterator[tuple[str, pa.Table]]:
+    def take(self, entries: Sequence[RingEntry]) -> Iterator[tuple[str, pa.Table]]:
         """The selected rows, by table. Raises NeedsArchive."""
         after = self.through
         new = [entry for entry in entries if entry.ts > after]

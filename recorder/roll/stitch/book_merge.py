@@ -10,7 +10,7 @@ from recorder.book.chains import Broken, Update
 from recorder.roll.stitch.book_batch import BookBatch
 from recorder.roll.stitch.book_levels import BookLevels, BookNotes
 from recorder.roll.stitch.book_record import BookCopy, BookRecord
-from recorder.roll.stitch.coverage import EndedGap, GapNews, Loss
+from recorder.roll.stitch.coverage import EndedGap, GapNews, GapStart
 from recorder.roll.stitch.state import State
 
 _LEFT_WHOLE = (Reason.DISCONNECT, Reason.STALL, Reason.NOT_RUNNING)  # the book was right when it was lost
@@ -61,7 +61,7 @@ class BookMerge:
         self._batch.landed[frames] = True
         self._levels.take_updates(frames)
 
-    def lose(self, conn: int, ts: int, loss: Loss) -> None:
+    def lose(self, conn: int, ts: int, loss: GapStart) -> None:
         if copy := self.book.copies.get(conn):
             self._expire(conn, copy, ts, everything=True)
             copy.chain.lose()
@@ -86,7 +86,7 @@ class BookMerge:
         """Deal with the updates that have waited too long."""
         for update in copy.chain.stop_waiting(ts, everything=everything):
             if not self.coverage.live:
-                loss = Loss(update.ts - 1, Reason.SEQUENCE_GAP, "no snapshot has come yet", copy.source)
+                loss = GapStart(update.ts - 1, Reason.SEQUENCE_GAP, "no snapshot has come yet", copy.source)
                 self.gaps += self.coverage.down(conn, update.ts, loss)
             self._land_in_gap(conn, update)
         try:
@@ -179,7 +179,7 @@ class BookMerge:
 
     def _break(self, conn: int, copy: BookCopy, ts: int, detail: str) -> None:
         waiting = copy.chain.drop_waiting()
-        self.lose(conn, ts, Loss(copy.good or ts - 1, Reason.SEQUENCE_GAP, detail, copy.source))
+        self.lose(conn, ts, GapStart(copy.good or ts - 1, Reason.SEQUENCE_GAP, detail, copy.source))
         for update in waiting:
             self._land_in_gap(conn, update)
 

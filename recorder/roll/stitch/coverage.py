@@ -30,7 +30,7 @@ class BegunGap(NamedTuple):
 GapNews: TypeAlias = EndedGap | BegunGap
 
 
-class Loss(NamedTuple):
+class GapStart(NamedTuple):
     since: int
     reason: str
     detail: str
@@ -41,13 +41,13 @@ class Coverage(msgspec.Struct):
     wanted: set[int] = set()
     live: dict[int, int] = {}  # connection: since when
     past: list[tuple[int, int]] = []  # spans covered by connections that have gone
-    gap: Loss | None = None
+    gap: GapStart | None = None
 
     def up(self, conn: int, ts: int) -> list[EndedGap]:
         self.live.setdefault(conn, ts)
         return self.end_gap(ts)
 
-    def down(self, conn: int, ts: int, loss: Loss, doubt_from: int | None = None) -> list[GapNews]:
+    def down(self, conn: int, ts: int, loss: GapStart, doubt_from: int | None = None) -> list[GapNews]:
         """`doubt_from` moves the start of a new gap back, over what may have been in flight."""
         began = self.live.pop(conn, None)
         if began is None:
@@ -67,11 +67,11 @@ class Coverage(msgspec.Struct):
             gaps.append(self._begin_gap(loss._replace(since=reached), ts))
         return gaps
 
-    def _begin_gap(self, loss: Loss, ts: int) -> BegunGap:
+    def _begin_gap(self, loss: GapStart, ts: int) -> BegunGap:
         self.gap = loss
         return BegunGap(loss.since, ts, loss.reason, loss.detail)
 
-    def _fail_again(self, ts: int, loss: Loss) -> list[GapNews]:
+    def _fail_again(self, ts: int, loss: GapStart) -> list[GapNews]:
         """A gap keeps its first reason, unless the recorder stops or starts or the venue refuses."""
         gap = self.gap
         if gap is None:

@@ -8,7 +8,7 @@ from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, MINUTE
 from recorder.journal import events
 from recorder.journal.segments import IMPORT_ROLE
-from recorder.roll.stitch.coverage import EndedGap, Loss
+from recorder.roll.stitch.coverage import EndedGap, GapStart
 from recorder.roll.stitch.state import ConnectionRecord, State
 from recorder.roll.stitch.timeline import Batch, Ended, Found, Lost, Occurrence, conn_base
 from recorder.venues.decoding import Failure
@@ -19,7 +19,7 @@ class Change(NamedTuple):
 
     ts: int
     conn: int
-    loss: Loss | None = None
+    loss: GapStart | None = None
 
 
 class StreamChanges:
@@ -49,22 +49,22 @@ class StreamChanges:
             case events.Live():
                 self._confirm(ts, source, base + what.conn, list(map(self._id, what.streams)))
             case events.Down():
-                loss = Loss(what.since, what.reason, what.detail, source)
+                loss = GapStart(what.since, what.reason, what.detail, source)
                 self._lose(ts, base + what.conn, map(self._id, what.streams), loss, drop=what.dropped)
             case events.Closed():
                 self._want(ts, source, base + what.conn, map(self._id, what.streams))
-                self._close(ts, base + what.conn, Loss(what.since, what.reason, what.detail, source))
+                self._close(ts, base + what.conn, GapStart(what.since, what.reason, what.detail, source))
             case events.Refused():
                 detail = f"a frame of {what.size} bytes is over the limit of 16 MiB, and was not kept"
                 connection = self._connection(ts, source, base + what.conn)
                 self._unattributed(connection.market, EndedGap(ts, ts, Reason.UNDECODABLE, detail))
             case events.Shedding():
-                self._go_blind(ts, Loss(ts - 1, Reason.OVERFLOW, "the journal's buffer was full", source))
+                self._go_blind(ts, GapStart(ts - 1, Reason.OVERFLOW, "the journal's buffer was full", source))
             case events.Resumed():
                 self.shed[source] = f"{what.frames} frames ({what.size} bytes) of this exchange were dropped"
                 self._see_again(ts, source)
             case Lost():
-                self._go_blind(ts, Loss(ts - 1, Reason.CORRUPT_JOURNAL, what.detail, source))
+                self._go_blind(ts, GapStart(ts - 1, Reason.CORRUPT_JOURNAL, what.detail, source))
             case Found():
                 self._see_again(ts, source)
             case events.ClockStep():
@@ -74,7 +74,7 @@ class StreamChanges:
             case Failure(stream=None):
                 self._unattributed(what.market, EndedGap(ts, ts, Reason.UNDECODABLE, what.detail))
             case Failure(stream=Stream() as stream):
-                loss = Loss(ts - 1, Reason.UNDECODABLE, what.detail, source)
+                loss = GapStart(ts - 1, Reason.UNDECODABLE, what.detail, source)
                 self.changes[self._id(stream)].append(Change(ts, what.conn, loss))
 
     def _connection(self, ts: int, source: str, conn: int) -> ConnectionRecord:
@@ -112,7 +112,7 @@ class StreamChanges:
             connection.streams[stream] = True
             self.changes[stream].append(Change(ts, conn, blind and blind._replace(since=ts)))
 
-    def _lose(self, ts: int, conn: int, streams: Iterable[int], loss: Loss, *, drop: bool) -> None:
+    def _lose(self, ts: int, conn: int, streams: Iterable[int], loss: GapStart, *, drop: bool) -> None:
         connection = self._state.connections.get(conn)
         for stream in streams:
             self.changes[stream].append(Change(ts, conn, loss))
@@ -122,7 +122,7 @@ class StreamChanges:
             elif connection:
                 connection.streams[stream] = False
 
-    def _close(self, ts: int, conn: int, loss: Loss) -> None:
+    def _close(self, ts: int, conn: int, loss: GapStart) -> None:
         connection = self._state.connections[conn]
         self._lose(ts, conn, list(connection.streams), loss, drop=True)
         connection.closed = ts
@@ -131,7 +131,7 @@ class StreamChanges:
         """A header agrees with what we know, unless events were lost or the journal starts here."""
         if not header.shedding:
             self._see_again(ts, source)
-        loss = Loss(ts, Reason.CORRUPT_JOURNAL, "the record of why it stopped is lost", source)
+        loss = GapStart(ts, Reason.CORRUPT_JOURNAL, "the record of why it stopped is lost", source)
         listed = set()
         for opened in header.connections:
             conn = self._open(ts, source, opened)
@@ -152,7 +152,7 @@ class StreamChanges:
             if live
         ]
 
-    def _go_blind(self, ts: int, loss: Loss) -> None:
+    def _go_blind(self, ts: int, loss: GapStart) -> None:
         self._state.blind.setdefault(loss.source, loss)
         for conn, stream in self._confirmed(loss.source):
             self.changes[stream].append(Change(ts, conn, loss))
@@ -181,7 +181,7 @@ class StreamChanges:
         for conn, connection in self._open_connections(source):
             heard = min(self._heard.get(conn, connection.heard), ts)
             self._close(
-                ts, conn, Loss(heard, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
+                ts, conn, GapStart(heard, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
             )
         self.ended.append((ts, source))
 

@@ -14,7 +14,7 @@ from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
 from recorder.catalog.checkpoint import EMPTY_STATE
 from recorder.roll.stitch.book_record import BookRecord
-from recorder.roll.stitch.coverage import Coverage, Loss
+from recorder.roll.stitch.coverage import Coverage, GapStart
 from recorder.roll.stitch.id_counts import IdCount
 from recorder.roll.stitch.leader import Leader
 from recorder.roll.stitch.recent_trades import TradeIds
@@ -40,7 +40,7 @@ class State(msgspec.Struct):
     through: int = 0
     streams: list[Stream] = []
     connections: dict[int, ConnectionRecord] = {}
-    blind: dict[str, Loss] = {}  # sources whose frames are being lost
+    blind: dict[str, GapStart] = {}  # sources whose frames are being lost
     coverage: dict[int, Coverage] = msgspec.field(default_factory=dict, name="covers")
     books: dict[int, BookRecord] = {}
     held: bytes = b""  # book frames that wait for an earlier one, as Arrow IPC

@@ -19,7 +19,7 @@ from recorder.roll.stitch.book_batch import BookBatch
 from recorder.roll.stitch.book_levels import CROSSED
 from recorder.roll.stitch.books import IncrementalBooks
 from recorder.roll.stitch.carry import CarriedValues
-from recorder.roll.stitch.coverage import BegunGap, EndedGap, GapNews, Loss
+from recorder.roll.stitch.coverage import BegunGap, EndedGap, GapNews, GapStart
 from recorder.roll.stitch.forgetting import forget_unrecorded
 from recorder.roll.stitch.keyframes import WholeBook, hourly_keyframes, keyframe_rows, reach_rows
 from recorder.roll.stitch.outages import Change, StreamChanges, forget_connections
@@ -187,7 +187,7 @@ class Stitcher:
                 self._add_gaps(stream, self._take_change(stream, change, trade_times.get(stream, _NO_ROWS)))
         state.last_trade |= last_trades
         for ts, source in outages.ended:
-            stop = Loss(ts, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
+            stop = GapStart(ts, Reason.NOT_RUNNING, "the recorder did not stop cleanly", source)
             for stream, coverage in state.coverage.items():
                 if coverage.gap and coverage.gap.source == source and not coverage.live:
                     self._add_gaps(stream, coverage.down(0, ts, stop))
