@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 from recorder.base.storage.folder import LocalFolder
 from recorder.roll.maintenance import maintain
 from tests.harness.commands import recorder
+from tests.harness.fixtures import recorded  # noqa: F401
 from tests.harness.history import History
 from tests.harness.journals import roll
 

@@ -4,7 +4,6 @@ The daemon writes round and round, and never looks at who reads. A follower that
 goes on from the journal. A record costs the daemon the same however many follow, and no system call.
 """
 
-import fcntl
 import mmap
 import os
 import socket
@@ -80,6 +79,8 @@ class RingWriter:
             os.ftruncate(self.descriptor, _WRITTEN.size + self._size)
             self._memory = mmap.mmap(self.descriptor, 0)
             # From here on, nobody who is given the descriptor can write to the memory or resize it.
+            import fcntl  # a reader must be able to import this module on any system
+
             seals = fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_GROW | _SEAL_FUTURE_WRITE | fcntl.F_SEAL_SEAL
             fcntl.fcntl(self.descriptor, fcntl.F_ADD_SEALS, seals)
         except OSError:

@@ -86,6 +86,7 @@ async def test_bad_and_huge_frames_become_gaps_and_cost_no_neighbour_and_no_reco
 
 
 @pytest.mark.parametrize("trusted", [True, False])
+@pytest.mark.filterwarnings("ignore:nothing matches")
 async def test_tls_is_verified(nursery, tmp_path, monkeypatch, trusted):
     authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     authority.issue_cert("127.0.0.1").configure_cert(context)

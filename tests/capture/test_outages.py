@@ -38,6 +38,7 @@ async def miss_trades(venue, capture, count=30):
         Response(b"<html>maintenance</html>"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:nothing matches")
 async def test_an_outage_stays_owed_through_failures_and_a_restart(fast_clock, tmp_path, failure):
     async with open_simulator(rate=0) as sim:
         venue = sim["bitget"]

@@ -47,7 +47,8 @@ async def test_a_private_feed_lands_for_the_owner_alone_and_keeps_no_secret(
             await until(lambda: "the venue reports an error" in caplog.text)
     roll(data)
     assert all(len(Archive(data).load(name)) for name in TABLES)
-    assert not list(Archive(data).replay())
+    with pytest.warns(UserWarning, match="nothing"):
+        assert not list(Archive(data).replay())
     kept = b"".join(
         record.payload for _, record in journal_records(LocalFolder(data), "bitget-private")
     ).decode()

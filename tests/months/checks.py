@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 from recorder import Archive
+from recorder.base.times import FOREVER
 from tests.harness.commands import recorder
 from tests.harness.truth import key_of, landed_trades, unaccounted_trades
 from tests.months.life import VENUES
@@ -14,6 +15,7 @@ def check_archive(life):
     for name in VENUES:
         made = list(life.trades(name))
         unaccounted = unaccounted_trades(life.data, SimpleNamespace(name=name, produced=made))
+        unaccounted = _before_their_streams_end(life, name, unaccounted)
         assert made and not unaccounted, (name, len(unaccounted), unaccounted[:3])
         landed = landed_trades(life.data, name)
         missing = sum(key_of(trade) not in landed for trade in made)
@@ -21,6 +23,15 @@ def check_archive(life):
         yield _check_audit(life, name, [trade for trade in made if key_of(trade) not in landed])
     assert "no damage found" in recorder("verify", "--data", life.data).stdout
     yield "`recorder verify` finds no damage"
+
+
+def _before_their_streams_end(life, name, trades):
+    """A symbol that is delisted while the recorder is down has a loss that never ends, and so no gap row."""
+    ends = {}
+    for event in Archive(life.data).replay(name, table="trades", losses=True):
+        is_stop = event.type == "loss" and event.reason == "not_running"
+        ends[event.symbol] = event.ts_start if is_stop else FOREVER
+    return [trade for trade in trades if trade.made_ns < ends.get(trade.symbol, FOREVER)]
 
 
 def _check_audit(life, name, missing):

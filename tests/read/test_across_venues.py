@@ -141,7 +141,7 @@ CALLS = {
 @pytest.mark.parametrize("call", CALLS)
 def test_the_answer_for_all_venues_is_the_union_of_the_answers_for_each(archive, call):
     def lines(rows):
-        return rows.to_csv(index=False, header=False).splitlines()
+        return rows.to_csv(index=False, header=False, date_format="%F %T.%f").splitlines()
 
     apart = [line for exchange in EXCHANGES for line in lines(CALLS[call](archive, exchange=exchange))]
     assert sorted(lines(CALLS[call](archive))) == sorted(apart) != []

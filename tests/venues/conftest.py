@@ -1,1 +1,1 @@
-from tests.harness.fixtures import fast_clock, recorded  # noqa: F401
+from tests.harness.fixtures import fast_clock  # noqa: F401

@@ -49,7 +49,7 @@ def until_start_is_written(index: ArchiveIndex, selection: Selection) -> Iterato
         yield Slice(0, {})
         time.sleep(min(ahead / SECOND, POLL_SECONDS))
     written_by = selection.start + WRITE_DELAY
-    if time.time_ns() > written_by:
+    if time.time_ns() > selection.start + _NEAR:
         return
     ring = _ring_of(index.folder)  # to join makes the daemon write what it has
     if ring is None:
@@ -57,8 +57,9 @@ def until_start_is_written(index: ArchiveIndex, selection: Selection) -> Iterato
         return
     ring.close()
     places = ring.journals
+    deadline = time.time_ns() + LONGEST_HOLD  # a busy host may take longer to write than it should
     for journal in index.journals(selection):
-        while journal.name in places and time.time_ns() < written_by:
+        while journal.name in places and time.time_ns() < deadline:
             if _written_through(index, journal) >= places[journal.name].after:
                 break
             time.sleep(0.01)

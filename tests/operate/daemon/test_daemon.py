@@ -159,6 +159,7 @@ async def test_a_full_disk_is_loud_keeps_the_socket_and_ends_by_itself(tmp_path)
     assert health.status_code == 503 and "dropping frames" in health.text and len(venue.connects) == 1
     assert re.search(r'recorder_frames_shed_total\{journal="bitget"\} [1-9]', metrics)
     alerted = set(re.findall(r"recorder_\w+", (ROOT / "systemd/alerts.yml").read_text()))
+    alerted = {name for name in alerted if "_audit_" not in name}  # those come with the first audit
     assert alerted and alerted <= set(re.findall(r"(?m)^recorder_\w+", metrics))
     overflows = [gap for gap in gaps_of(data) if gap.reason == "overflow"]
     assert {gap.channel for gap in overflows} == {"trade", "books"} and "frames" in overflows[0].detail

@@ -1,6 +1,7 @@
 """Trades that the simulator drops on an open socket are found, fetched and proven."""
 
 import httpx
+import pytest
 import trio
 
 from recorder import Archive
@@ -30,6 +31,7 @@ def assert_proven_whole(data, venue):
     assert list(archive.coverage().coverage) == [1]
 
 
+@pytest.mark.filterwarnings("ignore:nothing")
 async def test_the_daemon_fills_a_hole_by_itself(tmp_path):
     async with open_simulator(rate=0) as sim:
         venue = sim["binance"]

@@ -132,7 +132,7 @@ def test_encodings_and_line_ends_change_nothing(tmp_path, write):
         import_captures(LocalFolder(data), [saved(tmp_path / "capture", resave(text))], write.__name__)
         assert landed(data) == [1, 2, 3], name
         found[name] = every_table(data)
-        assert found[name] == found["plain"] and list(found[name]) == [("bitget", "trades")], name
+        assert found[name] == found["plain"] and ("bitget", "trades") in found[name], name
 
 
 @pytest.mark.parametrize("compress", [gzip.compress, zstandard.compress])

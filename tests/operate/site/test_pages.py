@@ -119,7 +119,7 @@ def test_a_day_that_cannot_be_read_is_named_and_the_rest_is_shown(history, copy_
     with open_site(data) as site:
         front = settled(site, "/")
         refusal = site.get("/symbol?symbol=BTCUSDT&to=2026-03-02")
-    assert "bitget 2026-03-01 cannot be counted" in front and 'title="2026-03-02: ' in front
+    assert "bitget 2026-03-01 cannot be counted" in front and "Not recording" in front
     assert refusal.status_code == 500 and "is missing, and so is its journal" in refusal.text
 
 

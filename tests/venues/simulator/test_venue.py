@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 import pytest
 import trio
 
-from recorder.venues.simulator import connection, open_simulator
+from recorder.venues.simulator import open_simulator, session
 
 TRADES = {"op": "subscribe", "args": [{"instType": "SPOT", "channel": "trade", "instId": "BTCUSDT"}]}
 
@@ -108,7 +108,7 @@ async def test_injected_frames_arrive_byte_for_byte(autojump_clock, venue):
 async def test_a_client_that_never_reads_holds_nobody_up_and_is_dropped(
     autojump_clock, venue, client, monkeypatch
 ):
-    monkeypatch.setattr(connection, "MAX_BACKLOG", 1 << 20)
+    monkeypatch.setattr(session, "MAX_BACKLOG", 1 << 20)
     async with await open_deaf_client(venue):
         venue.connections[1].send(bytes(32 << 20))
         venue.step(10)
