@@ -39,7 +39,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-SLOWEST_FIRST = ["daemon", "store", "capture", "roll", "read", "cli", "docs", "serve"]
+SLOWEST_FIRST = ["months", "daemon", "store", "capture", "roll", "read", "cli", "docs", "serve"]
 
 
 def pytest_collection_modifyitems(items):

@@ -30,11 +30,11 @@ class Summary(NamedTuple):
 class Auditor:
     def __init__(self, index: ArchiveIndex) -> None:
         self._index = index
-        self._work = BackgroundWork("audit", self._audit)
+        self.work = BackgroundWork("audit", self._audit)
 
     def summaries(self, keys: list[AuditKey], patience: float) -> list[Summary | None]:
         """None for what is not ready in time."""
-        answers = self._work.answers(keys, patience)
+        answers = self.work.answers(keys, patience)
         return [Summary("failed", own.cause) if isinstance(own, Failed) else own for own in answers]
 
     def _audit(self, waiting: list[AuditKey]) -> dict[AuditKey, Summary]:

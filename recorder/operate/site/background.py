@@ -45,6 +45,11 @@ class BackgroundWork(Generic[Key, Answer]):
             self._wanted = [key for key, answer in zip(keys, answers, strict=True) if answer is None]
             return answers
 
+    def give_way(self) -> None:
+        """Drops what still waits. The page that wanted it asks again when it renews itself."""
+        with self._changed:
+            self._wanted = []
+
     def _waiting(self) -> list[Key]:
         return [key for key in self._wanted if key not in self._done]
 

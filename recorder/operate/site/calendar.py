@@ -54,7 +54,7 @@ class Calendar:
 
     def __init__(self, index: ArchiveIndex) -> None:
         self._index = index
-        self._work = BackgroundWork("calendar", self._count)
+        self.work = BackgroundWork("calendar", self._count)
         self._latest: dict[tuple[str, str], dict[str, MarketDay]] = {}  # by exchange and day, then by market
 
     def page(self, number: int) -> CalendarPage:
@@ -67,7 +67,7 @@ class Calendar:
         uncounted = set()
         failures = []
         by_market: dict[tuple[str, str], dict[str, MarketDay]] = defaultdict(dict)
-        for key, answer in zip(keys, self._work.answers(keys, _PATIENCE), strict=True):
+        for key, answer in zip(keys, self.work.answers(keys, _PATIENCE), strict=True):
             if isinstance(answer, Failed):
                 failures.append(f"{key.exchange} {key.day} cannot be counted: {answer.cause}")
                 continue

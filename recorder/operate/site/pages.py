@@ -18,6 +18,7 @@ class Page(NamedTuple):
     template: str
     parameters: Collection[str]
     values: Callable[[Query], dict[str, object]]
+    has_charts: bool = False
 
 
 class Site:
@@ -25,12 +26,16 @@ class Site:
         self._index = index
         self._templates = environment("recorder.operate.site")
         self._templates.globals.update(address=address, time_text=time_text, gap_link=symbol.gap_link)
+        self._calendar = Calendar(index)
+        self._auditor = Auditor(index)
         self.pages = {
-            "/": Page("front.html", front.PARAMETERS, partial(front.front_page, index, Calendar(index))),
+            "/": Page("front.html", front.PARAMETERS, partial(front.front_page, index, self._calendar)),
             "/streams": Page(
-                "streams.html", streams.PARAMETERS, partial(streams.streams_page, index, Auditor(index))
+                "streams.html", streams.PARAMETERS, partial(streams.streams_page, index, self._auditor)
             ),
-            "/symbol": Page("symbol.html", symbol.PARAMETERS, partial(symbol.symbol_page, index)),
+            "/symbol": Page(
+                "symbol.html", symbol.PARAMETERS, partial(symbol.symbol_page, index), has_charts=True
+            ),
             "/instant": Page("instant.html", instant.PARAMETERS, partial(instant.instant_page, index)),
         }
         self._prepare()
@@ -44,6 +49,9 @@ class Site:
     def render(self, page: Page, query_text: str) -> str:
         """Raises BadParameter."""
         query = Query(query_text, page.parameters)
+        if page.has_charts:  # they need the processor that the background work would share
+            self._calendar.work.give_way()
+            self._auditor.work.give_way()
         folder = self._index.folder
         common = {"query": query, "location": folder.location, "is_demo": is_demo(folder)}
         return self._templates.get_template(page.template).render(common | page.values(query))
