@@ -106,21 +106,23 @@ def _show(folder: "LocalFolder", symbol: "SymbolStatus | None", *, as_json: bool
 def _print_streams(streams: list["StreamStatus"], problems: list[str]) -> None:
     rows = [
         (
-            each.exchange,
-            each.market,
-            each.symbol,
-            each.channel,
-            each.state,
-            _show_age(each.last_row),
-            each.rows,
+            stream.exchange,
+            stream.market,
+            stream.symbol,
+            stream.channel,
+            stream.state,
+            _show_age(stream.last_row),
+            stream.rows,
         )
-        for each in streams
+        for stream in streams
     ]
     print_table(("exchange", "market", "symbol", "channel", "state", "last row", "rows today"), rows)
-    for each in streams:
-        if each.detail:
+    for stream in streams:
+        if stream.detail:
             click.echo(
-                printable(f"{each.exchange} {each.market} {each.symbol} {each.channel}: {each.detail}")
+                printable(
+                    f"{stream.exchange} {stream.market} {stream.symbol} {stream.channel}: {stream.detail}"
+                )
             )
     _print_verdict(problems)
 

@@ -221,7 +221,7 @@ class _JournalCheck:
         if checkpoint.rules != ROLL_RULES and not has_doubled_trades:
             # Its files are as they were written. Readers find a missing reach from the snapshots.
             newer_tables = (f"/{BOOK_REACH.name}/", "/losses/")
-            differing = [each for each in differing if not any(name in each.path for name in newer_tables)]
+            differing = [file for file in differing if not any(name in file.path for name in newer_tables)]
             if differing:
                 found.notes.append(_other_rules_note(checkpoint, differing))
                 return

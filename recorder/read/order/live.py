@@ -90,8 +90,10 @@ class LiveFollower:
             self._live[journal.name] = live
         for name, live in self._live.items():
             start = self._cursors.get(name, self._selection.start)
+            if start > live.through:
+                continue
             span = self._selection.only(live.exchange).during(start, live.through + 1)
-            for piece in slices(self._index, self._tables, span) if start <= live.through else ():
+            for piece in slices(self._index, self._tables, span):
                 for key, rows in piece.tables.items():
                     self._pending[key].append(rows)
         return bool(self._live)
@@ -100,7 +102,7 @@ class LiveFollower:
         """Whether a selected journal grows by records that are not in the ring, such as a backfill's."""
         if time.monotonic() > self._listed_at + POLL_SECONDS:
             self._listed_at = time.monotonic()
-            self._journals = [each.name for each in self._index.journals(self._selection, self._tables)]
+            self._journals = [own.name for own in self._index.journals(self._selection, self._tables)]
         folder = self._index.folder
         today = day_of(time.time_ns())
         for journal in self._journals:
