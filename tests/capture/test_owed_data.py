@@ -77,7 +77,7 @@ async def test_streams_that_never_come_while_trades_flow_degrade_the_feed_until_
             await all_live(capture)
     gaps = gaps_of(tmp_path / "data")
     assert {gap.channel for gap in gaps} == set(missing)
-    # On a busy host the mock clock can outrun a handshake, which adds a disconnect.
+    # An attempt that replaces the socket adds a planned disconnect.
     assert {gap.channel for gap in gaps if gap.reason == "stall"} == set(missing)
     for name in missing:
         spans = sorted((gap.ts_start, gap.ts_end) for gap in gaps if gap.channel == name)
