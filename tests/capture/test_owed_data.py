@@ -37,7 +37,8 @@ async def test_a_first_socket_that_never_sends_is_replaced_and_leaves_a_gap(
             venue.pause()
             await trio.sleep(1)
     gaps = gaps_of(tmp_path / "data")
-    assert {gap.reason for gap in gaps} == {"stall"} and min(gap.ts_start for gap in gaps) < began + SECOND
+    assert {gap.reason for gap in gaps} == {"stall"}
+    assert min(gap.ts_start for gap in gaps) < began + 2 * SECOND  # a second socket opens a second later
     assert landed_trades(tmp_path / "data", exchange) and not sim.breaches
     assert not unaccounted_trades(tmp_path / "data", venue, since=began + SECOND)
 

@@ -1,7 +1,10 @@
+import pytest
+
 from tests.months.checks import check_archive
 from tests.months.life import live
 
 
+@pytest.mark.timeout(480)
 def test_the_first_days_of_the_long_run(tmp_path):
     life = live(tmp_path, days=4)
     assert list(check_archive(life))

@@ -14,7 +14,6 @@ from recorder.journal.segments import exchange_of
 from recorder.read.order.live import LONGEST_HOLD, POLL_SECONDS, LiveFollower
 from recorder.read.order.time_merge import Slice, by_time, slices
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.select import Selection
 from recorder.venues import decoder_of
 
@@ -56,17 +55,20 @@ def until_start_is_written(index: ArchiveIndex, selection: Selection) -> Iterato
         time.sleep(max(0, written_by - time.time_ns()) / SECOND)
         return
     ring.close()
-    places = ring.journals
     deadline = time.time_ns() + LONGEST_HOLD  # a busy host may take longer to write than it should
+    for name, place in ring.journals.items():
+        if exchange_of(name) in selection.exchanges:
+            until = min(place.after, selection.start)
+            while _settled_through(index, selection, name) < until and time.time_ns() < deadline:
+                time.sleep(0.01)
+
+
+def _settled_through(index: ArchiveIndex, selection: Selection, name: str) -> int:
+    """0 for a journal that is not on the disk yet."""
     for journal in index.journals(selection):
-        while journal.name in places and time.time_ns() < deadline:
-            if _written_through(index, journal) >= places[journal.name].after:
-                break
-            time.sleep(0.01)
-
-
-def _written_through(index: ArchiveIndex, journal: JournalIndex) -> int:
-    return max((index.contents(journal, day, FOREVER).through for day in journal.days()[-1:]), default=0)
+        if journal.name == name and (days := journal.days()):
+            return index.contents(journal, days[-1], FOREVER).settled
+    return 0
 
 
 def _ring_of(folder: Folder) -> RingReader | None:
