@@ -57,9 +57,9 @@ def until_start_is_written(index: ArchiveIndex, selection: Selection) -> Iterato
     ring.close()
     deadline = time.time_ns() + LONGEST_HOLD  # a busy host may take longer to write than it should
     for name, place in ring.journals.items():
-        if exchange_of(name) in selection.exchanges:
-            until = min(place.after, selection.start)
-            while _settled_through(index, selection, name) < until and time.time_ns() < deadline:
+        if exchange_of(name) in selection.exchanges and place.after:
+            # A book is known at the start only once its journal reaches that far, even if no frame came.
+            while _settled_through(index, selection, name) < selection.start and time.time_ns() < deadline:
                 time.sleep(0.01)
 
 
