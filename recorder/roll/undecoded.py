@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import pyarrow.compute as pc
+
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Reason, Stream
 from recorder.catalog.checkpoint import Checkpoint, File
-from recorder.catalog.row_groups import Where, open_listed, scan
+from recorder.catalog.row_groups import ParquetFile, Where, open_listed, scan
 from recorder.venues.schema import GAP_TABLES
 
 
@@ -23,14 +25,15 @@ class Undecoded:
             return
         for file in new_files:
             if "gaps" in file.table:
-                rows = scan(
-                    open_listed(folder, checkpoint, file), Where(), [*Stream._fields, "reason", "detail"]
-                )
-                for row in rows.group_by(rows.column_names, use_threads=False).aggregate([]).to_pylist():
-                    if row["reason"] == Reason.UNDECODABLE:
-                        self._causes.setdefault(
-                            Stream(*(row[name] or "" for name in Stream._fields)), row["detail"]
-                        )
+                self._note_causes(open_listed(folder, checkpoint, file))
+
+    def _note_causes(self, gaps_file: ParquetFile) -> None:
+        gaps = scan(gaps_file, Where(), [*Stream._fields, "reason", "detail"])
+        # Each row group has a dictionary of its own, and Arrow cannot group across them.
+        gaps = gaps.unify_dictionaries().filter(pc.field("reason") == Reason.UNDECODABLE.value)
+        for row in gaps.group_by(gaps.column_names, use_threads=False).aggregate([]).to_pylist():
+            stream = Stream(*(row[name] or "" for name in Stream._fields))
+            self._causes.setdefault(stream, row["detail"])
 
     def causes(self) -> dict[Stream, str]:
         """Frames that name no stream count only if nothing else has landed either."""

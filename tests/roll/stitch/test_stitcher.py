@@ -85,9 +85,10 @@ def test_rows_gaps_books_and_extents_are_the_references(tmp_path_factory, seed, 
         for row in table(data, "bitget", "gaps").itertuples()
     ) == Counter(plain.gaps + plain.open_gaps())
     (checkpoint,) = read_checkpoints(LocalFolder(data), "bitget")
-    tables = {name: table(data, "bitget", name) for name in ("books", "trades", "gaps")}
+    tables = {name: table(data, "bitget", name) for name in ("books", "trades", "gaps", "losses")}
     for name, stream, *figures in checkpoint.extents:
-        times = tables[name].ts_recv[tables[name].symbol == stream.symbol]
+        rows = tables[name]
+        times = rows.ts_recv[(rows.symbol == stream.symbol) & (rows.channel == stream.channel)]
         assert figures == [len(times), times.min().value, times.max().value]
 
 
