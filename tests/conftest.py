@@ -3,6 +3,7 @@ import gc
 import os
 import runpy
 import shutil
+import signal
 from collections import Counter
 from pathlib import Path
 
@@ -27,6 +28,9 @@ for name in list(os.environ):
     ):
         del os.environ[name]
 os.environ.update(AWS_EC2_METADATA_DISABLED="true", OPENBLAS_NUM_THREADS="1", RECORDER_TEST_EVEN_PRIORITY="1")
+
+# A suite started in the background inherits an ignored SIGINT, and would pass that on to its commands.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",

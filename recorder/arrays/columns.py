@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import numpy.typing as npt
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from recorder.arrays.types import Array, Column, Flags, Floats, Indices
 
+ColumnT = TypeVar("ColumnT", bound=Column)
 _SHARED_NULLS = 2**16
 _make_nulls = cast(Callable[[int, pa.DataType], Array], pa.nulls)  # the stubs want to know the type
 
@@ -34,12 +35,32 @@ def to_arrow(values: npt.NDArray[np.generic], is_null: Flags | None = None) -> A
 
 def column(table: pa.Table, name: str) -> Array:
     """A column as one array. It is copied only if it has several chunks."""
-    chunks: list[Array] = table[name].chunks or [nulls(0, table[name].type)]
-    return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
+    values = table[name]
+    if values.num_chunks == 1:
+        only: Array = values.chunk(0)
+        return only
+    chunks: list[Array] = values.chunks or [nulls(0, values.type)]
+    return pa.concat_arrays(chunks)
+
+
+def columns_by_name(table: pa.Table) -> dict[str, "pa.ChunkedArray[Any]"]:
+    return dict(zip(table.column_names, table.columns, strict=True))
 
 
 def with_column(table: pa.Table, name: str, values: npt.NDArray[np.generic]) -> pa.Table:
     return table.set_column(table.column_names.index(name), name, to_arrow(values))
+
+
+def kept_rows(table: pa.Table, keep: Flags) -> pa.Table:
+    """As `table.filter`. Rows that lie together, as one symbol's do, are copied in one piece."""
+    count = int(np.count_nonzero(keep))
+    if count == len(keep):
+        return table
+    first = int(keep.argmax())
+    if count and keep[first : first + count].all():
+        batches = table.slice(first, count).to_batches()
+        return pa.Table.from_batches([pa.concat_batches([batch]) for batch in batches])
+    return table.filter(to_arrow(keep))
 
 
 def table_of(columns: Mapping[str, Column]) -> pa.Table:
@@ -50,24 +71,34 @@ def with_schema(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """With null for the columns that the table lacks."""
     if table.schema == schema:
         return table
-    names = set(table.column_names)
+    held = columns_by_name(table)
     columns: list[Column] = [
-        table[field.name].cast(field.type) if field.name in names else pa.nulls(len(table), field.type)
+        as_type(held[field.name], field.type) if field.name in held else pa.nulls(len(table), field.type)
         for field in schema
     ]
     return pa.table(columns, schema=schema)
 
 
+def as_type(values: ColumnT, kind: pa.DataType) -> ColumnT:
+    """As `cast`, which costs as much as a hundred rows even where it has nothing to do."""
+    return values if values.type == kind else values.cast(kind)
+
+
 def integers(table: pa.Table, name: str) -> Indices:
     """An integer or time column, with 0 for null and for a column that the table lacks."""
-    if _is_blank(table, name):
+    values = _unless_blank(table, name)
+    if values is None:
         return np.zeros(table.num_rows, np.int64)
-    return _zero_for_null(table[name].cast(pa.int64())).to_numpy()
+    if pa.types.is_int32(values.type):
+        return _zero_for_null(values).to_numpy().astype(np.int64)
+    if pa.types.is_timestamp(values.type) and values.num_chunks == 1:
+        return _zero_for_null(values.chunk(0).view(pa.int64())).to_numpy()
+    return _zero_for_null(as_type(values, pa.int64())).to_numpy()
 
 
 def floats(table: pa.Table, name: str) -> Floats:
     """A number column, with 0 for null."""
-    return _zero_for_null(table[name].cast(pa.float64())).to_numpy()
+    return _zero_for_null(as_type(table[name], pa.float64())).to_numpy()
 
 
 def exact_floats(table: pa.Table, name: str) -> Floats:
@@ -75,15 +106,17 @@ def exact_floats(table: pa.Table, name: str) -> Floats:
 
     Decimals go by way of text, since Arrow's own cast can be off in the last digit.
     """
-    if _is_blank(table, name):
+    values = _unless_blank(table, name)
+    if values is None:
         return np.full(table.num_rows, np.nan)
-    values = table[name].cast(pa.string()) if pa.types.is_decimal(table[name].type) else table[name]
+    if pa.types.is_decimal(values.type):
+        values = values.cast(pa.string())
     return np.asarray(values.cast(pa.float64()).to_numpy(), np.float64)
 
 
 def optional_integers(table: pa.Table, name: str) -> list[int | None]:
     """As `to_pylist`, by way of NumPy, which is several times faster."""
-    if _is_blank(table, name):
+    if _unless_blank(table, name) is None:
         return [None] * table.num_rows
     values: list[int | None] = list(integers(table, name).tolist())
     if table[name].null_count:
@@ -99,8 +132,13 @@ def taken_values(values: Array, indices: Array) -> Array:
     return values.take(indices)
 
 
-def _is_blank(table: pa.Table, name: str) -> bool:
-    return table.schema.get_field_index(name) < 0 or table[name].null_count == table.num_rows
+def _unless_blank(table: pa.Table, name: str) -> "pa.ChunkedArray[Any] | None":
+    """The column, or None if the table lacks it or has only nulls in it."""
+    position = table.schema.get_field_index(name)
+    if position < 0:
+        return None
+    values = table.column(position)
+    return None if values.null_count == len(values) else values
 
 
 def _zero_for_null(values: Column) -> Column:

@@ -3,6 +3,8 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.columns import floats, to_arrow
+
 QUOTE_COLUMNS = ("bid", "bid_size", "ask", "ask_size")
 
 
@@ -11,10 +13,11 @@ def without_empty_quotes(table: pa.Table) -> pa.Table:
     for side in ("bid", "ask"):
         if table[side].null_count == len(table):
             continue
-        kind = table[side].type
-        is_empty = pc.equal(table[side], pa.scalar(0).cast(pa.int8()).cast(kind))
-        if pc.any(is_empty).as_py():
+        is_empty = floats(table, side) == 0
+        if table[side].null_count:
+            is_empty &= table[side].is_valid().to_numpy()
+        if is_empty.any():
             for name in (side, f"{side}_size"):
-                values = pc.if_else(is_empty.fill_null(False), pa.scalar(None, kind), table[name])
+                values = pc.if_else(to_arrow(is_empty), pa.scalar(None, table[name].type), table[name])
                 table = table.set_column(table.column_names.index(name), name, values)
     return table

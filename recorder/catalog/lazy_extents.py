@@ -19,14 +19,10 @@ class _ExtentsText(msgspec.Struct):
     extents: msgspec.Raw = msgspec.Raw(b"[]")
 
 
-def extents_text(checkpoint_text: bytes) -> bytes:
-    return bytes(msgspec.json.decode(checkpoint_text, type=_ExtentsText).extents)
-
-
 def without_extents(checkpoint_text: bytes) -> tuple[Checkpoint, slice] | None:
     """Also where the extents lie in the text. None if it is damaged or of a later format."""
     try:
-        text = extents_text(checkpoint_text)
+        text = memoryview(msgspec.json.decode(checkpoint_text, type=_ExtentsText).extents)
         start = checkpoint_text.index(b'"extents":' + text[:64]) + len(b'"extents":')
         end = start + len(text)
         checkpoint = msgspec.json.decode(

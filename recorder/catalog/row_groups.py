@@ -2,25 +2,42 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from recorder.arrays.types import Array, Column
+from recorder.arrays.columns import integers, kept_rows
+from recorder.arrays.types import Array, Flags
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
 from recorder.base.times import FOREVER
 from recorder.catalog.checkpoint import Checkpoint, File
 from recorder.catalog.parquet import FORMAT_KEY
-from recorder.venues.schema import IDENTITY, PARQUET_FORMAT, TIMESTAMP
+from recorder.venues.schema import IDENTITY, PARQUET_FORMAT
 
 CODED = (*IDENTITY, "side")
+_WORTH_THREADS = 2**15  # rows in a file
 
 
 class ParquetFile(pq.ParquetFile):
     location: str
+
+    def __init__(self, source: "str | pa.NativeFile") -> None:
+        is_local = isinstance(source, str)
+        handle = pa.OSFile(source) if isinstance(source, str) else source
+        footer = pq.ParquetReader()
+        footer.open(handle, pre_buffer=False)
+        self.names: list[str] = footer.metadata.schema.names
+        super().__init__(
+            handle,
+            metadata=footer.metadata,
+            read_dictionary=[name for name in CODED if name in self.names],
+            pre_buffer=not is_local,  # it joins requests to a store; on a disk it only costs time and memory
+            page_checksum_verification=True,
+        )
 
 
 @dataclass(frozen=True)
@@ -40,32 +57,32 @@ class Where:
         return {column: values for column, values in wanted.items() if values is not None}
 
     def apply(self, table: pa.Table) -> pa.Table:
-        tests = [_is_in(table[column], values) for column, values in self.names().items()]
-        if self.start > 0:
-            tests.append(pc.greater_equal(table[self.time], pa.scalar(self.start, TIMESTAMP)))
-        if self.end < FOREVER:
-            tests.append(pc.less(table[self.time], pa.scalar(self.end, TIMESTAMP)))
-        tests = [test for test in tests if not pc.all(test, skip_nulls=False).as_py()]
-        while len(tests) > 1:
-            tests.append(pc.and_(tests.pop(), tests.pop()))
-        return table.filter(tests[0]) if tests else table
+        keep = np.ones(table.num_rows, bool)
+        for name, values in self.names().items():
+            keep &= _is_in(table[name], values)
+        if self.start > 0 or self.end < FOREVER:
+            times = integers(table, self.time)
+            if self.start > 0:
+                keep &= times >= self.start
+            if self.end < FOREVER:
+                keep &= times < self.end
+            if table[self.time].null_count:
+                keep &= table[self.time].is_valid().to_numpy()
+        return kept_rows(table, keep)
 
 
-def _is_in(column: Column, values: Collection[str]) -> Column:
+def _is_in(column: "pa.ChunkedArray[Any]", values: Collection[str]) -> Flags:
     """An empty string among the values stands for null."""
-    wanted = pa.array([value or None for value in values], pa.string())
-    found = []
-    chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
-    for chunk in chunks:
+    wanted = pc.SetLookupOptions(pa.array([value or None for value in values], pa.string()))
+    found = [np.empty(0, bool)]
+    for chunk in column.chunks:
         words: Array = chunk.dictionary if isinstance(chunk, pa.DictionaryArray) else chunk
-        known: Array = pc.call_function("is_in", [words], pc.SetLookupOptions(wanted))
+        is_wanted = pc.call_function("is_in", [words], wanted).to_numpy(zero_copy_only=False)
         if isinstance(chunk, pa.DictionaryArray):
             indices = chunk.indices.fill_null(-1) if chunk.null_count else chunk.indices
-            known = pa.array(
-                np.append(known.to_numpy(zero_copy_only=False), "" in values).take(indices.to_numpy())
-            )
-        found.append(known)
-    return pa.chunked_array(found, pa.bool_())
+            is_wanted = np.concatenate((is_wanted, ["" in values])).take(indices.to_numpy())
+        found.append(is_wanted)
+    return np.concatenate(found)
 
 
 def as_read(schema: pa.Schema) -> pa.Schema:
@@ -79,17 +96,12 @@ def open_file(folder: Folder, *paths: str) -> ParquetFile:
     """The first of `paths` that exists. Repetitive text is read dictionary-encoded."""
     for path in paths:
         try:
-            source = folder.source(path)
-            metadata = pq.read_metadata(source)
-            coded = [name for name in CODED if name in metadata.schema.names]
-            file = ParquetFile(
-                source, metadata=metadata, read_dictionary=coded, page_checksum_verification=True
-            )
+            file = ParquetFile(folder.source(path))
         except FileNotFoundError:
             continue
         except (pa.ArrowInvalid, OSError) as error:
             raise unreadable(f"{folder.location}/{path}", error) from None
-        version = int((metadata.metadata or {}).get(FORMAT_KEY.encode(), PARQUET_FORMAT))
+        version = int((file.metadata.metadata or {}).get(FORMAT_KEY.encode(), PARQUET_FORMAT))
         if version > PARQUET_FORMAT:
             raise RecorderError(
                 f"{path} has format {version}, and this version reads {PARQUET_FORMAT}: upgrade"
@@ -112,7 +124,7 @@ def unreadable(location: str, error: Exception) -> RecorderError:
 def matching_groups(file: ParquetFile, where: Where) -> Iterator[tuple[int, int, int]]:
     """Each row group that may hold matching rows, with its lowest and highest `where.time`."""
     metadata = file.metadata
-    position = {name: at for at, name in enumerate(metadata.schema.names)}
+    position = {name: at for at, name in enumerate(file.names)}
     wanted = [(position[column], values) for column, values in where.names().items() if "" not in values]
     for at in range(metadata.num_row_groups):
         group = metadata.row_group(at)
@@ -141,12 +153,13 @@ def read_groups(
 ) -> pa.Table:
     needed = None if columns is None else list(dict.fromkeys([*columns, *where.names(), where.time]))
     try:
-        table = where.apply(file.read_row_groups(list(groups), needed))
+        rows = file.read_row_groups(list(groups), needed, use_threads=file.metadata.num_rows > _WORTH_THREADS)
+        table = where.apply(rows)
     except FileNotFoundError:
         raise
     except (pa.ArrowInvalid, OSError) as error:
         raise unreadable(file.location, error) from None
-    return table if columns is None else table.select(columns)
+    return table if columns is None or columns == needed else table.select(columns)
 
 
 def row_groups(file: ParquetFile) -> Iterator[pa.Table]:

@@ -293,10 +293,11 @@ class _BatchDecoder:
         """`symbols` are given for a channel that covers many, and names one in each row."""
         if symbols is not None:
             named = zip(frame_of_row.tolist(), symbols.to_pylist(), strict=True)
-            return self._ids(streams[at]._replace(symbol=name or streams[at].symbol) for at, name in named)
+            own = (streams[at]._replace(symbol=name or streams[at].symbol) for at, name in named)
+            return pa.array(self._ids(own))
         has_rows = np.bincount(frame_of_row, minlength=len(streams)) > 0
         ids = self._ids(compress(streams, has_rows.tolist()))  # a frame without rows makes no stream known
-        return ids.take(np.cumsum(has_rows)[frame_of_row] - 1)
+        return pa.array(ids[np.cumsum(has_rows)[frame_of_row] - 1])
 
     def _constant_column(self, shape: Rows, name: str, kind: pa.DataType, route_kinds: Indices) -> Array:
         """A column whose values come with the routes, and not from the frames."""
@@ -308,9 +309,9 @@ class _BatchDecoder:
             return nulls(len(route_kinds), kind)
         return pa.array(constants, kind).take(route_kinds)
 
-    def _ids(self, streams: Iterable[Stream]) -> Array:
+    def _ids(self, streams: Iterable[Stream]) -> npt.NDArray[np.int32]:
         known = self._streams
-        return pa.array([known.setdefault(stream, len(known)) for stream in streams], pa.int32())
+        return np.array([known.setdefault(stream, len(known)) for stream in streams], np.int32)
 
     def _fail(self, at: int, stream: Stream | None, error: Exception) -> None:
         frames = self._frames

@@ -138,7 +138,8 @@ class Rows:
         columns = self._columns(rows, envelopes, frames, numbers)
         if self._order and len(frames) > 1 and (frames[1:] == frames[:-1]).any():
             order = _oldest_first(frames, columns, self._order)
-            columns = {name: array.take(order) for name, array in columns.items()}
+            indices = pa.array(order)
+            columns = {name: array.take(indices) for name, array in columns.items()}
         return frames, columns
 
     def unknown_keys(self, data: Json) -> set[str]:
@@ -195,7 +196,7 @@ class Rows:
                 if column.required and array.null_count:
                     raise ValueError(f"{column.name} is missing")
                 columns[column.name] = array
-        if self._need:
+        if self._need and all(columns[name].null_count for name in self._need):
             present = sum(columns[name].is_valid().to_numpy(zero_copy_only=False) for name in self._need)
             if not np.all(present):
                 raise ValueError(f"{' or '.join(self._need)} is missing")
@@ -230,7 +231,9 @@ class Rows:
         found: Array | None = None
         for path in key.path.split("|"):
             if path[0] == "^":
-                array = convert(list(map(attrgetter(path[1:]), envelopes)), numbers).take(frames)
+                array = convert(list(map(attrgetter(path[1:]), envelopes)), numbers)
+                if not _has_one_row_each(frames, len(envelopes)):
+                    array = array.take(frames)
             elif isinstance(rows, dict):
                 if path not in rows:
                     continue
@@ -252,6 +255,10 @@ class Rows:
         return [_inside(value, inner) for value in picked] if inner else list(picked)
 
 
+def _has_one_row_each(frame_of_row: Indices, frame_count: int) -> bool:
+    return len(frame_of_row) == frame_count and bool((frame_of_row[1:] != frame_of_row[:-1]).all())
+
+
 def _as_list(data: Json) -> list[Json]:
     return data if isinstance(data, list) else [data]
 
@@ -269,7 +276,7 @@ def _inside(value: Json, key: str) -> Json:
 
 def _oldest_first(frames: Indices, columns: Columns, by: str) -> Indices:
     """Lists come newest first unless their times say otherwise, so equal times keep that reading."""
-    times = columns["ts_event"].cast(pa.int64()).fill_null(0).to_numpy()
+    times = columns["ts_event"].view(pa.int64()).fill_null(0).to_numpy()
     first_row = np.searchsorted(frames, frames)
     last_row = np.searchsorted(frames, frames, "right") - 1
     position = np.arange(len(frames))

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from recorder.arrays.columns import as_type
 from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.base.times import MILLISECOND, SECOND
@@ -30,7 +31,7 @@ def as_text(values: Values, numbers: Numbers = "float") -> Array:
         array = pa.array(values, pa.string())
     except pa.ArrowTypeError:
         array = pa.array([str(value) if type(value) is int else value for value in values], pa.string())
-    return _empty_as_null(array)
+    return _empty_as_null(array) if "" in values else array
 
 
 def _empty_as_null(texts: Array) -> Array:
@@ -65,7 +66,7 @@ def from_column(convert: Convert, column: Array, numbers: Numbers) -> Array:
 def parse_numbers(texts: Array, numbers: Numbers) -> Array:
     """`texts` may hold floats that are parsed already, which are then only checked."""
     if numbers == "float":
-        array = texts.cast(pa.float64())
+        array = as_type(texts, pa.float64())
         if not np.isfinite((array.drop_null() if array.null_count else array).to_numpy()).all():
             raise ValueError("a number is not finite")
         return array
@@ -132,10 +133,14 @@ def as_integer(values: Values, numbers: Numbers = "float") -> Array:
 
 def _to_time(array: Array, unit: int, *, lenient: bool = False) -> Array:
     """A 0 becomes null. So does an implausible time if `lenient`; otherwise that raises."""
-    least = pc.min(array).as_py()
-    most = pc.max(array).as_py()
     low = _EARLIEST // unit
     high = _LATEST // unit
+    if len(array) and not array.null_count:
+        times = array.to_numpy()
+        if low <= times.min() and times.max() <= high:
+            return pa.array(times * unit).view(TIMESTAMP)
+    least = pc.min(array).as_py()
+    most = pc.max(array).as_py()
     if least is not None and not low <= least <= most <= high:
         plausible = pc.and_(pc.greater_equal(array, pa.scalar(low)), pc.less_equal(array, pa.scalar(high)))
         if not lenient and not pc.all(pc.or_(plausible, pc.equal(array, pa.scalar(0)))).as_py():

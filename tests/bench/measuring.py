@@ -27,8 +27,8 @@ def environment(**more):
 
 
 @contextmanager
-def scratch():
-    with tempfile.TemporaryDirectory(prefix="recorder-bench-") as folder:
+def scratch(parent=None):
+    with tempfile.TemporaryDirectory(prefix="recorder-bench-", dir=parent) as folder:
         yield Path(folder)
 
 

@@ -7,6 +7,7 @@ import statistics
 import time
 
 from tests.bench.measuring import scratch
+from tests.harness.folders import in_memory_folder
 from tests.months.checks import check_archive
 from tests.months.life import cpu_of_pass, live
 
@@ -28,7 +29,7 @@ def progress(day, record):
         print("| " + " | ".join(f"{figure:,.0f}" for figure in (*figures, seconds)) + " |", flush=True)
 
 
-with scratch() as folder:
+with scratch(in_memory_folder()) as folder:
     print(
         "| Day | Objects | Memory blocks | Open files | State, bytes | Seconds so far |",
         "|--:" * 6 + "|",

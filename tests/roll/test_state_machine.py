@@ -38,6 +38,7 @@ from recorder.read.select import Selection
 from recorder.roll.maintenance import maintain
 from recorder.roll.retention import apply_retention
 from recorder.roll.upload import pending_uploads
+from tests.harness.folders import in_memory_folder
 from tests.harness.importing import import_captures
 from tests.harness.journals import Script, roll
 from tests.roll.archive_model import (
@@ -74,7 +75,7 @@ crashes = st.none() | st.none() | st.integers(0, 12) | st.integers(0, 90)
 class ArchiveMachine(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.root = Path(tempfile.mkdtemp(prefix="archive-machine-"))
+        self.root = Path(tempfile.mkdtemp(prefix="archive-machine-", dir=in_memory_folder()))
         self.data = self.root / "data"
         self.store = self.root / "store"
         self.folder = LocalFolder(self.data)

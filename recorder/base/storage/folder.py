@@ -83,12 +83,13 @@ class LocalFolder(Folder):
 
     def names(self, path: str) -> list[str]:
         try:
-            return sorted(name for name in os.listdir(f"{self.location}/{path}") if not name.startswith("."))
+            listed = os.listdir(f"{self.location}/{path}")
         except (FileNotFoundError, NotADirectoryError):
             return []
+        return sorted([name for name in listed if name[0] != "."])
 
     def read(self, path: str, offset: int = 0) -> bytes:
-        with open(f"{self.location}/{path}", "rb") as file:
+        with open(f"{self.location}/{path}", "rb", buffering=0) as file:
             file.seek(offset)
             return file.read()
 

@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
-from recorder.arrays.columns import integers
+from recorder.arrays.columns import columns_by_name, integers
 from recorder.arrays.levels import taken
 from recorder.arrays.types import Column, Flags, Indices
 from recorder.base.collector import collector_paused
@@ -45,9 +45,9 @@ def events_of(piece: Slice) -> Iterator[list[Event]]:
 def _batch_starts(sources: list["_EventSource"]) -> Indices:
     """The times that divide the events into batches of about equally many rows."""
     ts = np.concatenate([source.ts for source in sources])
+    rows_at_once = _ROWS_AT_ONCE * len(sources)  # each source has a cost for each batch
     order = np.argsort(ts, kind="stable")
     rows_through = np.cumsum(np.concatenate([np.diff(source.bounds) for source in sources])[order])
-    rows_at_once = _ROWS_AT_ONCE * len(sources)  # each source has a cost for each batch
     first_events = np.searchsorted(rows_through, np.arange(0, rows_through[-1], rows_at_once), "right")
     return np.unique(ts[order[first_events]])
 
@@ -67,7 +67,7 @@ class _PythonValues:
             self._codes, words = codes(array)
             self._words = np.array(words, object)
             return
-        array = array.cast(pa.int64()) if pa.types.is_timestamp(array.type) else array
+        array = array.view(pa.int64()) if pa.types.is_timestamp(array.type) else array
         if array.null_count:
             self._nulls = flags(array.is_null())
             array = array.fill_null(pa.scalar(0).cast(array.type))
@@ -115,9 +115,10 @@ class _EventSource:
                 for side in ("bid", "ask")
             )
             self._sides = np.stack((starts, starts + bids, starts + bids + asks))
-            table = taken(table.select([field for field in fields if field in table.column_names]), starts)
+            table = taken(table.drop_columns(["side", "price", "size"]), starts)
         self.ts = integers(table, "ts_recv")
-        self._columns = {name: _PythonValues(table[name]) for name in fields if name in table.column_names}
+        columns = columns_by_name(table)
+        self._columns = {name: _PythonValues(columns[name]) for name in fields if name in columns}
 
     def events(self, start: int, stop: int) -> Iterable[Event]:
         values = {name: column.between(start, stop) for name, column in self._columns.items()}

@@ -1,8 +1,7 @@
 """`Archive.load`: a whole table in memory, at a peak little above its own size."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,13 +16,15 @@ from recorder.read.present.aggregates import ID_COLUMNS, has_aggregates, repeats
 from recorder.read.present.contracts import contracts_of, warn_of_unknown
 from recorder.read.present.tables import table_chunks, to_pandas
 from recorder.read.scan.archive_index import ArchiveIndex, rows_within
-from recorder.read.scan.columns import INSTRUMENT
+from recorder.read.scan.columns import INSTRUMENT, flags
 from recorder.read.select import Selection
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SIZE_COLUMNS = ("base_size", "quote_size")
+_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+_NARROW_CODES = {"exchange": pa.int8(), "market": pa.int8(), "channel": pa.int16(), "side": pa.int8()}
 _WORTH_CHECKING = 2**28  # bytes; memory is not looked at for less
 
 
@@ -82,43 +83,62 @@ class LoadedTable:
 
     def _read(self, index: ArchiveIndex, table: str, selection: Selection, schema: pa.Schema) -> pa.Table:
         room = _Room(table, sum(_bytes_a_row(field) for field in schema))
-        room.require(_least_rows(index, table, selection))
         parts = [schema.empty_table()]
         count = 0
+        expected = None
         for rows in table_chunks(index, table, selection, schema.names):
             parts.append(with_schema(rows, schema))
             count += len(rows)
-            room.require(count)
+            if expected is None and room.is_large(count):
+                expected = _least_rows(index, table, selection)
+                schema = pa.schema(map(_with_narrow_codes, schema))
+                parts = [with_schema(part, schema) for part in parts]
+            room.require(max(count, expected or 0))
         return pa.concat_tables(parts)
 
     def to_arrow(self) -> pa.Table:
-        return table_of({name: self._as_text(name, values) for name, values in self._take_columns()})
+        return table_of({name: self._as_shown(name, self._take_column(name)) for name in self._shown})
 
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
 
-        columns = {}
-        for name, values in self._take_columns():
-            if not _has_object_strings():
-                values = self._as_text(name, values)
-            series = to_pandas(table_of({name: values}))[name]
-            del values
-            if isinstance(series.dtype, pd.CategoricalDtype) and not self._options.categorical:
-                # Each row points at one of a few strings. Arrow would first write out the text of every row.
-                words = np.array([*series.cat.categories, None], object)
-                series = pd.Series(words.take(series.cat.codes.to_numpy()), copy=False)
-            columns[name] = series
+        # Names grow as they are converted, so they come last.
+        converted = {name: self._take_series(name) for name in sorted(self._shown, key=CODED.__contains__)}
+        columns = {name: converted[name] for name in self._shown}
         return pd.DataFrame(columns, index=pd.RangeIndex(self._count), copy=False)
 
-    def _as_text(self, name: str, values: Column) -> Column:
-        return values.cast(pa.string()) if name in CODED and not self._options.categorical else values
+    def _take_series(self, name: str) -> "pd.Series[Any]":
+        import pandas as pd
 
-    def _take_columns(self) -> Iterator[tuple[str, Column]]:
-        """Each in order of `ts_recv`. It can be called once."""
-        for name in self._shown:
-            yield name, self._ordered(self._columns.pop(name))
-            if self._count * 8 > _WORTH_CHECKING // 32:
-                pa.default_memory_pool().release_unused()
+        values = self._take_column(name)
+        if name in CODED and not (self._options.categorical or _has_object_strings()):
+            values = values.cast(pa.string())
+        elif name in CODED:
+            values = values.cast(_CODED_TEXT)
+        elif values.type == pa.int64():  # pyarrow would join the chunks, and then copy them once more
+            return pd.Series(_nullable_integers(values), copy=False)
+        series = to_pandas(table_of({name: values}))[name]
+        del values
+        self._release_memory()
+        if isinstance(series.dtype, pd.CategoricalDtype) and not self._options.categorical:
+            # Each row points at one of a few strings. Arrow would first write out the text of every row.
+            words = np.array([*series.cat.categories, None], object)
+            series = pd.Series(words[series.cat.codes.to_numpy()], copy=False)
+        return series
+
+    def _as_shown(self, name: str, values: Column) -> Column:
+        if name not in CODED:
+            return values
+        return values.cast(_CODED_TEXT if self._options.categorical else pa.string())
+
+    def _take_column(self, name: str) -> Column:
+        """In order of `ts_recv`. It can be called once for each."""
+        self._release_memory()
+        return self._ordered(self._columns.pop(name))
+
+    def _release_memory(self) -> None:
+        if self._count * 8 > _WORTH_CHECKING // 32:
+            pa.default_memory_pool().release_unused()
 
     def _ordered(self, values: Column) -> Column:
         if self._order is None:
@@ -126,6 +146,27 @@ class LoadedTable:
         if pa.types.is_string(values.type):  # a whole column may have more text than one array holds
             return values.cast(pa.large_string()).take(self._order).cast(pa.string())
         return values.take(self._order)
+
+
+def _with_narrow_codes(field: "pa.Field[pa.DataType]") -> "pa.Field[pa.DataType]":
+    """A column with few words waits for its final form with narrow codes."""
+    if field.name not in _NARROW_CODES:
+        return field
+    return field.with_type(pa.dictionary(_NARROW_CODES[field.name], pa.string()))
+
+
+def _nullable_integers(values: Column) -> "pd.arrays.IntegerArray":
+    import pandas as pd
+
+    numbers = np.empty(len(values), np.int64)
+    is_null = np.empty(len(values), bool)
+    start = 0
+    for chunk in values.chunks if isinstance(values, pa.ChunkedArray) else [values]:
+        rows = slice(start, start + len(chunk))
+        numbers[rows] = chunk.fill_null(0).to_numpy() if chunk.null_count else chunk.to_numpy()
+        is_null[rows] = flags(chunk.is_null()) if chunk.null_count else False
+        start = rows.stop
+    return pd.arrays.IntegerArray(numbers, is_null)
 
 
 def _has_object_strings() -> bool:
@@ -167,6 +208,10 @@ class _Room:
         self._table = table
         self._row_bytes = row_bytes
         self._free: int | None = None
+
+    def is_large(self, rows_read: int) -> bool:
+        """From here on it pays to forecast the size and to save memory. Both take time for each day."""
+        return rows_read * self._row_bytes > _WORTH_CHECKING // 64
 
     def require(self, rows: int) -> None:
         needed = rows * self._row_bytes

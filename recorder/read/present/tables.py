@@ -1,22 +1,31 @@
 """Whole selections as one Arrow table or DataFrame, with the same columns for every exchange."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from itertools import islice
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.columns import with_schema
 from recorder.base.errors import choose
+from recorder.catalog.row_groups import Where
 from recorder.read.order.time_merge import by_time, slices
 from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
 from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs
+from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.scan.lasting_gaps import lasting_gaps
+from recorder.read.scan.parts import Part
 from recorder.read.scan.venue_time import chunks_by_venue_time
 from recorder.read.select import Selection
 
 if TYPE_CHECKING:
     import pandas as pd
+
+T = TypeVar("T")
+# Days or files that go through one step together. With small files, a step's code then stays in the
+# processor's cache, which halves the time.
+_AT_ONCE = 32
 
 
 def schema_of(*runs: tuple[pa.DataType, Sequence[str]]) -> pa.Schema:
@@ -61,11 +70,23 @@ def table_chunks(
         yield from (chunk.read() for chunk in chunks_by_venue_time(index, table, selection, columns, time))
         return
     for journal in sorted(index.journals(selection, [table]), key=lambda journal: journal.name):
-        for day in days_of(journal, selection):
-            contents = journal.contents(day, selection.end, selection.filter)
-            for part, where in matching_parts(contents, [table], selection):
-                yield from (chunk.read() for chunk in part.chunks(where, columns))
+        for parts in _in_runs(_parts_of(journal, table, selection), _AT_ONCE):
+            chunks = [chunk for part, where in parts for chunk in part.chunks(where, columns)]
+            yield from (chunk.read() for chunk in chunks)
     yield from lasting_gaps(index, table, selection).values()
+
+
+def _parts_of(journal: JournalIndex, table: str, selection: Selection) -> Iterator[tuple[Part, Where]]:
+    days_at_once = _AT_ONCE if selection.filter.names_few_symbols else 1  # all of a day's extents are large
+    for days in _in_runs(days_of(journal, selection), days_at_once):
+        for contents in [journal.contents(day, selection.end, selection.filter) for day in days]:
+            yield from matching_parts(contents, [table], selection)
+
+
+def _in_runs(items: Iterable[T], length: int) -> Iterator[list[T]]:
+    remaining = iter(items)
+    while run := list(islice(remaining, length)):
+        yield run
 
 
 def load_table(

@@ -25,7 +25,10 @@ class InstrumentName(NamedTuple):
 
 
 def whole(column: Column) -> Array:
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    array: Array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return array
 
 
 def flags(column: Column) -> Flags:

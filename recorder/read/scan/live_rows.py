@@ -6,7 +6,7 @@ from typing import NoReturn
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.columns import integers, to_arrow
+from recorder.arrays.columns import integers, kept_rows, with_schema
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
@@ -17,7 +17,7 @@ from recorder.journal.ring import RingEntry
 from recorder.journal.segments import Segment
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.select import Selection
-from recorder.roll.stitch.layout import published
+from recorder.roll.stitch.layout import published_by_time
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Batch, Decoding, Ended, batches
 from recorder.venues import decoder_of, venue_of
@@ -49,6 +49,7 @@ class LiveRows:
         self._selection = selection
         self._compressor = fast_compressor()
         self._is_selected: list[bool] = []  # by stream
+        self._schemas: dict[str, pa.Schema] = {}  # by table
         self._trade_streams = _trade_streams(extents)
         self._stand_ins = selection.filter.stand_ins(self.exchange, self._trade_streams)
 
@@ -106,9 +107,12 @@ class LiveRows:
             self._is_selected += map(self._selects, streams[len(self._is_selected) :])
             keep = np.array(self._is_selected)[ids]
             if keep.any():
-                selected = working if keep.all() else working.filter(to_arrow(keep))
-                rows = published(selected, decoder_of(self.exchange).tables[name], self.exchange, streams)
-                yield name, rows.cast(as_read(rows.schema))
+                selected = kept_rows(working, keep)
+                table = decoder_of(self.exchange).tables[name]
+                rows = published_by_time(selected, table, self.exchange, streams)
+                if name not in self._schemas:
+                    self._schemas[name] = as_read(rows.schema)
+                yield name, with_schema(rows, self._schemas[name])
 
     def _note_trade_streams(self, streams: set[Stream]) -> None:
         if not streams <= self._trade_streams:

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import pyarrow as pa
 
+from recorder.arrays.columns import with_schema
 from recorder.base.storage.folder import Folder
 from recorder.catalog.checkpoint import Checkpoint, File
 from recorder.catalog.row_groups import Where, as_read, matching_groups, open_listed, read_groups
@@ -56,7 +57,7 @@ class FilePart(Part):
 
     def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
         file = open_listed(self.folder, self.checkpoint, self.file)
-        names = file.metadata.schema.names
+        names = file.names
         columns = columns and [name for name in columns if name in names]
         row_bytes = 8 * len(columns or names)
         bundles: list[list[tuple[int, int, int]]] = []
@@ -84,8 +85,8 @@ class SpooledPart(Part):
 
     def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
         def read() -> pa.Table:
-            table: pa.Table = where.apply(self.fetch())
-            table = table.cast(as_read(table.schema))
+            table = where.apply(self.fetch())
+            table = with_schema(table, as_read(table.schema))
             return (
                 table.select([name for name in columns if name in table.column_names]) if columns else table
             )

@@ -30,10 +30,26 @@ def published_order(working: pa.Table, ranks: Indices) -> Indices:
 
 def published(working: pa.Table, table: Table, exchange: str, streams: Sequence[Stream]) -> pa.Table:
     """Rows by market, symbol and time, a row per level. Repetitive text is dictionary-encoded."""
+    order = published_order(working, _used_ranks(working, streams))
+    return _Layout(working, table, exchange, streams).rows(order)
+
+
+def published_by_time(working: pa.Table, table: Table, exchange: str, streams: Sequence[Stream]) -> pa.Table:
+    """The rows of `published`, as a stable sort by time would leave them."""
+    ts = integers(working, "ts_recv")
+    order = np.arange(len(ts))
+    if (ts[1:] <= ts[:-1]).any():
+        order = published_order(working, _used_ranks(working, streams))
+        order = order[np.argsort(ts[order], kind="stable")]
+    return _Layout(working, table, exchange, streams).rows(order)
+
+
+def _used_ranks(working: pa.Table, streams: Sequence[Stream]) -> Indices:
+    """As `symbol_ranks`, but only among the streams that have rows."""
     used = np.unique(integers(working, "stream"))
     ranks = np.zeros(len(streams), np.int64)
     ranks[used] = symbol_ranks([streams[at] for at in used.tolist()])
-    return _Layout(working, table, exchange, streams).rows(published_order(working, ranks))
+    return ranks
 
 
 def published_parts(
@@ -71,12 +87,13 @@ class _Layout:
         used = np.flatnonzero(is_used)
         ids = (np.cumsum(is_used) - 1)[self._ids[order]]  # places in `used`
         names = [self._streams[at] for at in used.tolist()]
-        indices = to_arrow(order)
-        columns = {name: taken_values(values, indices) for name, values in self._columns.items()}
-        columns["exchange"] = _coded(np.zeros(len(order), np.int32), pa.array([self._exchange]))
+        columns = dict(self._columns)
+        if not _is_all_in_order(order, len(self._ids)):
+            indices = to_arrow(order)
+            columns = {name: taken_values(values, indices) for name, values in columns.items()}
+        columns["exchange"] = _coded(np.zeros(len(order), np.int32), pa.array([self._exchange], pa.string()))
         for at, name in enumerate(Stream._fields):
-            words = pa.array([stream[at] or None for stream in names], pa.string())
-            columns[name] = words.dictionary_encode().take(ids)
+            columns[name] = _coded_words([stream[at] for stream in names], ids)
         return columns
 
     def rows(self, order: Indices) -> pa.Table:
@@ -98,6 +115,19 @@ class _Layout:
         )
         columns = {name: taken_values(values, indices) for name, values in self._levels.items()}
         return columns | {"side": _coded(to_arrow(side, blank), _SIDES)}
+
+
+def _is_all_in_order(order: Indices, count: int) -> bool:
+    return len(order) == count and bool((order[1:] > order[:-1]).all())
+
+
+def _coded_words(words: list[str], chosen: Indices) -> Array:
+    """The word at each of the places `chosen`, dictionary-encoded. An empty word is null."""
+    codes: dict[str, int] = {}
+    code_of_place = [codes.setdefault(word, len(codes)) if word else -1 for word in words]
+    indices = np.array(code_of_place, np.int32)[chosen]
+    is_null = None if all(words) else indices < 0
+    return _coded(to_arrow(indices, is_null), pa.array(list(codes), pa.string()))
 
 
 def _coded(indices: "Array | npt.NDArray[np.int32]", words: Array) -> Array:

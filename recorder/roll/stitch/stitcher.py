@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.columns import integers, to_arrow, with_column, with_schema
+from recorder.arrays.columns import integers, kept_rows, with_column, with_schema
 from recorder.arrays.groups import Groups
 from recorder.arrays.levels import taken
 from recorder.arrays.quotes import without_empty_quotes
@@ -103,7 +103,7 @@ class Stitcher:
             return self._new_trades.off_book_trades(table)
         if self._decoder.tables[name].extends(LIQUIDATIONS):
             return self._new_trades.liquidations(table)
-        return _kept(table, self._unrepeated(table, np.arange(table.num_rows)))
+        return kept_rows(table, self._unrepeated(table, np.arange(table.num_rows)))
 
     def _unrepeated(self, table: pa.Table, rows: Indices) -> Flags:
         keep = np.zeros(table.num_rows, bool)
@@ -148,7 +148,7 @@ class Stitcher:
         keep = frames.landed | self._unrepeated(table, np.flatnonzero(~is_incremental))
         table = with_column(table, "ts_recv", frames.ts)
         table = with_column(table, "in_gap", frames.in_gap)
-        return self._with_keyframes(_kept(table, keep), opening, books.notes.keyframes, books.notes.snapshots)
+        return self._with_keyframes(kept_rows(table, keep), opening, books.notes.keyframes, books.notes.snapshots)
 
     def _with_keyframes(
         self,
@@ -270,10 +270,6 @@ class Stitcher:
             for stream, gap in sorted(gaps)
         ]
         return {self._gaps_table: pa.Table.from_pylist(rows, self._schema(self._gaps_table))}
-
-
-def _kept(table: pa.Table, keep: Flags) -> pa.Table:
-    return table if keep.all() else table.filter(to_arrow(keep))
 
 
 @cache

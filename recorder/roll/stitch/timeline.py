@@ -137,9 +137,9 @@ def _source_batches(
         if ends_segment and not continued[segment] and segment is segments[-1]:
             notes.append((reached, source, Ended()))
         if reached > before or notes:
-            ids = pa.array([stream_id(stream) for stream in piece.decoded.streams], pa.int32())
+            ids = np.array([stream_id(stream) for stream in piece.decoded.streams], np.int32)
             tables = {
-                name: table.set_column(2, "stream", ids.take(table["stream"]))
+                name: table.set_column(2, "stream", pa.array(ids[table["stream"].to_numpy()]))
                 for name, table in piece.decoded.tables.items()
             }
             parts.append(Batch(reached, tables, sorted(notes, key=_time), piece.heard))

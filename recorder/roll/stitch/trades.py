@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.arrays.columns import floats, integers, to_arrow, with_column
+from recorder.arrays.columns import floats, integers, kept_rows, to_arrow, with_column
 from recorder.arrays.groups import Groups, groups, run_starts, runs
 from recorder.arrays.types import Flags, Indices
 from recorder.base.streams import Reason, Stream
@@ -65,9 +65,9 @@ class NewTrades:
         is_counted = np.array([self._is_counted(stream) for stream in used.tolist()])[stream_of_row]
         if is_counted.any():
             self._to_count.append(
-                _filtered(_ids(table, keep), is_counted & (integers(table, "is_history") == 0))
+                kept_rows(_ids(table, keep), is_counted & (integers(table, "is_history") == 0))
             )
-        return _filtered(table, keep)
+        return kept_rows(table, keep)
 
     def off_book_trades(self, table: pa.Table) -> pa.Table:
         """They take ids from the count of the trades, so a hole in that is none if they fill it."""
@@ -75,7 +75,7 @@ class NewTrades:
         keep = np.ones(len(table), bool)
         keep[self._repeats_by_id(table, by_stream, in_archive=False)] = False
         self._to_count.append(_ids(table, keep))
-        return _filtered(table, keep)
+        return kept_rows(table, keep)
 
     def liquidations(self, table: pa.Table) -> pa.Table:
         """They have no ids. Choosing one connection would not do: two events of one instant have no order."""
@@ -88,7 +88,7 @@ class NewTrades:
                 new = counts.increment(int(conns[rows[start]]), keys[start:end])
                 keep[rows[start:end][new]] = True
             counts.forget(self._state.is_open)
-        return _filtered(table, keep)
+        return kept_rows(table, keep)
 
     def finish_batch(self, end: int, outages: list[tuple[int, EndedGap]]) -> list[tuple[int, EndedGap]]:
         """The gaps and notes that the batch's trades reveal. `outages` are its other gaps."""
@@ -209,7 +209,3 @@ def _keys(table: pa.Table, rows: Indices) -> list[TradeKey]:
     is_buy = pc.equal(table["side"], pa.scalar("buy")).to_numpy(zero_copy_only=False)
     parts = integers(table, "ts_event"), floats(table, "price"), floats(table, "size"), is_buy
     return list(map(TradeKey._make, zip(*(part[rows].tolist() for part in parts), strict=True)))
-
-
-def _filtered(table: pa.Table, keep: Flags) -> pa.Table:
-    return table if keep.all() else table.filter(to_arrow(keep))

@@ -22,6 +22,8 @@ class _Handler(BaseHTTPRequestHandler):
         server = self.server
         start = int(self.headers.get("Range", "bytes=0-").removeprefix("bytes=").rstrip("-"))
         server.asked.append((self.path.rpartition("/")[2], start))
+        if self.path.startswith("/v5/market/recent-trade"):  # Bybit's REST has only the very latest trades
+            server.files[self.path] = b'{"retCode":0,"retMsg":"OK","result":{"category":"linear","list":[]}}'
         if self.path not in server.files:
             self.send_error(404)
             return

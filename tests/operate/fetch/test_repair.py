@@ -60,7 +60,7 @@ async def test_a_hole_sets_off_the_alert_until_it_is_repaired(tmp_path):
             await drop_some_trades(venue, lambda: capture.status()[0].frames)
             await trio.sleep(0.1)
         roll(tmp_path / "data")
-        venue.fail_rest = Response(status=400)
+        venue.fail_rest = Response({"code": -1121, "msg": "Invalid symbol."}, 400)
         failed = await recorder_async("audit", "--repair", "-c", config, code=1)
         assert "is not repaired" in failed.stderr and "are missing" in failed.stdout
         venue.fail_rest = False
