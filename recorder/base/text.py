@@ -22,6 +22,10 @@ def sniff_encoding(head: bytes) -> str:
     return _BY_ZEROS.get(zeros) or _BY_ZEROS.get(zeros[:2], "utf-8")
 
 
+def count_of(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def some_of(names: list[str], most: int = 12) -> str:
     shown = ", ".join(names[:most])
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

@@ -131,10 +131,31 @@ def fold(rows: Levels) -> Levels:
     return fold_ranked(rows, *key_ranks(rows))
 
 
+def updated(book: Levels, updates: Levels) -> Levels:
+    """As `fold` of the two, but the book's levels are only merged in, and not ranked again."""
+    if not len(book) or len(updates) < _WORTH_HASHING:
+        return fold(np.concatenate((book, updates)))
+    ranks, key_count = key_ranks(updates)
+    rows = np.concatenate((book, updates.take(_last_rows(ranks, key_count), axis=0)))
+    keys = ordered_bits(np.ascontiguousarray(rows[:, KEY]))
+    order = np.argsort(keys, kind="stable")  # it merges two sorted runs
+    keys = keys.take(order)
+    is_standing = rows[:, SIZE].take(order) != 0
+    is_standing[:-1] &= keys[1:] != keys[:-1]
+    merged: Levels = rows.take(order[is_standing], axis=0)
+    return merged
+
+
+def _last_rows(ranks: Indices, key_count: int) -> Indices:
+    """For each key in ascending order, the last row that has it."""
+    last_rows = np.empty(key_count, np.int64)
+    last_rows[ranks] = np.arange(len(ranks))  # of several values for one index, NumPy keeps the last
+    return last_rows
+
+
 def fold_ranked(rows: Levels, ranks: Indices, key_count: int) -> Levels:
     """As `fold`, with the result of `key_ranks`."""
-    last_rows = np.empty(key_count, np.int64)
-    last_rows[ranks] = np.arange(len(rows))  # of several values for one index, NumPy keeps the last
+    last_rows = _last_rows(ranks, key_count)
     standing = last_rows[rows[:, SIZE].take(last_rows) != 0]
     book: Levels = rows.take(standing, axis=0)
     return book

@@ -24,6 +24,13 @@ class Reach(NamedTuple):
     def covers(self, keys: Floats) -> Flags:
         return keys <= np.where(np.signbit(keys), self.bid, self.ask)
 
+    def part_of(self, book: Levels) -> Levels:
+        """The levels that it covers."""
+        bids, asks = sides(book)
+        bid_count = np.searchsorted(bids[:, KEY], self.bid, "right")
+        ask_count = np.searchsorted(asks[:, KEY], self.ask, "right")
+        return np.concatenate((bids[:bid_count], asks[:ask_count]))
+
 
 def edges_of(snapshot: Levels, limit: int | None) -> Levels:
     """Of a fetched snapshot, sorted best first."""
@@ -55,7 +62,7 @@ def with_older_snapshot(book: Levels, reach: Reach, snapshot: Levels, deleted_ke
 
 def has_left_reach(book: Levels, reach: Reach) -> bool:
     """Whether a side that was cut off has no vouched level left, so that its best price is unknown."""
-    vouched_bids = are_bids(book[reach.covers(book[:, KEY])])
+    vouched_bids = are_bids(reach.part_of(book))
     lacks_bid = reach.bid < np.inf and not vouched_bids.any()
     lacks_ask = reach.ask < np.inf and bool(vouched_bids.all())
     return lacks_bid or lacks_ask

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple, TypeAlias, get_args
 
 from recorder.base.errors import UsageError, choose
@@ -65,6 +65,12 @@ def choose_table(word: str, valid: Collection[str]) -> str:
     return choose("table", f"{word}s" if f"{word.lower()}s" in valid else word, valid)
 
 
+@lru_cache(2**16)
+def _folded(symbol: bytes) -> str:
+    """One question makes many filters, and each meets the same symbols."""
+    return fold_symbol(symbol.decode())
+
+
 class _Candidates(NamedTuple):
     folded: set[str]
     seen: set[bytes]
@@ -101,7 +107,7 @@ class StreamFilter:
             self._candidates[exchange] = _Candidates(self._folded_symbols(exchange), set(), set())
         known = self._candidates[exchange]
         unseen = symbols - known.seen
-        known.wanted.update(symbol for symbol in unseen if fold_symbol(symbol.decode()) in known.folded)
+        known.wanted.update(symbol for symbol in unseen if _folded(symbol) in known.folded)
         known.seen.update(unseen)
         return known.wanted & symbols
 

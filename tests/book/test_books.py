@@ -52,6 +52,13 @@ def wide_frames(seed, count):
     return [[(key, 1) for key in keys], *changes]
 
 
+@pytest.mark.parametrize("frame_count", [3, 100])  # too few updates to be merged in, and enough
+def test_a_book_is_updated_as_by_one_level_at_a_time(frame_count):
+    frames = wide_frames(frame_count, 20 + frame_count)
+    history = list(states(frames))
+    assert array_book.updated(rows(history[20]), joined(frames[21:])).tolist() == history[-1]
+
+
 @given(st.lists(FRAMES, min_size=1, max_size=4))
 def test_many_books_at_once_end_and_cross_as_each_does_alone(books):
     starts = [next(states(frames[:1])) for frames in books]

@@ -29,7 +29,7 @@ from recorder.catalog.checkpoint import list_checkpoints, read_checkpoint
 from recorder.operate.daemon.messages import RollRequest
 from recorder.operate.daemon.roll_passes import RollPasses
 from recorder.operate.daemon.stream_checks import StreamChecks
-from recorder.venues.simulator import open_simulator
+from recorder.venues.simulator import market, open_simulator
 from recorder.venues.simulator.http import Response
 from tests.harness.daemons import feed
 from tests.harness.virtual_time import wall_clock_following
@@ -265,6 +265,7 @@ class Run:
                 pickle.dump([trade for trade in venue.produced if not trade.backdated], file)
             self.life.events[f"connections to {name}"] += len(venue.connects)
             venue.forget_before(horizon)
+        market._decimal.cache_clear()
 
 
 def live(folder, days, *, timed_days=(), progress=lambda day, record: None):

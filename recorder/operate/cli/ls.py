@@ -5,6 +5,7 @@ from typing import Unpack
 import click
 
 from recorder.base.sizes import show_size
+from recorder.base.text import count_of
 from recorder.base.times import show_time
 from recorder.operate.cli.options import Filters, data_option, filter_options
 from recorder.operate.cli.output import print_table, warn
@@ -43,7 +44,7 @@ def ls_command(data: str, as_json: bool, **filters: Unpack[Filters]) -> None:
         row_count = sum(stream.rows for stream in listing.streams)
         print_table(headings.split(), rows)
         click.echo(
-            f"\n{len(rows):,} streams, {row_count:,} rows; times are UTC. "
+            f"\n{count_of(len(rows), 'stream')}, {count_of(row_count, 'row')}; times are UTC. "
             f"Those exchanges and days take {show_size(listing.parquet_bytes)} of Parquet "
             f"and {show_size(listing.journal_bytes)} of journal."
         )

@@ -52,7 +52,7 @@ class BookState:
             self.levels = None
         elif self.levels is not None:
             updates = frames.levels[frames.bounds[start] : frames.bounds[stop]]
-            self.levels = array_book.fold(np.concatenate((self.levels, updates)))
+            self.levels = array_book.updated(self.levels, updates)
         self.ts = int(frames.ts[stop - 1])
         self.event = int(frames.event[stop - 1])
 

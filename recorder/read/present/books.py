@@ -10,7 +10,7 @@ from recorder.base.errors import BookUnknown, UsageError
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, FOREVER, show_time
 from recorder.book import array_book
-from recorder.book.array_book import KEY, Levels
+from recorder.book.array_book import Levels
 from recorder.book.edges import has_left_reach, reach_prices
 from recorder.read.present.book_state import BookState, frames_from_opening, fullest, rebuild
 from recorder.read.present.order_book import Level, OrderBook
@@ -73,7 +73,7 @@ def book_at(index: ArchiveIndex, selection: Selection, at: int, *, beyond_reach:
                 f"{unknown}: the price has moved beyond the reach of its last snapshot, where the venue has "
                 "levels that it never sent; `beyond_reach=True` gives those that it did send"
             )
-        book = replace(book, levels=book.levels[book.reach.covers(book.levels[:, KEY])])
+        book = replace(book, levels=book.reach.part_of(book.levels))
     return _order_book(name.exchange, stream, book, beyond_reach)
 
 

@@ -186,7 +186,7 @@ class StreamReader:
         if not _is_two_sided(levels) or array_book.is_crossed(levels):
             return None
         if book.edges is not None and len(book.edges):
-            levels = levels[book.reach.covers(levels[:, KEY])]
+            levels = book.reach.part_of(levels)
         if not _is_two_sided(levels):
             self.has_left_reach = True
             return None
