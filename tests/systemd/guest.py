@@ -1,4 +1,4 @@
-"""The checks, run by root inside the guest. Install steps are taken from docs/systemd.md as they stand."""
+"""The checks, run by root inside the guest. Install steps are taken from the docs as they stand."""
 
 import json
 import os
@@ -20,8 +20,8 @@ def sh(script, *, check=True):
     return done.stdout.strip() if check else done
 
 
-def documented(heading):
-    page = (CHECKOUT / "docs/systemd.md").read_text()
+def documented(heading, page_name="systemd.md"):
+    page = (CHECKOUT / "docs" / page_name).read_text()
     return re.search(rf"(?ms)^#+ {heading}\n.*?^```sh\n(.*?)^```", page)[1]
 
 
@@ -133,6 +133,22 @@ def watchdog():
     return f"restarted after {took:.0f} s"
 
 
+def audit_timer():
+    sh(documented("Every day", "audit.md"))
+    assert unit("NextElapseUSecRealtime", "recorder-audit.timer")
+    empty_day = sh("systemctl start recorder-audit", check=False)
+    assert empty_day.returncode, "a day of which nothing was recorded passed"
+    assert "Traceback" not in sh("journalctl -u recorder-audit")
+    # The guest has no yesterday, so the unit is pointed at today.
+    service = Path("/etc/systemd/system/recorder-audit.service")
+    service.write_text(service.read_text().replace("--from yesterday --to today", "--from today"))
+    sh("systemctl daemon-reload; systemctl start recorder-audit; systemctl disable --now recorder-audit.timer")
+    last_audit = DATA / "run/last-audit.json"
+    assert last_audit.owner() == "recorder"
+    assert json.loads(last_audit.read_text())["incomplete"] == [["bitget", "trades", 0]]
+    assert len(live()) == 3
+
+
 def shard_unit():
     sh("systemctl stop recorder")
     assert unit("Result") == "success"
@@ -169,10 +185,10 @@ def power_cut():
 
 CUT_AT = int(re.search(r"cut_at=(\d+)", Path("/proc/cmdline").read_text())[1])
 BEFORE = install, start, good_reload, bad_reload, credentials, group_member_reads, root_writes, watchdog
-for step in (start_at_boot, power_cut) if CUT_AT else (*BEFORE, shard_unit, beat_until_the_cut):
+for step in (start_at_boot, power_cut) if CUT_AT else (*BEFORE, audit_timer, shard_unit, beat_until_the_cut):
     try:
         note = step()
-        print(f"ok {step.__name__}" + f": {note}" * bool(note))
+        print(f"ok {step.__name__}: {note}" if note else f"ok {step.__name__}")
     except Exception as error:
         print(f"FAILED {step.__name__}: {error!r}".replace("\\n", "\n"))
         print(sh("journalctl -n 25 -u 'recorder*'"))

@@ -66,6 +66,8 @@ async def test_every_trade_lands_once_or_lies_in_a_gap_that_a_fault_explains(tmp
         :ROUNDS
     ]
     async with open_simulator(seed=SEED, rate=20, keep_books=True) as sim:
+        # Its whole books are what overflows the buffer on a full disk. A busy host alone must not do that.
+        sim["bitopro"].rate = 8
         feeds = [feed(venue, ["trades", "books"], dead_after="3s") for venue in sim]
         config, pending = write_config(tmp_path, feeds, roll_every="1s", buffer="100kB"), (0, "start", None)
         while pending:
