@@ -44,7 +44,7 @@ def maintain(
             midnight = day_start(day) + DAY
             waiting = next(all_segments(folder, journal, checkpoint.through + 1, midnight), None)
             closed = now if waiting is None else checkpoint.through + 1
-            savings.files_fewer += compact(folder, checkpoint, closed)
+            savings.files_fewer += compact(folder, checkpoint, closed, interrupt)
             ripe = checkpoint.through if packing else 0
             packed = checkpoint.packed
             for segment in sorted(list_segments(folder, journal, day), key=lambda segment: segment.last):

@@ -119,6 +119,7 @@ async def test_a_dead_or_mute_socket_is_replaced_and_leaves_a_stall(fast_clock, 
     assert [gap.reason for gap in gaps_of(tmp_path / "data")] == ["stall"]
 
 
+@pytest.mark.filterwarnings("ignore:nothing matches")
 @pytest.mark.parametrize(("exchange", "named"), [*((name, 2) for name in EXCHANGES), ("bitopro", 1)])
 async def test_an_unknown_symbol_is_a_rejected_gap_and_the_rest_goes_on(
     fast_clock, tmp_path, caplog, exchange, named
