@@ -14,6 +14,7 @@ from recorder.arrays.types import Array, Column, Flags, Floats, Indices
 ColumnT = TypeVar("ColumnT", bound=Column)
 _SHARED_NULLS = 2**16
 _make_nulls = cast(Callable[[int, pa.DataType], Array], pa.nulls)  # the stubs want to know the type
+_concat_batches: Callable[[list[pa.RecordBatch]], pa.RecordBatch] = pa.concat_batches  # type: ignore[attr-defined]
 
 
 def nulls(count: int, kind: pa.DataType) -> Array:
@@ -35,12 +36,8 @@ def to_arrow(values: npt.NDArray[np.generic], is_null: Flags | None = None) -> A
 
 def column(table: pa.Table, name: str) -> Array:
     """A column as one array. It is copied only if it has several chunks."""
-    values = table[name]
-    if values.num_chunks == 1:
-        only: Array = values.chunk(0)
-        return only
-    chunks: list[Array] = values.chunks or [nulls(0, values.type)]
-    return pa.concat_arrays(chunks)
+    chunks: list[Array] = table[name].chunks or [nulls(0, table[name].type)]
+    return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
 
 
 def columns_by_name(table: pa.Table) -> dict[str, "pa.ChunkedArray[Any]"]:
@@ -59,7 +56,7 @@ def kept_rows(table: pa.Table, keep: Flags) -> pa.Table:
     first = int(keep.argmax())
     if count and keep[first : first + count].all():
         batches = table.slice(first, count).to_batches()
-        return pa.Table.from_batches([pa.concat_batches([batch]) for batch in batches])
+        return pa.Table.from_batches([_concat_batches([batch]) for batch in batches])
     return table.filter(to_arrow(keep))
 
 
@@ -81,7 +78,7 @@ def with_schema(table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 def as_type(values: ColumnT, kind: pa.DataType) -> ColumnT:
     """As `cast`, which costs as much as a hundred rows even where it has nothing to do."""
-    return values if values.type == kind else values.cast(kind)
+    return values if values.type == kind else cast(ColumnT, values.cast(kind))
 
 
 def integers(table: pa.Table, name: str) -> Indices:
@@ -92,7 +89,7 @@ def integers(table: pa.Table, name: str) -> Indices:
     if pa.types.is_int32(values.type):
         return _zero_for_null(values).to_numpy().astype(np.int64)
     if pa.types.is_timestamp(values.type) and values.num_chunks == 1:
-        return _zero_for_null(values.chunk(0).view(pa.int64())).to_numpy()
+        return _zero_for_null(values.chunks[0].view(pa.int64())).to_numpy()
     return _zero_for_null(as_type(values, pa.int64())).to_numpy()
 
 

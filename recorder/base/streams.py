@@ -41,6 +41,9 @@ class Reason(StrEnum):
 # Gaps that are notes: nothing is known to be missing, and a book stays valid.
 HARMLESS = (Reason.SEQUENCE_JUMP, Reason.CLOCK_STEP, Reason.REUSED_ID)
 
+# Ends the detail of a stream's last gap. The stream is not recorded from there until its next row.
+FORGOTTEN = "it is no longer recorded, and no later gap says so"
+
 PRIVATE = "-private"  # ends the name of a journal of private feeds
 MAX_FRAME_BYTES = 16 * 2**20
 

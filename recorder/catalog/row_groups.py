@@ -27,7 +27,7 @@ class ParquetFile(pq.ParquetFile):
 
     def __init__(self, source: "str | pa.NativeFile") -> None:
         is_local = isinstance(source, str)
-        handle = pa.OSFile(source) if isinstance(source, str) else source
+        handle = pa.OSFile(source, "rb") if isinstance(source, str) else source
         footer = pq.ParquetReader()
         footer.open(handle, pre_buffer=False)
         self.names: list[str] = footer.metadata.schema.names

@@ -33,7 +33,7 @@ class ContractName(NamedTuple):
 def named_terms(symbol: str, kind: Kind, names: Sequence[ContractName]) -> Terms:
     """Of a symbol in a market whose instruments are mostly of that kind. The first name that fits counts."""
     if kind == "spot":
-        base, quote = _spot_pair(symbol)
+        base, quote = _spot_pair(symbol, names)
         return Terms(base, quote, kind, None)
     for name in names:
         if match := re.fullmatch(name.pattern, symbol.upper()):
@@ -52,14 +52,14 @@ def named_terms(symbol: str, kind: Kind, names: Sequence[ContractName]) -> Terms
 
 
 _SPOT_NAMES = (
-    re.compile(r"(.+?)[-_/]([^-_/]+)"),
-    re.compile(r"(.+?)(FDUSD|USDT|USDC|TWD|HKD|USD|EUR|BRL|TRY|BTC|ETH|BNB)"),
+    r"(.+?)[-_/]([^-_/]+)",
+    r"(.+?)(FDUSD|USDT|USDC|TWD|HKD|USD|EUR|BRL|TRY|BTC|ETH|BNB)",
 )
 
 
-def _spot_pair(symbol: str) -> tuple[str, str]:
-    for name in _SPOT_NAMES:
-        if match := name.fullmatch(symbol.upper()):
+def _spot_pair(symbol: str, venue_names: Sequence[ContractName]) -> tuple[str, str]:
+    for pattern in (*(name.pattern for name in venue_names), *_SPOT_NAMES):
+        if match := re.fullmatch(pattern, symbol.upper()):
             return match[1], match[2]
     return "", ""
 

@@ -18,7 +18,7 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
-from recorder.arrays.columns import nulls
+from recorder.arrays.columns import nulls, to_arrow
 from recorder.arrays.types import Array, Indices
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
@@ -294,10 +294,10 @@ class _BatchDecoder:
         if symbols is not None:
             named = zip(frame_of_row.tolist(), symbols.to_pylist(), strict=True)
             own = (streams[at]._replace(symbol=name or streams[at].symbol) for at, name in named)
-            return pa.array(self._ids(own))
+            return to_arrow(self._ids(own))
         has_rows = np.bincount(frame_of_row, minlength=len(streams)) > 0
         ids = self._ids(compress(streams, has_rows.tolist()))  # a frame without rows makes no stream known
-        return pa.array(ids[np.cumsum(has_rows)[frame_of_row] - 1])
+        return to_arrow(ids[np.cumsum(has_rows)[frame_of_row] - 1])
 
     def _constant_column(self, shape: Rows, name: str, kind: pa.DataType, route_kinds: Indices) -> Array:
         """A column whose values come with the routes, and not from the frames."""

@@ -171,6 +171,9 @@ class Venue(ABC):
             if "*" in text:
                 return market, fold_symbol(text)
             return market, self._require_settlement(text, market, self.symbol(text, market), settlement)
+        names_any_quote = "*" in named.pair and not (named.quote or settlement)
+        if names_any_quote and market and self.kinds.get(market, "spot") != "spot":
+            return market, f"{fold_symbol(named.pair)}:*"
         own_market = self._require_market(named, text)
         if market and market != own_market and market not in self.twin_markets:
             raise UsageError(f"{text!r} is a perpetual of the market {own_market}, not of {market}")

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.arrays.columns import nulls
+from recorder.arrays.columns import nulls, to_arrow
 from recorder.arrays.groups import lengths
 from recorder.arrays.levels import nested
 from recorder.arrays.types import Array, Indices
@@ -138,7 +138,7 @@ class Rows:
         columns = self._columns(rows, envelopes, frames, numbers)
         if self._order and len(frames) > 1 and (frames[1:] == frames[:-1]).any():
             order = _oldest_first(frames, columns, self._order)
-            indices = pa.array(order)
+            indices = to_arrow(order)
             columns = {name: array.take(indices) for name, array in columns.items()}
         return frames, columns
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.arrays.columns import as_type
+from recorder.arrays.columns import as_type, to_arrow
 from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.base.times import MILLISECOND, SECOND
@@ -138,7 +138,7 @@ def _to_time(array: Array, unit: int, *, lenient: bool = False) -> Array:
     if len(array) and not array.null_count:
         times = array.to_numpy()
         if low <= times.min() and times.max() <= high:
-            return pa.array(times * unit).view(TIMESTAMP)
+            return to_arrow(times * unit).view(TIMESTAMP)
     least = pc.min(array).as_py()
     most = pc.max(array).as_py()
     if least is not None and not low <= least <= most <= high:

@@ -18,7 +18,7 @@ from tests.harness.commands import recorder
 from tests.harness.daemons import all_live, capturing, feed
 from tests.harness.journals import roll
 
-pytestmark = pytest.mark.filterwarnings("ignore:nothing matches", "ignore:.* null")
+pytestmark = pytest.mark.filterwarnings("ignore:nothing matches", "ignore:.* null", "ignore:.* both sides")
 NAMES = ["exchange", "market", "symbol"]
 SYMBOL_WORDS = [
     "BTC/USDT",
@@ -107,6 +107,29 @@ def test_patterns_reach_each_venues_contracts(archive):
     assert {("okx", "swap"), ("okx", "spot"), ("bybit", "linear")} <= markets("*USDT")
     assert {("binance", "coin-futures"), ("bybit", "inverse"), ("bingx", "coin-m")} <= markets("*USD")
     assert ("binance", "usdt-futures") in markets("*:USDT") and "spot" not in dict(markets("*:USDT")).values()
+    for any_perpetual in ("*.P", "BTC*-SWAP", "*_PERP"):
+        assert markets(any_perpetual) >= markets("*:USDT") | {
+            ("bybit", "inverse"),
+            ("bitget", "coin-futures"),
+        }
+        assert "spot" not in dict(markets(any_perpetual)).values()
+
+
+def test_open_interest_that_counts_both_sides_is_not_mixed_in_unsaid(archive):
+    with pytest.warns(UserWarning, match="open interest of bybit counts both sides"):
+        archive.open_interest()
+
+
+def test_play_money_sets_no_best_quote_unless_it_is_named(archive):
+    assert "vst" not in set(archive.quotes("bingx", consolidate=True).bid_market)
+    assert "vst" in set(archive.quotes("bingx", market="vst", consolidate=True).bid_market)
+
+
+def test_categories_are_only_the_names_that_were_selected(archive):
+    trades = archive.load("trades", "binance", market="spot", categorical=True)
+    assert list(trades.market.cat.categories) == ["spot"]
+    with pytest.raises(UsageError, match="trades,books"):
+        archive.load("trades,books")
 
 
 @pytest.mark.parametrize("word", CHANNEL_WORDS)

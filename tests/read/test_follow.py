@@ -15,6 +15,7 @@ import trio
 from recorder import Archive, Book, Gap, Loss, OrderBook
 from recorder.base.times import FOREVER, SECOND
 from recorder.read.order.live import LiveFollower
+from recorder.read.present.event_streams import AsyncEvents, Events
 from recorder.venues.simulator import open_simulator
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import daemon, feed, until, write_config
@@ -205,3 +206,22 @@ async def test_an_async_follower_leaves_the_loop_free_and_can_be_cancelled(tmp_p
             await asyncio.wait_for(anext(archive.replay_async(start="now", follow=True)), 0.3)
 
     await trio.to_thread.run_sync(lambda: asyncio.run(under_asyncio()))
+
+
+def test_an_error_that_comes_after_a_wait_was_cancelled_is_raised_by_the_next():
+    was_cancelled = threading.Event()
+
+    def batches():
+        was_cancelled.wait(60)
+        raise OSError("a damaged file")
+        yield
+
+    async def main():
+        events = AsyncEvents(lambda: Events.of(batches()))
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(anext(events), 0.2)
+        was_cancelled.set()
+        with pytest.raises(OSError, match="a damaged file"):
+            await anext(events)
+
+    asyncio.run(main())

@@ -226,6 +226,8 @@ def test_an_earlier_releases_archive_is_read_by_todays_rules_and_goes_on(tmp_pat
         assert archive.quotes(channel="bookTicker").bid.isna().all()
         with pytest.raises(BookUnknown, match="crossed"):
             archive.book_at(*BOOK, NOON + 5 * SECOND)
+        opened_crossed = archive.sample_books(*BOOK, NOON + 5 * SECOND, NOON + 6 * SECOND, every="1s")
+        assert list(opened_crossed.is_known) == [False]
 
     for _ in ("as it was left, with its last segment not rolled", "rolled on"):
         check_answers()

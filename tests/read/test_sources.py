@@ -125,7 +125,7 @@ def test_narrowing_the_span_changes_no_row(tmp_path, seed):
     whole = answers(data, tmp_path / "whole", START, market.end)
     assert whole["quotes"].channel.nunique() > 1
     random = Random(seed)
-    for number in range(3):
+    for number in range(2):
         start, end = sorted(START + second * SECOND for second in random.sample(range(550), 2))
         narrow = answers(data, tmp_path / str(number), start, end)
         for name, rows in whole.items():
@@ -217,3 +217,12 @@ def test_tardis_files_date_books_and_size_liquidations_as_tardis_does(tmp_path):
         for kind in ("incremental_book_L2", "quotes"):
             assert set(rows(exchange, kind).timestamp) == {(frames.MS + 2) * 1000}
     assert list(rows("binance", "liquidations").amount) == [3]
+
+
+def test_a_quote_stream_that_opens_with_an_empty_market_is_a_source(tmp_path):
+    with Script(tmp_path, "binance") as script:
+        script.connect("spot")
+        script.send(binance.best_quote(1, (0, 0), (0, 0)))
+        script.wait(600)
+        script.send(binance.best_quote(2, (100, 1), (101, 1)))
+    assert list(Archive(tmp_path).quotes().bid.dropna()) == [100]

@@ -136,16 +136,16 @@ def watchdog():
 def audit_timer():
     sh(documented("Every day", "audit.md"))
     assert unit("NextElapseUSecRealtime", "recorder-audit.timer")
-    empty_day = sh("systemctl start recorder-audit", check=False)
-    assert empty_day.returncode, "a day of which nothing was recorded passed"
-    assert "Traceback" not in sh("journalctl -u recorder-audit")
-    # The guest has no yesterday, so the unit is pointed at today.
+    sh("systemctl disable --now recorder-audit.timer")
+    # The guest has no yesterday, so the unit is pointed at today, which it has recorded only in part.
     service = Path("/etc/systemd/system/recorder-audit.service")
     service.write_text(service.read_text().replace("--from yesterday --to today", "--from today"))
-    sh("systemctl daemon-reload; systemctl start recorder-audit; systemctl disable --now recorder-audit.timer")
+    audited = sh("systemctl daemon-reload; systemctl start recorder-audit", check=False)
+    said = sh("journalctl -u recorder-audit")
+    assert audited.returncode and "before the recording began" in said and "Traceback" not in said, said
     last_audit = DATA / "run/last-audit.json"
     assert last_audit.owner() == "recorder"
-    assert json.loads(last_audit.read_text())["incomplete"] == [["bitget", "trades", 0]]
+    assert json.loads(last_audit.read_text())["incomplete"] == [["bitget", "trades", 2]]
     assert len(live()) == 3
 
 

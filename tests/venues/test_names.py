@@ -52,3 +52,11 @@ def test_okxs_internal_error_is_one_to_try_again():
     client.requests([stream], subscribe=True)
     control = client.read(b'{"id":"1","event":"error","code":"64007","msg":"Operation failed"}')
     assert (control.kind, control.stream) == (ControlKind.TRY_AGAIN, stream)
+
+
+@pytest.mark.parametrize(
+    "pair", ["BTC/BUSD", "BNB/BUSD", "BNB/USD", "BTC/TUSD", "USDT/USD", "BTC/AEUR", "ADA/EUR", "BTC/FDUSD"]
+)
+def test_a_spot_name_of_binance_is_split_at_its_quote_coin(pair):
+    terms = venue_of("binance").terms("spot", pair.replace("/", ""))
+    assert f"{terms.base}/{terms.quote}" == pair

@@ -4,6 +4,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Unpack
 import click
 
 from recorder.base.errors import RecorderError, UsageError, choose
+from recorder.base.streams import Stream
 from recorder.base.times import show_time
 from recorder.operate.cli.backfill import address_options
 from recorder.operate.cli.options import Filters, filter_options, local_folder, split_commas
@@ -73,9 +75,12 @@ def audit_command(
     if path and data:
         raise UsageError("give either a data directory or a config that names one")
     if path:
-        from recorder.capture.config.file import load_data_dir
+        from recorder.capture.config.file import load_config, load_data_dir
 
         data = str(load_data_dir(path))
+        if repair and not filters["exchange"]:  # the archive may also hold exchanges that were only imported
+            recorded = {feed.exchange for feed in load_config(path, need_keys=False).feeds}
+            selection = replace(selection, exchanges=tuple(e for e in selection.exchanges if e in recorded))
     data = data or "data"
     index = ArchiveIndex(open_folder(data))
     verdicts = audit(index, selection, tables)
@@ -83,9 +88,11 @@ def audit_command(
         verdicts = _repaired(
             verdicts, lambda: audit(ArchiveIndex(index.folder), selection, tables), data, path, addresses
         )
+        if verdicts and not (selection.is_filtered or filters["exchange"]):
+            _note_for_metrics(data, verdicts)
     if not verdicts:
         raise RecorderError(no_match(index, tables, selection))
-    warn(unmatched_words(index, tables, selection.during(0, selection.end)))
+    warn(unmatched_words(index, tables, Selection.parse(**filters).during(0, selection.end)))
     if as_json:
         _print_json(verdicts)
     else:
@@ -104,9 +111,7 @@ def _repaired(
     from recorder.base.demo_mark import is_demo
     from recorder.base.logs import start_logging
     from recorder.capture.config.file import choose_endpoint, load_config
-    from recorder.operate.daemon.last_audit import Incomplete, LastAudit, write_last_audit
     from recorder.operate.fetch.repair import Repair
-    from recorder.read.audit.verdicts import Completeness
     from recorder.venues.protocol import Endpoint
 
     folder = local_folder(data)
@@ -125,19 +130,30 @@ def _repaired(
         if has_fetched:
             roll_and_report(folder, numbers=None)
             verdicts = audit_again()
-    left = {
-        (v.exchange, v.table or "", v.stream) for v in verdicts if v.stretch.status is Completeness.INCOMPLETE
-    }
-    for exchange, _, stream in sorted(left):
-        for failure in dict.fromkeys(repair.failures.get((exchange, stream), ())):
+    for exchange, table, stream in sorted(_incomplete_streams(verdicts)):
+        for failure in repair.why_incomplete(exchange, table, stream):
             warn(f"{exchange} {stream} is not repaired: {failure}")
-    counts = Counter((exchange, table) for exchange, table, _ in left)
-    audited = sorted({(verdict.exchange, verdict.table or "") for verdict in verdicts})
-    if verdicts:
-        write_last_audit(
-            folder, LastAudit(time.time_ns(), [Incomplete(*key, counts[key]) for key in audited])
-        )
     return verdicts
+
+
+def _incomplete_streams(verdicts: list["Verdict"]) -> set[tuple[str, str, Stream]]:
+    """Each with its exchange and table."""
+    from recorder.read.audit.verdicts import Completeness
+
+    return {
+        (verdict.exchange, verdict.table or "", verdict.stream)
+        for verdict in verdicts
+        if verdict.stretch.status is Completeness.INCOMPLETE
+    }
+
+
+def _note_for_metrics(data: str, verdicts: list["Verdict"]) -> None:
+    from recorder.operate.daemon.last_audit import Incomplete, LastAudit, write_last_audit
+
+    counts = Counter((exchange, table) for exchange, table, _ in _incomplete_streams(verdicts))
+    audited = sorted({(verdict.exchange, verdict.table or "") for verdict in verdicts})
+    incomplete = [Incomplete(*key, counts[key]) for key in audited]
+    write_last_audit(local_folder(data), LastAudit(time.time_ns(), incomplete))
 
 
 def _print_json(verdicts: list["Verdict"]) -> None:

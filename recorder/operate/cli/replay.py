@@ -53,7 +53,7 @@ def replay_command(
     from recorder.read.present.replay import replay_slices
     from recorder.read.present.speed import paced, parse_speed
     from recorder.read.scan.archive_index import ArchiveIndex
-    from recorder.read.scan.unmatched import mixed_sides, no_match, unmatched_words
+    from recorder.read.scan.unmatched import no_match, selection_caveat, unmatched_words
     from recorder.read.select import Selection, choose_tables
 
     if depth is not None and (raw or serve):
@@ -73,7 +73,7 @@ def replay_command(
     if not raw:
         warn(unmatched_words(index, tables, selection.during(0, FOREVER) if follow else selection))
     if not (raw or serve):
-        warn(mixed_sides(index, tables, selection))
+        warn(selection_caveat(index, tables, selection))
     if serve:
         from recorder.operate.serve.server import serve_archive
 

@@ -7,7 +7,7 @@ import msgspec
 
 from recorder.base.errors import UsageError
 from recorder.base.storage.folder import LocalFolder
-from recorder.base.streams import Stream
+from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, day_of
 from recorder.operate.daemon.status import Status
 from recorder.read.scan.archive_index import ArchiveIndex, selected_extents
@@ -36,10 +36,12 @@ class SymbolStatus:
 
     def streams(self, daemons: Sequence[Status]) -> list[StreamStatus]:
         selection = self._selection
+        recorded = {feed.exchange for daemon in daemons for feed in daemon.feeds}
         found: dict[tuple[str, Stream], StreamStatus] = {}
 
         def status_of(exchange: str, stream: Stream) -> StreamStatus:
-            return found.setdefault((exchange, stream), StreamStatus(exchange, *stream))
+            state = "live" if exchange in recorded else Reason.NOT_RUNNING
+            return found.setdefault((exchange, stream), StreamStatus(exchange, *stream, state))
 
         for day, contents in self._last_days():
             for extent in selected_extents(contents, stream_tables(), selection):

@@ -17,7 +17,7 @@ from recorder.journal.segments import list_segments
 from recorder.operate.fetch.download import Downloader, NotPublished
 from recorder.operate.importer.files import CaptureFile, require_whole
 from recorder.operate.importer.history_segments import is_whole
-from recorder.operate.importer.importing import import_files, require_checksum
+from recorder.operate.importer.importing import ONLY_A_HEADER, import_files, require_checksum
 from recorder.operate.importer.request import ImportRequest
 from recorder.venues import import_rules_of
 from recorder.venues.protocol import Endpoint, Venue
@@ -79,7 +79,7 @@ class DailyFiles:
                 results = import_files(self._folder, [path], request)
             finally:
                 path.unlink()
-        if not any(result.count for result in results):
+        if not any(result.count or result.remark == ONLY_A_HEADER for result in results):
             raise RecorderError(f"{url} has no row that can be read")
         for result in results:
             log.info("%s: %s: %s %s", stream, day, f"{result.count:,}", result.what)

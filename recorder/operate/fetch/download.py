@@ -43,7 +43,7 @@ class Downloader:
         self._client.close()
 
     def text(self, url: str, scratch: Path) -> str:
-        """Of a small file."""
+        """Downloads a small file by way of `scratch`, and returns its text."""
         self.save(url, scratch)
         with scratch.open(errors="replace") as file:
             text = file.read(_CHECKSUM_BYTES)

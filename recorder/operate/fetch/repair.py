@@ -50,7 +50,7 @@ class Repair:
         return any(wanted.values())
 
     def from_files(self, verdicts: list[Verdict], progress: Callable[[float], None]) -> bool:
-        """Likewise."""
+        """Returns whether any file was asked for."""
         has_asked = False
         for exchange, stream, spans, endpoint in self._missing(verdicts):
             fetcher = PastFetcher(self._folder, venue_of(exchange), endpoint, progress)
@@ -67,6 +67,13 @@ class Repair:
             self.failures[exchange, stream] += fetcher.failures
             has_asked = has_asked or bool(days)
         return has_asked
+
+    def why_incomplete(self, exchange: str, table: str, stream: Stream) -> list[str]:
+        """Of a stream that the audit still calls incomplete. None is given for what cannot be fetched."""
+        if table not in _FETCHED_TABLES:
+            return []
+        failures = list(dict.fromkeys(self.failures[exchange, stream]))
+        return failures or ["what the venue has was fetched, but nothing proves that it fills the gap"]
 
     def _missing(self, verdicts: list[Verdict]) -> list[tuple[str, Stream, list[Span], Endpoint]]:
         by_stream: dict[tuple[str, Stream], list[Span]] = defaultdict(list)

@@ -130,6 +130,7 @@ class HistoryStager:
         symbol = written
         if written == self._request.symbol:  # in any of the spellings that a config takes
             given, symbol = self._located(written, given)
+            self._require_named(symbol)
         markets = [market for market in markets if market in self._rules.markets_of_symbol(symbol)]
         if not markets:
             raise UsageError(
@@ -142,6 +143,16 @@ class HistoryStager:
             if given not in markets:
                 raise UsageError(f"{file} could be of {' or '.join(markets)}; give --market")
         return Stream(given or markets[0], symbol, self._start.file.channel)
+
+    def _require_named(self, symbol: str) -> None:
+        """`--symbol` must not relabel a file that has the name under which the venue publishes another."""
+        named = self._start.file.symbol
+        has_venues_name = named and self._rules.period_of(self._file.name.name)
+        if named and has_venues_name and fold_symbol(named) != fold_symbol(symbol):
+            raise UsageError(
+                f"{self._file.name} is named as a file of {named}, not of {symbol}; leave out --symbol, "
+                "or rename the file if its name is wrong"
+            )
 
     def _located(self, written: str, market: str | None) -> tuple[str | None, str]:
         """The market, if that is given or named, and the symbol as the venue spells it."""

@@ -1,4 +1,4 @@
-"""Puts staged history segments into the journal, or takes their like out of it."""
+"""Puts staged history segments into the journal, and removes earlier imports of the same rows."""
 
 import zlib
 from collections.abc import Iterator
@@ -17,10 +17,9 @@ from recorder.operate.importer.survey import Survey
 
 
 def add_history(folder: LocalFolder, staging: Path, staged: StagedFile, result: Imported) -> None:
-    """An earlier import of the same rows under another market or symbol is corrected."""
+    """Adds the days that are new. An earlier import of the same rows under another name is corrected."""
     with rolls_held(folder, staged.exchange):
-        for day in staged.days:
-            earlier = list(_earlier_imports(folder, day))
+        for day, earlier in _with_earlier_imports(folder, staged):
             same = [segment for segment, layout in earlier if layout.stream == day.layout.stream]
             wrong = {segment: layout for segment, layout in earlier if layout.stream != day.layout.stream}
             result.count += day.rows
@@ -45,7 +44,7 @@ def add_history(folder: LocalFolder, staging: Path, staged: StagedFile, result: 
 def remove_history(folder: LocalFolder, staged: StagedFile) -> int:
     """Returns how many rows went."""
     with rolls_held(folder, staged.exchange):
-        found = [(day, [segment for segment, _ in _earlier_imports(folder, day)]) for day in staged.days]
+        found = [(day, [segment for segment, _ in own]) for day, own in _with_earlier_imports(folder, staged)]
         segments = [segment for _, own in found for segment in own]
         require_journal(folder, segments)
         mark_changed(folder, segments)
@@ -57,6 +56,22 @@ def is_whole(segment: Segment) -> bool:
     return f"-{WHOLE_PERIOD}-" in segment.source
 
 
+def _with_earlier_imports(
+    folder: LocalFolder, staged: StagedFile
+) -> list[tuple[StagedDay, list[tuple[Segment, HistoryLayout]]]]:
+    """Days without rows are all alike, so one matches another stream's only if a day with rows does."""
+    found = [(day, list(_earlier_imports(folder, day))) for day in staged.days]
+    same_rows = {(day.layout.stream, layout.stream) for day, own in found if day.rows for _, layout in own}
+    same_rows |= {(day.layout.stream, day.layout.stream) for day in staged.days}
+    return [
+        (
+            day,
+            [(segment, layout) for segment, layout in own if (day.layout.stream, layout.stream) in same_rows],
+        )
+        for day, own in found
+    ]
+
+
 def _earlier_imports(folder: LocalFolder, day: StagedDay) -> Iterator[tuple[Segment, HistoryLayout]]:
     """Those of the same rows, and of the same symbol or file name."""
     for segment in list_segments(folder, day.segment.journal, day_of(day.segment.first)):
@@ -64,8 +79,7 @@ def _earlier_imports(folder: LocalFolder, day: StagedDay) -> Iterator[tuple[Segm
             layout = layout_of(folder, segment)
             if not isinstance(layout, HistoryLayout):
                 continue
-            # Days without rows are all alike, so for those the symbol alone says nothing.
-            is_same_symbol = day.rows > 0 and day.layout.stream.symbol in ("", layout.stream.symbol)
+            is_same_symbol = day.layout.stream.symbol in ("", layout.stream.symbol)
             is_same_file = layout.file == day.layout.file != "stdin"
             if is_same_file or is_same_symbol or layout.stream == day.layout.stream:
                 yield segment, layout

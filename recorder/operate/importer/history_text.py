@@ -23,7 +23,7 @@ _ADVICE = "as a spreadsheet does; import the file as it was downloaded"
 _NUMBER = re.compile(r"[\d.,]+([eE][+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"\d+,\d+([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
-_THREE_DIGITS = re.compile(r"\d\.(?!00)\d\dE[+-]\d+")  # a spreadsheet's scientific format
+_THREE_DIGITS = re.compile(r"\d\.(?!00)\d\dE[+-]\d\d+")  # a spreadsheet's scientific format
 _FLAGS = dict.fromkeys(("WAHR", "VRAI", "VERDADERO", "VERO", "VERDADEIRO"), "true")
 _FLAGS |= dict.fromkeys(("FALSCH", "FAUX", "FALSO"), "false")
 
@@ -60,6 +60,15 @@ def identify(file: CaptureFile) -> CsvStart | None:
         if found := import_rules_of(exchange).history_file(str(file.name), header, row):
             return CsvStart(exchange, found, delimiter, header, number)
     return None
+
+
+def is_only_a_header(file: CaptureFile) -> bool:
+    """As a venue publishes it for a day without trades."""
+    lines = [line for _, line in islice(file.lines(), 3) if line.strip()]
+    if len(lines) != 1 or not re.fullmatch(rb"[A-Za-z_,]+\s*", lines[0]):
+        return False
+    header = _fields(lines[0].decode(), ",")
+    return any(import_rules_of(name).history_file(str(file.name), header, header) for name in EXCHANGES)
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

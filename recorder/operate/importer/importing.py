@@ -18,12 +18,13 @@ from recorder.operate.importer.files import CaptureFile, find_captures
 from recorder.operate.importer.formats import NotACapture
 from recorder.operate.importer.history_files import HistoryStager, StagedFile
 from recorder.operate.importer.history_segments import add_history, remove_history, stage_book_spans
-from recorder.operate.importer.history_text import identify
+from recorder.operate.importer.history_text import identify, is_only_a_header
 from recorder.operate.importer.listings import CapturedListing, add_listing, listings_in, remove_listing
 from recorder.operate.importer.request import FORMATS, Imported, ImportRequest
 from recorder.operate.importer.survey import Parser, Survey, survey
 from recorder.operate.importer.undo import undo_capture
 
+ONLY_A_HEADER = "a history file with a header and no rows; skipped"
 _NO_FRAMES = "no WebSocket frames; skipped"
 
 
@@ -104,6 +105,9 @@ class _Import:
         line = first_line(file)
         if line is None:
             self._results.append(Imported(file.name, remark=_NO_FRAMES, warnings=file.cut_warnings()))
+            return
+        if is_only_a_header(file):
+            self._results.append(Imported(file.name, remark=ONLY_A_HEADER, warnings=file.cut_warnings()))
             return
         file_format = self._format_of(file)
         start = identify(file) if file_format == "history" else None

@@ -26,7 +26,7 @@ def move_in(folder: LocalFolder, staging: Path, segment: Segment) -> None:
 
 
 def write_empty(folder: LocalFolder, segments: Iterable[Segment]) -> None:
-    """Segments of these names with nothing in them. Checkpoints and other hosts' copies still find them."""
+    """Empties the segments but keeps their names, which checkpoints and other hosts' copies refer to."""
     for segment in segments:
         header = events.encode_event(events.Header(FORMAT, segment.source))
         runs: list[Run] = [

@@ -119,9 +119,9 @@ class _Removal:
                 for opened in self._connections.connections():
                     yield _event(record, record.ts - 2, msgspec.structs.replace(opened, live=[]))
                     yield _event(record, record.ts - 1, events.Live(opened.conn, opened.live))
-            if event and (
-                record.ts > cut.first or not is_removed or not cut.heard or record.ts == segment.first
-            ):
+            # The events between the last kept frame and the cut go, so the connections stay as they were.
+            leads_up_to_cut = is_removed and cut.heard and record.ts <= cut.first
+            if event and (not leads_up_to_cut or record.ts == segment.first):
                 self._follow(event)
             if not is_removed or isinstance(event, events.Sealed):
                 yield record

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from recorder.base.times import DAY, day_of, day_start
+from recorder.journal.segments import list_segments
 from recorder.operate.site.background import BackgroundWork, Failed
 from recorder.operate.site.days import recorded_days, watched_streams
 from recorder.read.present.coverage import StreamCoverage
@@ -87,9 +88,15 @@ class Calendar:
         keys = []
         for journal in self._index.journals(Selection()):
             own_days = journal.days()
+            if not own_days:
+                continue
+            # Trades that are fetched later land in a later day, and can fill an earlier one's gaps.
+            segments = list_segments(self._index.folder, journal.name, own_days[-1])
+            repairs = tuple(segment.name for segment in segments if segment.source.startswith("backfill"))
             for day in days:
-                if own_days and own_days[0] <= day <= own_days[-1]:
-                    keys.append(_DayKey(journal.name, day, day == own_days[-1], journal.version(day)))
+                if own_days[0] <= day <= own_days[-1]:
+                    version = journal.version(day), journal.version(day_of(day_start(day) + DAY)), repairs
+                    keys.append(_DayKey(journal.name, day, day == own_days[-1], version))
         return sorted(keys, key=lambda key: key.day, reverse=True)
 
     def _count(self, waiting: list[_DayKey]) -> dict[_DayKey, dict[str, MarketDay]]:

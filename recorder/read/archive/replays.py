@@ -19,7 +19,7 @@ from recorder.read.present.events import Event
 from recorder.read.present.replay import replay_slices
 from recorder.read.present.speed import paced, parse_speed
 from recorder.read.scan.parts import Columns
-from recorder.read.scan.unmatched import mixed_sides, no_match, only_gaps, unmatched_words
+from recorder.read.scan.unmatched import no_match, only_gaps, selection_caveat, unmatched_words
 from recorder.read.select import Names, Selection, choose_tables, listed
 
 
@@ -103,7 +103,7 @@ class ReplayCalls(Calls):
             self._index, tables, selection.during(0, FOREVER) if follow else selection
         )
         warn_caller(unmatched)
-        warn_caller(mixed_sides(self._index, tables, selection))
+        warn_caller(selection_caveat(self._index, tables, selection))
 
         def pieces() -> Iterator[Slice]:
             piece = None

@@ -13,8 +13,8 @@ from recorder.read.audit.streams import audit, verdict_table
 from recorder.read.present import instruments
 from recorder.read.present.coverage import coverage
 from recorder.read.present.loading import LoadedTable, LoadOptions
-from recorder.read.scan.unmatched import mixed_sides, unmatched_words
-from recorder.read.select import Names, Selection, choose_tables, listed, stream_tables
+from recorder.read.scan.unmatched import selection_caveat, unmatched_words
+from recorder.read.select import Names, Selection, all_tables, choose_table, listed, stream_tables
 from recorder.venues.instruments import INSTRUMENTS
 
 if TYPE_CHECKING:
@@ -65,8 +65,8 @@ class TableCalls(Calls):
         fills are there too. `categorical` gives the names and `side` as categories, which take less memory.
         """
         selection = Selection.parse(exchange, symbol, start, end, market, channel, kind)
-        (name,) = choose_tables(table)
-        warn_caller(mixed_sides(self._index, [name], selection))
+        name = choose_table(table, all_tables())
+        warn_caller(selection_caveat(self._index, [name], selection))
         options = LoadOptions(listed(columns), normalize, each_fill_once, categorical)
         rows = LoadedTable(self._index, name, selection, options)
         self._check(rows, [name], selection)
@@ -80,9 +80,9 @@ class TableCalls(Calls):
         from recorder.read.scan.dataset import selected_dataset
 
         selection = Selection.parse(exchange, symbol, start, end, market, channel, kind)
-        (name,) = choose_tables(table)
+        name = choose_table(table, all_tables())
         warn_caller(unmatched_words(self._index, [name], selection))
-        warn_caller(mixed_sides(self._index, [name], selection))
+        warn_caller(selection_caveat(self._index, [name], selection))
         return self._index.retrying(lambda: selected_dataset(self._index, name, selection))
 
     @overload

@@ -138,7 +138,8 @@ class _ExchangeAudit:
         if not self._selection.start:  # what was backfilled can be older than any recording
             start = min(start, self._oldest_trade(streams))
         end = max(span.end for span in spans) + _MARGIN
-        return gather_evidence(self._index, self._exchange, streams, Span(max(start, 0), end))
+        read = Span(max(start, 0), end)
+        return gather_evidence(self._index, self._exchange, streams, read, judged_until=self._selection.end)
 
     def _oldest_trade(self, streams: set[Stream]) -> int:
         selection = Selection.of(self._exchange, streams)

@@ -105,12 +105,12 @@ class TradeAudit:
     def _missing_at_end(self, span: Span, recorded_gaps: list[AuditedStretch]) -> Iterator[AuditedStretch]:
         """Ids cannot show that a stream fell silent, but the symbol's other trade channel can."""
         ours = self._evidence.last_fill
-        theirs = max(filter(None, (other.last_fill for other in self._others)), default=None)
+        theirs = max(filter(None, (other.last_judged_fill for other in self._others)), default=None)
         if not (ours and theirs and theirs.id > ours.id and theirs.time > ours.time + CLOCK_ERROR):
             return
         silent = Span(ours.time, min(theirs.time, span.end))
         is_explained = overlaps_any(silent, merged(gap.span for gap in recorded_gaps))
-        if theirs.time <= span.end + CLOCK_ERROR and not is_explained:
+        if span.start < theirs.time <= span.end + CLOCK_ERROR and not is_explained:
             detail = f"it ends at fill {ours.id}, and the other trade channel goes on to {theirs.id}"
             yield AuditedStretch(
                 *silent, Completeness.INCOMPLETE, (Account.AGGREGATES,), detail, theirs.id - ours.id
@@ -134,7 +134,7 @@ class TradeAudit:
             elif overlaps_any(inside, explained):
                 _add_candle(shortfalls, bar)
             elif overlaps_any(inside, gaps):
-                continue  # the gap says it, and more closely
+                continue  # a recorded gap already reports this loss, with exact times
             elif bar.is_final and self._shows_loss(bar):
                 detail = f"the closed candle has {bar.difference}"
                 shortfalls.append(

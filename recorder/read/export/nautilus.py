@@ -72,7 +72,7 @@ class ContractTerms:
     multiplier: str = "1"
     tick: float | None = None
     lot: float | None = None
-    is_assumed: bool = False  # a contract that no list describes
+    is_assumed: bool = False  # no list describes it, and its name leaves room for doubt
 
 
 def instrument_id(day: SymbolDay) -> str:
@@ -117,9 +117,9 @@ def _terms_by_name(name: InstrumentName) -> ContractTerms:
     if terms.contract_size is None:
         raise Unsupported("no instrument list gives its contract size")
     settlement = terms.settlement or terms.quote
-    is_contract = terms.kind != "spot"
+    is_assumed = terms.kind != "spot" or name.symbol.isalnum()  # with no separator, the split is a guess
     return ContractTerms(
-        terms.base, terms.quote, settlement, terms.is_inverse, terms.contract_size, is_assumed=is_contract
+        terms.base, terms.quote, settlement, terms.is_inverse, terms.contract_size, is_assumed=is_assumed
     )
 
 

@@ -23,7 +23,7 @@ from recorder.read.present.outliers import outlier_warning
 from recorder.read.present.symbol_days import SymbolDay, symbol_days
 from recorder.read.present.tables import table_pieces
 from recorder.read.scan.archive_index import ArchiveIndex, rows_within
-from recorder.read.scan.unmatched import mixed_sides
+from recorder.read.scan.unmatched import selection_caveat
 from recorder.read.select import Selection, all_tables, choose_table, choose_tables
 from recorder.venues import decoder_of
 from recorder.venues.schema import LIQUIDATIONS
@@ -147,7 +147,7 @@ class Export:
         ]
 
     def _plain_jobs(self, names: list[str]) -> list[ExportJob]:
-        if note := mixed_sides(self._index, names, self._selection):
+        if note := selection_caveat(self._index, names, self._selection):
             self._notes.append(note)
         if "books" in names:
             self._shown_levels = 1
@@ -208,7 +208,10 @@ class Export:
         except nautilus.Unsupported as why:
             self._notes.append(f"{name} is left out: {why}")
             return 0
-        if terms.is_assumed:
+        if terms.is_assumed and days[0].kind == "spot":
+            pair = f"{terms.base}/{terms.quote}"
+            self._notes.append(f"no instrument list describes {name}; its name is read as {pair}")
+        elif terms.is_assumed:
             contract = (
                 f"inverse, of {terms.multiplier} {terms.quote}"
                 if terms.is_inverse

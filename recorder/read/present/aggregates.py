@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.types import Flags, Indices
+from recorder.base.times import SECOND
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import by_instrument, codes
 from recorder.read.select import Selection
@@ -15,6 +16,12 @@ from recorder.venues.trade_ids import numeric_ids
 
 # What tells an aggregate's fills: the first and the last id, or how many end at its own id.
 ID_COLUMNS = ("channel", "trade_id", "first_trade_id", "last_trade_id", "fill_count")
+_FURTHEST_APART = 10 * SECOND  # that an aggregate and its fills arrive
+
+
+def with_nearby_fills(selection: Selection) -> Selection:
+    """A wider span, since an aggregate just inside the selection's may sum up fills just outside it."""
+    return selection.during(selection.start - _FURTHEST_APART, selection.end + _FURTHEST_APART)
 
 
 def has_aggregates(index: ArchiveIndex, selection: Selection) -> bool:

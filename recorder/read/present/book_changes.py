@@ -50,11 +50,8 @@ def book_changes(day: SymbolDay, time_column: str = "ts_event") -> Iterator[Book
     was_known = False
     for frames in day_frames(day, time_column):
         positions = np.arange(len(frames))
-        last_snapshot = np.maximum.accumulate(
-            np.where(frames.is_snapshot, positions, -1 if was_known else -2)
-        )
-        last_in_gap = np.maximum.accumulate(np.where(frames.in_gap, positions, -2))
-        is_known = last_snapshot > last_in_gap
+        last_turn = np.maximum.accumulate(np.where(frames.is_snapshot | frames.in_gap, positions, -1))
+        is_known = np.where(last_turn >= 0, ~frames.in_gap[last_turn], was_known)
         follows_known = np.concatenate(([was_known], is_known[:-1]))
         kept = np.flatnonzero(is_known & ~(follows_known & repeats_book(frames)))
         was_known = bool(is_known[-1])

@@ -31,6 +31,7 @@ class BookFrames:
     levels: Levels
     edges: dict[int, Levels] = field(default_factory=dict)  # by frame, for a fetched book's snapshots
     opens_source: bool = False  # the frames before were of another stream, or there were none
+    opens_crossed: bool = False  # it is one keyframe, of an incremental book that is crossed
 
     def __post_init__(self) -> None:
         self.ts: Indices = integers(self.heads, "ts_recv")

@@ -7,14 +7,13 @@ import pyarrow as pa
 
 from recorder.arrays.types import Array, Indices
 from recorder.base.errors import UsageError
-from recorder.base.streams import Reason
 from recorder.base.times import FOREVER
 from recorder.book import array_book
 from recorder.book.best_levels import ASK, BID
 from recorder.read.present.book_state import frames_from_opening
 from recorder.read.present.book_steps import BookFollower, ChangeFilter, Steps, require_depth
 from recorder.read.present.books import only_book, recorded_books
-from recorder.read.present.gaps import GapSpan, overlaps
+from recorder.read.present.gaps import Gaps, overlaps
 from recorder.read.present.sources import Sources, SourceSpan, book_sources
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import InstrumentName
@@ -54,11 +53,16 @@ def sample_books(
 
 def _grid(selection: Selection, sources: list[Sources], every: int, levels: int) -> Indices:
     first = min((own.first for own in sources), default=selection.end)
-    start = selection.start or first + -first % every
+    start = selection.start or _steps_in(first, every) * every
     end = selection.end if selection.end < FOREVER else max((own.last + 1 for own in sources), default=start)
-    count = max(0, -((start - end) // every))
+    count = max(0, _steps_in(end - start, every))
     _require_room(count, levels, "a longer interval, ")
     return start + np.arange(count, dtype=np.int64) * every
+
+
+def _steps_in(length: int, step: int) -> int:
+    """Rounded up."""
+    return (length + step - 1) // step
 
 
 def _require_room(samples: int, levels: int, advice: str) -> None:
@@ -132,12 +136,14 @@ class _Sampler:
         return joined.take(np.flatnonzero(~is_replaced)) if is_replaced.any() else joined
 
 
-def gap_starts(gaps: list[GapSpan], span: SourceSpan, *, mark_stop: bool) -> Indices:
+def gap_starts(gaps: Gaps, span: SourceSpan, *, mark_stop: bool) -> Indices:
     """The first instant of each gap in the span. The end of the recording counts only with `mark_stop`."""
     starts = [
         min(gap.start + 1, gap.end)
-        for gap in gaps
-        if mark_stop or (gap.end, gap.reason) != (FOREVER, Reason.NOT_RUNNING)
+        for gap in gaps.of(span.stream)
+        if mark_stop
+        or not gap.is_final_stop
+        or (gap.start + 1 >= span.start and gaps.resumes_later(span.stream))
     ]
     return np.array(sorted(start for start in starts if span.start <= start < span.end), np.int64)
 
@@ -154,7 +160,7 @@ def span_steps(
     """A step for the opening and for each frame, and an unknown one at the start of each gap."""
     follower = BookFollower(depth)
     gaps = sources.gaps.of(span.stream)
-    starts = gap_starts(gaps, span, mark_stop=mark_stop)
+    starts = gap_starts(sources.gaps, span, mark_stop=mark_stop)
     width = array_book.width(index.number_type)
     for frames in frames_from_opening(
         index, sources.name.exchange, span.stream, span.start, span.end, more_columns

@@ -20,9 +20,8 @@ from recorder.venues import venue_of
 
 # How far back to search, in turn, for the last frame of a channel that sends whole books.
 _LOOK_BACK = (5 * SECOND, 5 * MINUTE, DAY)
-_WORTH_SEARCHING = (
-    2**18
-)  # rows an hour, from which on a snapshot later than the hour's keyframe is looked for
+# A book with this many rows an hour may have a keyframe later than the hour's, and it pays to look for one.
+_WORTH_SEARCHING = 2**18
 
 
 @dataclass
@@ -148,7 +147,11 @@ def _opening(index: ArchiveIndex, exchange: str, stream: Stream, at: int) -> Boo
     if book is None or book.levels is None:
         return opening_frame(at, 0, np.empty((0, array_book.width(index.number_type))), None, is_known=False)
     event = book.event if book.event < at + MINUTE else 0  # later than that, it is an outlier
-    return opening_frame(at, event, book.levels, book.edges, is_known=True)
+    opening = opening_frame(at, event, book.levels, book.edges, is_known=True)
+    # An earlier release's roll wrote no gap for a crossing that was over soon.
+    is_incremental = venue_of(exchange).is_incremental(stream.channel)
+    opening.opens_crossed = is_incremental and array_book.is_crossed(book.levels)
+    return opening
 
 
 def fullest(exchange: str, streams: list[Stream]) -> Stream:

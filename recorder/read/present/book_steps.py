@@ -134,7 +134,7 @@ class BookFollower:
             first = start + run_start
             stop = start + run_stop
             own = slice(*np.searchsorted(step_frames, [first, stop]).tolist())
-            if frames.in_gap[first] or own.start == own.stop:
+            if frames.in_gap[first] or frames.opens_crossed or own.start == own.stop:
                 self._book.apply(frames, first, stop)
             elif frames.is_snapshot[first]:
                 self._show_snapshots(frames, steps, own)

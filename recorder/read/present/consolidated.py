@@ -7,8 +7,6 @@ import pyarrow as pa
 
 from recorder.arrays.columns import floats, integers, table_of, to_arrow
 from recorder.arrays.types import Column, Indices
-from recorder.base.streams import Reason
-from recorder.base.times import FOREVER
 from recorder.read.present.gaps import find_gaps
 from recorder.read.present.quotes import has_quote, quotes
 from recorder.read.present.tables import conformed
@@ -38,6 +36,8 @@ def consolidated_quotes(index: ArchiveIndex, selection: Selection, *, beyond_rea
     may_mix = len({_kind(*market) for market in _named_markets(selection)}) > 1
     groups: dict[tuple[str, str], list[Indices]] = defaultdict(list)
     for (exchange, market, symbol), rows in sorted(by_instrument(venue_quotes), key=lambda group: group[0]):
+        if market in venue_of(exchange).twin_markets and (exchange, market) not in _named_markets(selection):
+            continue  # play money
         pair = pair_name(symbol, venue_of(exchange).terms(market, symbol))
         groups[pair, _MIXED if may_mix else _kind(exchange, market)].append(rows)
     tables = [_best_of(venue_quotes, *group, rows) for group, rows in groups.items()]
@@ -61,13 +61,12 @@ def _named_markets(selection: Selection) -> list[tuple[str, str]]:
 
 
 def _stops(index: ArchiveIndex, selection: Selection) -> list[int]:
-    return [
-        gap.start + 1
-        for exchange in index.exchanges(selection)
-        for gaps in find_gaps(index, exchange, selection).by_stream.values()
-        for gap in gaps
-        if (gap.end, gap.reason) == (FOREVER, Reason.NOT_RUNNING)
-    ]
+    stops = []
+    for exchange in index.exchanges(selection):
+        gaps = find_gaps(index, exchange, selection)
+        for stream, own in gaps.by_stream.items():
+            stops += [gap.start + 1 for gap in own if gap.is_final_stop and not gaps.resumes_later(stream)]
+    return stops
 
 
 def _best_of(venue_quotes: pa.Table, pair: str, kind: str, venues: list[Indices]) -> pa.Table:

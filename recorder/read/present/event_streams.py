@@ -44,6 +44,7 @@ class AsyncEvents:
         self._batches: Iterator[Sequence[Event]] | None = None
         self._ready: deque[Event] = deque()
         self._has_ended = False
+        self._failure: Exception | None = None  # kept, since the wait that met it may have been cancelled
         self._fetching = threading.Lock()  # a thread goes on when its wait is cancelled
 
     def __aiter__(self) -> Self:
@@ -51,6 +52,8 @@ class AsyncEvents:
 
     async def __anext__(self) -> Event:
         while not self._ready:
+            if self._failure:
+                raise self._failure
             if self._has_ended:
                 raise StopAsyncIteration
             await _in_thread(self._fetch)
@@ -58,13 +61,20 @@ class AsyncEvents:
 
     def _fetch(self) -> None:
         with self._fetching:
-            if self._batches is None:
-                events = self._start()
-                assert isinstance(events, Events)
-                self._batches = events.batches
-            batch = next(self._batches, None)
-            self._ready += batch or ()
-            self._has_ended = batch is None
+            try:
+                batch = self._next_batch()
+            except Exception as error:
+                self._failure = error
+            else:
+                self._ready += batch or ()
+                self._has_ended = batch is None
+
+    def _next_batch(self) -> Sequence[Event] | None:
+        if self._batches is None:
+            events = self._start()
+            assert isinstance(events, Events)
+            self._batches = events.batches
+        return next(self._batches, None)
 
 
 async def _in_thread(work: Callable[[], None]) -> None:

@@ -15,8 +15,9 @@ import pyarrow as pa
 from recorder.arrays.columns import integers
 from recorder.arrays.types import Flags, Indices
 from recorder.base.spans import Span, merged, overlaps_any, within, without
-from recorder.base.streams import HARMLESS, Reason, Stream
+from recorder.base.streams import FORGOTTEN, HARMLESS, Reason, Stream
 from recorder.base.times import DAY, FOREVER, day_of
+from recorder.read.present.stops import recorded_after, recorded_streams
 from recorder.read.proof.evidence import CLOCK_ERROR, Evidence, gather_evidence
 from recorder.read.scan.archive_index import ArchiveIndex, matching_parts
 from recorder.read.scan.journal_index import DayContents, JournalIndex
@@ -56,6 +57,8 @@ class Gaps:
         self._selection = selection.only(exchange)
         self._journal = next((j for j in index.journals(self._selection) if j.name == exchange), None)
         self._earlier_streams: dict[str, set[Stream]] = {}  # by day
+        self._first_rows: dict[Stream, list[int]] = defaultdict(list)  # of each of the span's days
+        self._last_day_read = ""
         if self._journal:
             self._read(self._journal)
 
@@ -65,6 +68,19 @@ class Gaps:
         if gaps and self._venue.table(stream.channel) == "trades":
             return [gap for gap in gaps if (stream, gap) not in self._proven_filled]
         return gaps
+
+    def resumes_later(self, stream: Stream) -> bool:
+        """Whether a stop that outlasts the span's days ends on a later one, and so is no final stop."""
+        return self._venue.carrier(stream) in self._resumed
+
+    @cached_property
+    def _resumed(self) -> set[Stream]:
+        stopped = [
+            stream for stream, gaps in self.by_stream.items() if any(gap.is_final_stop for gap in gaps)
+        ]
+        if not (stopped and self._journal):
+            return set()
+        return recorded_after(self._index, self._journal, stopped, self._last_day_read)
 
     def with_notes(self, stream: Stream) -> list[GapSpan]:
         return self.by_stream.get(self._venue.carrier(stream), [])
@@ -141,13 +157,25 @@ class Gaps:
                 self.under_older_rules.append(Span(midnight, midnight + DAY))
             if day == days[-1]:
                 self.through = contents.through
+                self._last_day_read = day
                 for gap in contents.open_gaps:
                     if selection.may_concern(self.exchange, gap.stream):
                         found.append((gap.stream, GapSpan(gap.start, FOREVER, gap.reason, gap.detail)))
         for stream, span in sorted(found):
-            if span.start < selection.end:
-                self.by_stream.setdefault(stream, []).append(span)
+            self.by_stream.setdefault(stream, []).append(span)
+        for stream, spans in list(self.by_stream.items()):
+            lasting = (self._until_recorded_again(stream, span) for span in spans)
+            self.by_stream[stream] = [span for span in lasting if span.start < selection.end]
+            if not self.by_stream[stream]:
+                del self.by_stream[stream]
         self.history = {stream: merged(spans) for stream, spans in self.history.items()}
+
+    def _until_recorded_again(self, stream: Stream, gap: GapSpan) -> GapSpan:
+        """The roll ends the gap of a stream that it forgets, but the stream is still not recorded."""
+        if not gap.detail.endswith(FORGOTTEN):
+            return gap
+        signs = [*self._first_rows[stream], *(other.start for other in self.by_stream[stream])]
+        return gap._replace(end=min((ts for ts in signs if ts >= gap.end), default=FOREVER))
 
     def _note_streams(self, contents: DayContents, *, is_before_span: bool) -> None:
         for span in contents.history_spans:
@@ -158,6 +186,7 @@ class Gaps:
         for table, stream, _, first, _ in contents.recorded_extents:
             if table not in (*GAP_TABLES, INSTRUMENTS) and self._selection.matches(self.exchange, stream):
                 self.first_recorded[stream] = min(first, self.first_recorded.get(stream, first))
+                self._first_rows[stream].append(first)
 
     def _recording_began(self, stream: Stream) -> int:
         gaps = self.with_notes(stream)
@@ -174,7 +203,7 @@ class Gaps:
                 extents = self._index.contents(
                     self._journal, day, FOREVER, self._selection.filter
                 ).recorded_extents
-                self._earlier_streams[day] = {extent.stream for extent in extents}
+                self._earlier_streams[day] = recorded_streams(extents)
             if stream in self._earlier_streams[day]:
                 return True
         return False

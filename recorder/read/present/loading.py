@@ -12,7 +12,7 @@ from recorder.base.errors import RecorderError, UsageError, choose
 from recorder.base.memory import available_memory
 from recorder.base.sizes import show_size
 from recorder.catalog.row_groups import CODED, as_read
-from recorder.read.present.aggregates import ID_COLUMNS, has_aggregates, repeats_fills
+from recorder.read.present.aggregates import ID_COLUMNS, has_aggregates, repeats_fills, with_nearby_fills
 from recorder.read.present.contracts import contracts_of, warn_of_unknown
 from recorder.read.present.tables import table_chunks, to_pandas
 from recorder.read.scan.archive_index import ArchiveIndex, rows_within
@@ -50,7 +50,8 @@ class LoadedTable:
         if drops_repeats:
             needed += [*INSTRUMENT, *ID_COLUMNS]
         schema = as_read(pa.schema(field for field in self._schema if field.name in needed))
-        rows = index.retrying(lambda: self._read(index, table, selection, schema))
+        read = with_nearby_fills(selection) if drops_repeats else selection
+        rows = index.retrying(lambda: self._read(index, table, read, schema))
         if options.normalize:
             rows = _with_sizes(index, rows)
 
@@ -58,7 +59,8 @@ class LoadedTable:
         self._order = np.argsort(ts, kind="stable") if (ts[1:] < ts[:-1]).any() else None
         if drops_repeats:
             order = np.arange(len(rows)) if self._order is None else self._order
-            self._order = order[~repeats_fills(rows)[order]]
+            is_kept = ~repeats_fills(rows) & (selection.start <= ts) & (ts < selection.end)
+            self._order = order[is_kept[order]]
         self._count = len(rows) if self._order is None else len(self._order)
         self._columns: dict[str, Column] = {name: rows[name] for name in self._shown}
 
@@ -120,7 +122,11 @@ class LoadedTable:
         series = to_pandas(table_of({name: values}))[name]
         del values
         self._release_memory()
-        if isinstance(series.dtype, pd.CategoricalDtype) and not self._options.categorical:
+        if isinstance(series.dtype, pd.CategoricalDtype) and self._options.categorical:
+            # A file's dictionary also has the names that the filter has left out.
+            unused = [word for word, count in series.value_counts(sort=False).items() if not count]
+            series = series.cat.remove_categories(unused) if unused else series
+        elif isinstance(series.dtype, pd.CategoricalDtype):
             # Each row points at one of a few strings. Arrow would first write out the text of every row.
             words = np.array([*series.cat.categories, None], object)
             series = pd.Series(words[series.cat.codes.to_numpy()], copy=False)
@@ -149,7 +155,7 @@ class LoadedTable:
 
 
 def _with_narrow_codes(field: "pa.Field[pa.DataType]") -> "pa.Field[pa.DataType]":
-    """A column with few words waits for its final form with narrow codes."""
+    """A column that has few distinct words gets small codes, to save memory while the table is read."""
     if field.name not in _NARROW_CODES:
         return field
     return field.with_type(pa.dictionary(_NARROW_CODES[field.name], pa.string()))

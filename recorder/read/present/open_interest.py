@@ -15,12 +15,14 @@ from recorder.read.present.tables import changed_rows, table_pieces
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import INSTRUMENT, InstrumentName, by_instrument
 from recorder.read.select import Selection
+from recorder.venues import decoder_of
 from recorder.venues.schema import OPEN_INTEREST, OPEN_INTEREST_CONTRACTS
 
 _OLDEST_PRICE = 5 * MINUTE
 _HEAD = ("ts_recv", "ts_event", *INSTRUMENT)
 _PRICES = ("mark_price", "last")  # the first that a row has counts
 _QUOTE_VALUES = ("open_interest_value", "open_interest_usd")  # as some venues send it
+_ONE_SIDE = "single_open_interest"  # of a venue whose usual figure counts longs and shorts both
 _FIGURES = ("coins", "contracts", "quote", "price", "own_unit")
 
 
@@ -43,10 +45,24 @@ def open_interest(index: ArchiveIndex, selection: Selection) -> pa.Table:
             f"some open interest of {some_of(sorted(lacking))} is null in coins or in the quote, for want of "
             "a price or of the contract's size; record the mark price beside it"
         )
+    _warn_of_both_sides({name.exchange for name, _ in by_instrument(rows)})
     columns: dict[str, Column] = {name: rows[name] for name in _HEAD}
     for name, values in (("base_open_interest", coins), ("quote_open_interest", quote)):
         columns[name] = to_arrow(values, np.isnan(values))
     return table_of(columns)
+
+
+def _warn_of_both_sides(exchanges: set[str]) -> None:
+    doubled = {
+        exchange
+        for exchange in exchanges
+        if any(column.name == _ONE_SIDE for column in decoder_of(exchange).tables["tickers"].columns)
+    }
+    if doubled and doubled != exchanges:
+        warn_caller(
+            f"the open interest of {some_of(sorted(doubled))} counts both sides of each contract, so it "
+            f"does not compare with the others'; `tickers` has one side as {_ONE_SIDE}"
+        )
 
 
 def _with_prices(index: ArchiveIndex, selection: Selection, tickers: pa.Schema) -> Iterator[pa.Table]:

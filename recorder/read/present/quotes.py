@@ -10,11 +10,13 @@ import pyarrow as pa
 from recorder.arrays.columns import integers, table_of, with_schema
 from recorder.arrays.quotes import QUOTE_COLUMNS, without_empty_quotes
 from recorder.arrays.types import Column, Flags, Indices
+from recorder.base.caller_warnings import warn_caller
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, MINUTE
 from recorder.book.best_levels import ASK, BID
+from recorder.catalog.row_groups import Where
 from recorder.read.order.time_merge import slices
-from recorder.read.present.aggregates import counted_once, has_aggregates
+from recorder.read.present.aggregates import counted_once, has_aggregates, with_nearby_fills
 from recorder.read.present.book_samples import gap_starts, span_steps
 from recorder.read.present.book_steps import ChangeFilter
 from recorder.read.present.gaps import find_gaps, overlaps
@@ -22,6 +24,7 @@ from recorder.read.present.sources import Sources, SourceSpan, quote_sources
 from recorder.read.present.tables import conformed, load_table
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import by_instrument, differs, flags
+from recorder.read.scan.unmatched import left_out_aggregates
 from recorder.read.select import Selection
 from recorder.venues.schema import IDENTITY
 
@@ -111,7 +114,7 @@ def _from_ticker(
     """Opens with the last quote before the start, as a book does."""
     exchange = sources.name.exchange
     gaps = sources.gaps.of(span.stream)
-    starts = gap_starts(gaps, span, mark_stop=mark_stop)
+    starts = gap_starts(sources.gaps, span, mark_stop=mark_stop)
     pieces = _ticker_rows(index, exchange, span.stream, span.start, span.end)
     first = list(islice(pieces, 1))
     if not (first and integers(first[0][:1], "ts_recv")[0] == span.start):
@@ -158,9 +161,12 @@ def _opening_quote(index: ArchiveIndex, exchange: str, stream: Stream, at: int) 
 def trades_with_quotes(index: ArchiveIndex, selection: Selection, *, beyond_reach: bool = False) -> pa.Table:
     """Each channel of the selection narrows either the trades or the quotes, whichever it is a channel of."""
     of_trades = selection.channels_of(["trades"])
-    trades = load_table(index, "trades", of_trades)
+    warn_caller(left_out_aggregates(index, ["trades"], of_trades))
     if has_aggregates(index, of_trades):
-        trades = counted_once(trades)
+        around = counted_once(load_table(index, "trades", with_nearby_fills(of_trades)))
+        trades = Where(start=selection.start, end=selection.end).apply(around)
+    else:
+        trades = load_table(index, "trades", of_trades)
     ts = integers(trades, "ts_recv")
     # One instant earlier, so that the opening quote comes before a trade at the start.
     span = selection.channels_of(["books", "tickers"]).during(selection.start - 1, int(ts.max(initial=0)))

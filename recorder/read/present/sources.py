@@ -76,12 +76,15 @@ def _quote_rank(index: ArchiveIndex, candidate: _Candidate) -> _Rank | None:
     if candidate.table == "books":
         is_best_level_only = venue_of(candidate.exchange).book_depth(candidate.stream.channel) == 1
         return (0, 0) if is_best_level_only else _book_rank(index, candidate)
-    first = candidate.first_rows[0]
-    sample = Selection.of(candidate.exchange, [candidate.stream]).during(first, first + MINUTE)
-    rows = load_table(index, "tickers", sample, ["bid", "ask", "last"])
-    if rows["bid"].null_count == rows["ask"].null_count == len(rows):
-        return None
-    return (1, 0) if rows["last"].null_count == len(rows) else (3, 0)
+    # A market has no quotes just before it opens and after it closes, so both ends are looked at.
+    stream = Selection.of(candidate.exchange, [candidate.stream])
+    for start in dict.fromkeys(
+        (candidate.first_rows[0], candidate.first_rows[-1], candidate.last - MINUTE + 1)
+    ):
+        rows = load_table(index, "tickers", stream.during(start, start + MINUTE), ["bid", "ask", "last"])
+        if min(rows["bid"].null_count, rows["ask"].null_count) < len(rows):
+            return (1, 0) if rows["last"].null_count == len(rows) else (3, 0)
+    return None
 
 
 def _sources(index: ArchiveIndex, selection: Selection, tables: list[str], rank: _Ranking) -> list[Sources]:

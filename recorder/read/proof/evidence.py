@@ -10,9 +10,10 @@ import pyarrow as pa
 
 from recorder.arrays.columns import floats, integers
 from recorder.arrays.groups import run_starts
+from recorder.arrays.types import Indices
 from recorder.base.spans import Span, overlaps_any
 from recorder.base.streams import Stream
-from recorder.base.times import DAY, MINUTE, SECOND
+from recorder.base.times import DAY, FOREVER, MINUTE, SECOND
 from recorder.read.proof import candles
 from recorder.read.proof.candles import CandleCheck, Comparison
 from recorder.read.proof.id_runs import IdRuns, RowTimes
@@ -46,6 +47,7 @@ class Evidence:
     ids: IdRuns = field(default_factory=IdRuns)  # where the venue counts them, with the off-book ones
     fills: IdRuns = field(default_factory=IdRuns)  # of a stream of aggregates
     last_fill: Fill | None = None  # the latest
+    last_judged_fill: Fill | None = None  # the latest that was made before `judged_until`
     fetched: list[Span] = field(default_factory=list)  # when trades were made that came afterwards
     off_book: list[Span] = field(default_factory=list)  # when off-book trades had a size
     candle_stream: Stream | None = None
@@ -58,9 +60,10 @@ def gather_evidence(
     streams: Collection[Stream],
     span: Span,
     only_near: Sequence[Span] | None = None,
+    judged_until: int = FOREVER,
 ) -> dict[Stream, Evidence]:
-    """With `only_near`, other times may be left out, and then only what is proven whole counts."""
-    return index.retrying(lambda: _Gatherer(index, exchange, streams, only_near).run(span))
+    """With `only_near`, rows far from those spans may go unread, so a hole in the ids then proves no loss."""
+    return index.retrying(lambda: _Gatherer(index, exchange, streams, only_near, judged_until).run(span))
 
 
 class _Gatherer:
@@ -70,11 +73,13 @@ class _Gatherer:
         exchange: str,
         streams: Collection[Stream],
         only_near: Sequence[Span] | None,
+        judged_until: int,
     ) -> None:
         self._index = index
         self._exchange = exchange
         self._decoder = decoder_of(exchange)
         self._only_near = only_near
+        self._judged_until = judged_until
         self._found = {stream: Evidence() for stream in streams}
         self._trades = Selection.of(exchange, streams)
 
@@ -154,8 +159,11 @@ class _Gatherer:
             if self._decoder.venue.aggregates_trades(stream.channel):
                 fills = fill_ids(rows)
                 evidence.fills.add(fills, times)
-            if last_time == evidence.last_time:
-                evidence.last_fill = Fill(int(fills.last[times.made == last_time].max()), last_time)
+            evidence.last_fill = _later_fill(evidence.last_fill, fills.last, times.made)
+            is_judged = times.made < self._judged_until
+            evidence.last_judged_fill = _later_fill(
+                evidence.last_judged_fill, fills.last[is_judged], times.made[is_judged]
+            )
         fetched = np.sort(times.made[integers(rows, "is_history") != 0])
         if len(fetched):
             starts = run_starts(fetched // MINUTE)
@@ -164,6 +172,12 @@ class _Gatherer:
             )
         if check:
             check.add(times.made, floats(rows, "price"), floats(rows, "size"), fills)
+
+
+def _later_fill(known: Fill | None, ids: Indices, times: Indices) -> Fill | None:
+    if not len(times) or (known and known.time > times.max()):
+        return known
+    return Fill(int(ids[times == times.max()].max()), int(times.max()))
 
 
 def _row_times(rows: pa.Table) -> RowTimes:

@@ -16,9 +16,9 @@ _OUT_OF_ORDER = 10 * SECOND  # a lower id that comes later than this starts a ne
 
 class RowTimes(NamedTuple):
     made: Indices  # by the venue's clock
-    # By our clock, the trade had come by `earliest`, and was not followed by another before `latest`.
-    earliest: Indices
-    latest: Indices
+    # By our clock:
+    had_come_by: Indices
+    was_newest_at: Indices  # no later trade had come before this
 
 
 class IdRun(NamedTuple):
@@ -76,8 +76,8 @@ class IdRuns:
             np.maximum.reduceat(last, starts).tolist(),
             np.minimum.reduceat(times.made[order], starts).tolist(),
             np.maximum.reduceat(times.made[order], starts).tolist(),
-            np.minimum.reduceat(times.earliest[order], starts).tolist(),
-            np.maximum.reduceat(times.latest[order], starts).tolist(),
+            np.minimum.reduceat(times.had_come_by[order], starts).tolist(),
+            np.maximum.reduceat(times.was_newest_at[order], starts).tolist(),
         )
 
     def counts(self) -> list[list[IdRun]]:

@@ -113,7 +113,7 @@ def _stand_ins(contents: DayContents, selection: Selection) -> set[Stream]:
 
 
 def selected_extents(contents: DayContents, tables: Collection[str], selection: Selection) -> list[Extent]:
-    """Whatever their times within the day."""
+    """The day's extents of the selected streams, even those that lie outside the span."""
     stand_ins = _stand_ins(contents, selection)
     return [
         extent

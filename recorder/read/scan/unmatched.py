@@ -2,10 +2,12 @@
 
 import difflib
 from collections.abc import Sequence
+from dataclasses import replace
 
 from recorder.base.streams import fold_symbol
 from recorder.base.text import some_of
-from recorder.base.times import FOREVER, show_time
+from recorder.base.times import FOREVER, MINUTE, show_time
+from recorder.catalog.checkpoint import Extent
 from recorder.read.scan.archive_index import ArchiveIndex, days_of, selected_extents
 from recorder.read.select import Selection, stream_tables
 from recorder.venues import EXCHANGES, decoder_of
@@ -93,7 +95,42 @@ def _nearest_symbol(word: str, recorded: set[str]) -> str:
     return f" (did you mean {by_folded[near[0]]!r}?)" if near and near[0] != fold_symbol(word) else ""
 
 
-def mixed_sides(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
+def selection_caveat(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
+    """Why the selected rows may not be what the user takes them for. Empty if there is no such reason."""
+    caveats = _mixed_sides(index, tables, selection), left_out_aggregates(index, tables, selection)
+    return "; ".join(filter(None, caveats))
+
+
+def left_out_aggregates(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
+    """Warns where the channel `trades` means single fills that cover only a part of a day."""
+    if "trades" not in tables or "trades" not in map(str.lower, selection.filter.channels or ()):
+        return ""
+    any_channel = replace(selection, filter=replace(selection.filter, channels=None))
+    names: set[str] = set()
+    for journal in index.journals(selection, ["trades"]):
+        for day in days_of(journal, selection):
+            contents = index.contents(journal, day, selection.end, selection.filter)
+            selected = selected_extents(contents, ["trades"], selection)
+            fills = {extent.stream[:2]: extent for extent in selected}
+            for other in set(selected_extents(contents, ["trades"], any_channel)).difference(selected):
+                own = fills.get(other.stream[:2])
+                if own and _reaches_beyond(other, own, selection):
+                    names.add(f"{contents.exchange} {other.stream.market} {other.stream.symbol}")
+    if not names:
+        return ""
+    return (
+        f"for a part of the span, {some_of(sorted(names))} has only aggregated trades, which the channel "
+        "'trades' leaves out; name no channel, and use `each_fill_once=True`"
+    )
+
+
+def _reaches_beyond(aggregates: Extent, fills: Extent, selection: Selection) -> bool:
+    starts_earlier = max(aggregates.first, selection.start) < fills.first - MINUTE
+    ends_later = min(aggregates.last, selection.end) > fills.last + MINUTE
+    return (starts_earlier and aggregates.first < selection.end) or ends_later
+
+
+def _mixed_sides(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
     """Warns of a selection in which a venue's own `liquidations` table meets the common one."""
     extents = index.extents(selection, [LIQUIDATIONS.name]) if LIQUIDATIONS.name in tables else []
     exchanges = {exchange for exchange, _ in extents}

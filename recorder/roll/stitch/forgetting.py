@@ -1,12 +1,11 @@
 """Forgets streams that are no longer recorded, such as delisted ones, so that the state stays bounded."""
 
-from recorder.base.streams import Reason
+from recorder.base.streams import FORGOTTEN, Reason
 from recorder.base.times import DAY
 from recorder.roll.stitch.coverage import EndedGap
 from recorder.roll.stitch.state import State, narrow
 
 FORGOTTEN_AFTER = 7 * DAY
-_DETAIL = "it is no longer recorded, and no later gap says so"
 
 
 def forget_unrecorded(state: State, midnight: int) -> list[tuple[int, EndedGap]]:
@@ -20,7 +19,7 @@ def forget_unrecorded(state: State, midnight: int) -> list[tuple[int, EndedGap]]
         gap = coverage.gap
         is_unrecorded = gap and gap.reason == Reason.NOT_RUNNING and not coverage.wanted
         if gap and is_unrecorded and gap.since < midnight - FORGOTTEN_AFTER:
-            gaps.append((stream, EndedGap(gap.since, midnight, gap.reason, f"{gap.detail}; {_DETAIL}")))
+            gaps.append((stream, EndedGap(gap.since, midnight, gap.reason, f"{gap.detail}; {FORGOTTEN}")))
         else:
             kept_symbols.add(state.streams[stream][:2])
     if gaps:

@@ -148,7 +148,9 @@ class Stitcher:
         keep = frames.landed | self._unrepeated(table, np.flatnonzero(~is_incremental))
         table = with_column(table, "ts_recv", frames.ts)
         table = with_column(table, "in_gap", frames.in_gap)
-        return self._with_keyframes(kept_rows(table, keep), opening, books.notes.keyframes, books.notes.snapshots)
+        return self._with_keyframes(
+            kept_rows(table, keep), opening, books.notes.keyframes, books.notes.snapshots
+        )
 
     def _with_keyframes(
         self,

@@ -192,6 +192,11 @@ class Binance(protocol.Venue):
     frame_mark = re.compile(rb'^\{"stream": ?"[^"]+@')
     frames_name_market = False
     contract_names = {
+        SPOT: [  # quote coins that end like a shorter one, or that only this venue has
+            ContractName(r"(?P<base>BNB|USDT)(?P<quote>USD)"),
+            ContractName(r"(?P<base>BTC|ETH)(?P<quote>AEUR)"),
+            ContractName(r"(?P<base>.+)(?P<quote>BUSD|TUSD|USD1|JPY)"),
+        ],
         LINEAR: [ContractName(r"(?P<base>.+?)(?P<quote>USDT|USDC|BUSD|USD1|BTC)(?P<expiry>_\d{6})?")],
         INVERSE: [
             ContractName(

@@ -10,7 +10,8 @@ from recorder.venues.simulator.http import Response
 from tests.harness.alerts import firing
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import all_live, capturing, daemon, feed, free_port, until, write_config
-from tests.harness.journals import roll
+from tests.harness.frames import bitget_trades
+from tests.harness.journals import Script, roll
 
 
 async def drop_some_trades(venue, frames_received):
@@ -65,7 +66,11 @@ async def test_a_hole_sets_off_the_alert_until_it_is_repaired(tmp_path):
         assert "is not repaired" in failed.stderr and "are missing" in failed.stdout
         venue.fail_rest = False
         left = (tmp_path / "data/run/last-audit.json").read_bytes()
-        await recorder_async("audit", "--repair", "-c", config)
+        await recorder_async("audit", "--repair", "-c", config, "--symbol", "BTC/USDT")
+        assert (tmp_path / "data/run/last-audit.json").read_bytes() == left  # it says nothing of the others
+        with Script(tmp_path / "data", role="import") as script:  # an exchange that the config lacks
+            script.send(bitget_trades(1))
+        assert "bitget" not in (await recorder_async("audit", "--repair", "-c", config)).stdout
         assert_proven_whole(tmp_path / "data", venue)
         assert "RecorderTradesMissing" not in await alerts()
         (tmp_path / "data/run/last-audit.json").write_bytes(left)
