@@ -6,7 +6,7 @@ OWN_PIP := $(BIN)/python -m ensurepip >/dev/null && $(BIN)/python -m pip
 # Without cached bytecode, every command would compile its libraries again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test check test-browser test-clients test-systemd chaos soak months whole-market bench schemas
+.PHONY: demo test check test-browser test-clients test-systemd chaos state-machine soak months whole-market bench schemas
 
 demo: .venv/has-rsa
 	$(BIN)/recorder demo
@@ -31,7 +31,11 @@ test-systemd: .venv/has-dev
 
 chaos: .venv/has-dev
 	CHAOS_ROUNDS=200 $(BIN)/pytest -q -s --timeout 3600 tests/operate/daemon/test_chaos.py
-	ARCHIVE_STEPS=10000 $(BIN)/pytest -q -s --timeout 0 tests/roll/test_state_machine.py
+
+# 10,000 steps, in two halves that `make -j2` runs side by side.
+state-machine: state-machine-1 state-machine-2
+state-machine-%: .venv/has-dev
+	ARCHIVE_STEPS=5000 ARCHIVE_SEED=$* $(BIN)/pytest -q -s --timeout 0 --show-capture=no tests/roll/test_state_machine.py
 
 soak: .venv/has-dev
 	$(BIN)/python -m tests.bench.soak

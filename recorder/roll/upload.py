@@ -28,6 +28,7 @@ from recorder.catalog.checkpoint import (
 from recorder.catalog.parquet import write_empty_gaps
 from recorder.journal.segments import is_private, list_days, list_segments
 from recorder.roll.commit import commit_staged
+from recorder.roll.expired_copies import doubles_stored_trades
 from recorder.venues import EXCHANGES
 
 log = logging.getLogger(__name__)
@@ -80,6 +81,14 @@ def _upload_day(
     checked: list[File] = []
     with suppress(FileNotFoundError, DamagedCheckpoint):
         checked = read_checkpoint(store, checkpoint.path).files
+    if doubles_stored_trades(folder, store, checkpoint, [f for f in checkpoint.files if f not in checked]):
+        log.warning(
+            "%s %s has trades that the store holds in an earlier day, so only its journal is uploaded; "
+            "run `recorder roll` on the store",
+            checkpoint.journal,
+            checkpoint.day,
+        )
+        return
     for file in checkpoint.files:
         shown = checkpoint.file_path(file)
         staged = checkpoint.staged_path(file)

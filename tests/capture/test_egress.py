@@ -27,8 +27,6 @@ def command_of(program, scheme, port, folder):
         code = "import sys; sys.modules['uvloop'] = None; import pproxy.server; pproxy.server.main()"
         listen = f"{scheme}://127.0.0.1:{port}/@{EXIT}#user:{PASSWORD}"
         return [sys.executable, "-c", code, "--auth", "0", "-l", listen]
-    if not shutil.which(program):
-        pytest.skip(f"needs {program}")
     if program == "microsocks":
         return [program, "-i", "127.0.0.1", "-p", str(port), "-u", "user", "-P", PASSWORD, "-b", EXIT]
     (folder / "proxy.conf").write_text(
@@ -54,9 +52,19 @@ async def proxy(folder, program="pproxy", scheme="socks5"):
             process.kill()
 
 
+def if_installed(program, scheme):
+    is_missing = not shutil.which(program)
+    return pytest.param(program, scheme, marks=pytest.mark.skipif(is_missing, reason=f"needs {program}"))
+
+
 @pytest.mark.parametrize(
     ("program", "scheme"),
-    [("pproxy", "http"), ("pproxy", "socks5"), ("tinyproxy", "http"), ("microsocks", "socks5")],
+    [
+        ("pproxy", "http"),
+        ("pproxy", "socks5"),
+        if_installed("tinyproxy", "http"),
+        if_installed("microsocks", "socks5"),
+    ],
 )
 async def test_sockets_and_rest_go_through_the_proxy_and_its_password_is_kept_nowhere(
     tmp_path, program, scheme

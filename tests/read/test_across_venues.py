@@ -120,11 +120,6 @@ def test_open_interest_that_counts_both_sides_is_not_mixed_in_unsaid(archive):
         archive.open_interest()
 
 
-def test_play_money_sets_no_best_quote_unless_it_is_named(archive):
-    assert "vst" not in set(archive.quotes("bingx", consolidate=True).bid_market)
-    assert "vst" in set(archive.quotes("bingx", market="vst", consolidate=True).bid_market)
-
-
 def test_categories_are_only_the_names_that_were_selected(archive):
     trades = archive.load("trades", "binance", market="spot", categorical=True)
     assert list(trades.market.cat.categories) == ["spot"]

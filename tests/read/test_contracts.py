@@ -141,7 +141,10 @@ def test_each_settlement_has_a_row_and_one_in_a_gap_has_no_rate(tmp_path):
     settled = archive.funding(end=six, settled=True)
     assert settled.funding_rate.sum() == pytest.approx(0.0006)
     assert [ts.value for ts in settled.ts_funding] == [first + period * 8 * HOUR for period in range(6)]
-    with pytest.warns(UserWarning, match="a gap at 1 of the settlements"):
+    with (
+        pytest.warns(UserWarning, match="a gap at 1 of the settlements"),
+        pytest.warns(UserWarning, match="a gap of over 1 h"),
+    ):
         later = archive.funding(start=six, settled=True)
     assert len(later) == 1 and later.funding_rate.isna().all()  # the last one has not come yet
 

@@ -226,3 +226,13 @@ def test_a_quote_stream_that_opens_with_an_empty_market_is_a_source(tmp_path):
         script.wait(600)
         script.send(binance.best_quote(2, (100, 1), (101, 1)))
     assert list(Archive(tmp_path).quotes().bid.dropna()) == [100]
+
+
+def test_play_money_sets_no_best_quote_unless_it_is_named(tmp_path):
+    with Script(tmp_path, "bingx") as script:
+        for market, bid in (("swap", 100), ("vst", 101)):
+            script.connect(market)
+            script.send(frames.bingx_book(1, {bid: 1}, {102: 1}, "all"))
+    archive = Archive(tmp_path)
+    assert list(archive.quotes(consolidate=True).bid) == [100]
+    assert list(archive.quotes(market="swap,vst", consolidate=True).bid.unique()) == [100, 101]

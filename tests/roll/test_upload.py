@@ -9,16 +9,18 @@ from recorder import Archive
 from recorder.base.retention import Retention
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.storage.object_store import RemoteFolder
-from recorder.base.times import HOUR
+from recorder.base.times import DAY, HOUR
 from recorder.roll.jobs import roll_all
 from recorder.roll.maintenance import maintain
 from recorder.roll.retention import apply_retention
 from recorder.roll.upload import is_uploaded, pending_uploads
 from recorder.venues.simulator import open_simulator
+from tests.harness import frames
 from tests.harness.commands import recorder, recorder_async
 from tests.harness.daemons import daemon, feed, free_port, until, write_config
+from tests.harness.frames import bitget_trades
 from tests.harness.history import START, History
-from tests.harness.journals import roll
+from tests.harness.journals import NOON, Script, roll, table
 from tests.harness.site import open_site, page, settled, text_of
 from tests.harness.truth import key_of, landed_trades
 
@@ -97,6 +99,24 @@ def test_retention_deletes_only_what_the_store_still_has(history, copy_of, bucke
     assert retain() == (1, 1)
     upload(data, bucket.url)
     assert len(bucket.keys("parquet/bitget/trades")) == 2  # what expires here stays there
+
+
+def test_a_day_rolled_again_after_retention_doubles_no_trade_in_the_store(tmp_path, caplog):
+    data, store = tmp_path / "data", tmp_path / "store"
+    with Script(data) as script:  # more trades than the roll remembers
+        script.send(bitget_trades(*range(1, 500)))
+        script.wait(60)
+        script.send(frames.bitget("trade", [frames.bitget_trade(500, frames.MS + 60_000)]))
+    with Script(data, start=NOON + DAY) as script:
+        script.send(bitget_trades(1, 501, action="snapshot"))
+    roll(data)
+    upload(data, f"file://{store}")
+    apply_retention(LocalFolder(data), Retention(journal_age=HOUR, parquet_age=HOUR), None, NOON + DAY)
+    roll(data, rebuild=True)
+    assert sorted(table(data, "bitget", "trades").trade_id) == ["1", "501"]
+    upload(data, f"file://{store}")
+    assert "only its journal is uploaded" in caplog.text
+    assert sorted(map(int, table(store, "bitget", "trades").trade_id)) == list(range(1, 502))
 
 
 @pytest.mark.parametrize("second", ["ETHUSDT", "BTCUSDT"])

@@ -226,17 +226,7 @@ class Stitcher:
         begun = sorted((stream, gap) for stream, gap in self._gaps if isinstance(gap, BegunGap))
         if not begun or self._gaps_table != "gaps":
             return {}
-        rows = [
-            {
-                "ts_recv": min(max(gap.known_at, first), last),
-                "conn": 0,
-                "stream": stream,
-                "ts_start": gap.start,
-                "reason": str(gap.reason),
-                "detail": gap.detail,
-            }
-            for stream, gap in begun
-        ]
+        rows = [_gap_row(stream, gap, min(max(gap.known_at, first), last)) for stream, gap in begun]
         return {LOSSES.name: pa.Table.from_pylist(rows, self._schema(LOSSES.name))}
 
     def _ended(self) -> list[tuple[int, EndedGap]]:
@@ -260,18 +250,21 @@ class Stitcher:
         if not gaps:
             return {}
         rows = [
-            {
-                "ts_recv": min(max(gap.end, first), last),
-                "conn": 0,
-                "stream": stream,
-                "ts_start": gap.start,
-                "ts_end": gap.end,
-                "reason": str(gap.reason),
-                "detail": gap.detail,
-            }
+            _gap_row(stream, gap, min(max(gap.end, first), last)) | {"ts_end": gap.end}
             for stream, gap in sorted(gaps)
         ]
         return {self._gaps_table: pa.Table.from_pylist(rows, self._schema(self._gaps_table))}
+
+
+def _gap_row(stream: int, gap: GapNews, stamp: int) -> dict[str, object]:
+    return {
+        "ts_recv": stamp,
+        "conn": 0,
+        "stream": stream,
+        "ts_start": gap.start,
+        "reason": str(gap.reason),
+        "detail": gap.detail,
+    }
 
 
 @cache

@@ -68,10 +68,10 @@ async def test_a_hole_sets_off_the_alert_until_it_is_repaired(tmp_path):
         left = (tmp_path / "data/run/last-audit.json").read_bytes()
         await recorder_async("audit", "--repair", "-c", config, "--symbol", "BTC/USDT")
         assert (tmp_path / "data/run/last-audit.json").read_bytes() == left  # it says nothing of the others
+        assert_proven_whole(tmp_path / "data", venue)
         with Script(tmp_path / "data", role="import") as script:  # an exchange that the config lacks
             script.send(bitget_trades(1))
         assert "bitget" not in (await recorder_async("audit", "--repair", "-c", config)).stdout
-        assert_proven_whole(tmp_path / "data", venue)
         assert "RecorderTradesMissing" not in await alerts()
         (tmp_path / "data/run/last-audit.json").write_bytes(left)
         assert "RecorderTradesMissing" in await alerts()
