@@ -68,7 +68,8 @@ def is_only_a_header(file: CaptureFile) -> bool:
     if len(lines) != 1 or not re.fullmatch(rb"[A-Za-z_,]+\s*", lines[0]):
         return False
     header = _fields(lines[0].decode(), ",")
-    return any(import_rules_of(name).history_file(str(file.name), header, header) for name in EXCHANGES)
+    row = ["false" if title.startswith("is_") else title for title in header]  # a layout is told by its flags
+    return any(import_rules_of(name).history_file(str(file.name), header, row) for name in EXCHANGES)
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

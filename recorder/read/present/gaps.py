@@ -57,7 +57,9 @@ class Gaps:
         self._selection = selection.only(exchange)
         self._journal = next((j for j in index.journals(self._selection) if j.name == exchange), None)
         self._earlier_streams: dict[str, set[Stream]] = {}  # by day
-        self._first_rows: dict[Stream, list[int]] = defaultdict(list)  # of each of the span's days
+        self._first_rows: dict[Stream, list[int]] = defaultdict(
+            list
+        )  # by carrier, of each of the span's days
         self._last_day_read = ""
         if self._journal:
             self._read(self._journal)
@@ -186,7 +188,7 @@ class Gaps:
         for table, stream, _, first, _ in contents.recorded_extents:
             if table not in (*GAP_TABLES, INSTRUMENTS) and self._selection.matches(self.exchange, stream):
                 self.first_recorded[stream] = min(first, self.first_recorded.get(stream, first))
-                self._first_rows[stream].append(first)
+                self._first_rows[self._venue.carrier(stream)].append(first)
 
     def _recording_began(self, stream: Stream) -> int:
         gaps = self.with_notes(stream)

@@ -8,6 +8,7 @@ from recorder.catalog.checkpoint import Extent
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.select import Selection
+from recorder.venues import venue_of
 from recorder.venues.schema import GAP_TABLES
 
 
@@ -23,11 +24,13 @@ def recorded_after(
     index: ArchiveIndex, journal: JournalIndex, streams: Collection[Stream], day: str
 ) -> set[Stream]:
     """Those of the streams that are recorded on some later day."""
+    venue = venue_of(journal.name)
     unseen = set(streams)
     wanted = Selection.of(journal.name, unseen).filter
     for later in journal.days():
         if later > day and unseen:
-            seen = unseen & recorded_streams(index.contents(journal, later, FOREVER, wanted).recorded_extents)
+            extents = index.contents(journal, later, FOREVER, wanted).recorded_extents
+            seen = unseen.intersection(map(venue.carrier, recorded_streams(extents)))
             if seen:
                 unseen -= seen
                 wanted = Selection.of(journal.name, unseen).filter

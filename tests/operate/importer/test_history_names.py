@@ -35,8 +35,15 @@ def test_days_without_rows_do_not_correct_another_markets_import(tmp_path):
     }
 
 
-def test_a_file_of_only_a_header_is_skipped_as_that(tmp_path):
-    path = saved(tmp_path / "BTCUSDT_2025-06-02.csv.gz", "id,timestamp,price,volume,side\n")
+@pytest.mark.parametrize(
+    ("name", "header"),
+    [
+        ("BTCUSDT_2025-06-02.csv.gz", "id,timestamp,price,volume,side"),
+        ("BTCUSDT-trades-2025-06-02.zip", "id,price,qty,quote_qty,time,is_buyer_maker"),
+    ],
+)
+def test_a_file_of_only_a_header_is_skipped_as_that(tmp_path, name, header):
+    path = saved(tmp_path / name, f"{header}\n")
     (result,) = import_captures(LocalFolder(tmp_path / "data"), [path])
     assert "a header and no rows" in result.remark
 
