@@ -6,7 +6,7 @@ every few seconds anyway, as a busy one is, is left alone. So is one whose roll 
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import pyarrow as pa
 
@@ -33,10 +33,11 @@ OFTEN = 20 * SECOND  # segments that are no longer than this are rolled soon eno
 class BookWatch:
     """Of one journal, as one daemon writes it."""
 
-    def __init__(self, folder: LocalFolder, journal: str, role: str) -> None:
+    def __init__(self, folder: LocalFolder, journal: str, role: str, is_stopping: Callable[[], bool]) -> None:
         self._folder = folder
         self._journal = journal
         self._role = role
+        self._is_stopping = is_stopping
         self._tail = Tail(folder)
         self._stitcher: Stitcher | None = None
         self._crossed: set[Stream] = set()  # at the last look
@@ -86,12 +87,13 @@ class BookWatch:
             dict.fromkeys(segments, True),
             after,
             self._tail.last(segments[-1]),
-            Decoding(stitcher.numbers),
+            Decoding(stitcher.numbers, only_table="books"),
             stitcher.stream_id,
             lambda segment: self._tail.read(segment, after),
         ):
-            batch.tables = {name: table for name, table in batch.tables.items() if name == "books"}
             stitcher.stitch(batch)
+            if self._is_stopping():
+                return
 
 
 def _is_rolled_often(segments: list[Segment]) -> bool:

@@ -74,11 +74,12 @@ class RollProcess:
         while True:
             time.sleep(LOOK_EVERY)
             request = self._request
-            if request is None:
+            if request is None or request.last:
                 continue
             for journal in request.watched:
                 if journal not in self._watches:
-                    self._watches[journal] = BookWatch(LocalFolder(request.data_dir), journal, request.role)
+                    folder = LocalFolder(request.data_dir)
+                    self._watches[journal] = BookWatch(folder, journal, request.role, self._is_stopping)
                 through = self._rolled_through.get(journal, 0)
                 if through > started_from.get(journal, 0):
                     started_from[journal] = through
@@ -90,6 +91,9 @@ class RollProcess:
                     pass  # a roll replaced its files meanwhile, or reports what is wrong with them
                 except Exception:
                     log.exception("internal error while looking at the books of %s", journal)
+
+    def _is_stopping(self) -> bool:
+        return self._request is not None and self._request.last
 
     def _check(self, journal: str, step: Callable[[StreamChecks], None]) -> None:
         with self._lock:
