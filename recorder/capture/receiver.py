@@ -46,7 +46,7 @@ class Receiver:
         self._on_control = on_control
         self._controls: deque[Control] = deque()
         self._redactor = Redactor(context.feed.credentials) if context.feed.credentials else None
-        # Streams with no chain to check, by the text that their frames start with. Those need no parsing.
+        # Streams by the text that their frames start with. Those frames need little or no parsing.
         self._by_head: dict[bytes, Subscription] = {}
 
     def receive(self, ts: int, opcode: int, payloads: list[bytes]) -> None:
@@ -83,15 +83,20 @@ class Receiver:
         """Returns how many of the frames are data."""
         data_frames = len(payloads)
         read = self._client.read
+        read_links = self._client.read_links
         head_end = self._client.head_end
         by_head = self._by_head
         by_stream = self._subscriptions.by_stream
         for payload in payloads:
+            known = None
             if by_head:
                 known = by_head.get(payload.partition(head_end)[0])
                 if known is not None and known.state is _FLOWING and not known.wants_sample:
-                    known.activity.frames += 1
-                    continue
+                    chain = known.chain
+                    links = read_links(payload) if chain is not None and read_links else None
+                    if chain is None or (links is not None and chain.advance(links.sequence, links.previous)):
+                        known.activity.frames += 1
+                        continue
             try:
                 frame = read(payload)
             except UNREADABLE:
@@ -111,6 +116,8 @@ class Receiver:
                         self._learn_head(subscription, payload)
                     continue
                 if not frame.is_snapshot and chain.advance(frame.sequence, frame.previous):
+                    if read_links and known is None:
+                        self._learn_head(subscription, payload)
                     continue
             self._take_data(subscription, frame, ts, payload)
         return data_frames

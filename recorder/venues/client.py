@@ -1,11 +1,11 @@
 """The client's side of a connection: its requests, and what capture reads of each frame."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import msgspec
 
@@ -66,12 +66,22 @@ class Envelope(msgspec.Struct, gc=False):
     previous: int | None = None  # the sequence before it
 
 
+class Links(Protocol):
+    """Where a book's update lies in its chain."""
+
+    sequence: int | None
+    previous: int | None
+
+
 class ClientProtocol(ABC):
     """The client's side of one connection, with no I/O."""
 
     # If set, a frame's *head* is its text before this. Capture learns the heads of the streams that have no
     # chain to check, and from then on parses none of their frames.
     head_end = b""
+    # If set, a head also tells a book's update from its snapshot, and capture reads only the update's links.
+    # It gives None for a frame that has to be read whole.
+    read_links: Callable[[bytes], Links | None] | None = None
 
     def __init__(self, origin: Origin, api: str = "") -> None:
         self.origin = origin

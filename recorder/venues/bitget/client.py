@@ -7,7 +7,7 @@ from functools import lru_cache
 import msgspec
 
 from recorder.base.streams import Stream
-from recorder.venues.client import ClientProtocol, Control, ControlKind, Envelope, Request
+from recorder.venues.client import UNREADABLE, ClientProtocol, Control, ControlKind, Envelope, Request
 
 ALL = "default"  # the symbol of a channel that covers every symbol
 UNIFIED = "uta"  # the market of v3's private channels
@@ -66,8 +66,12 @@ def arg_of(stream: Stream, api: str) -> Arg:
 
 
 class _Links(msgspec.Struct, gc=False):
-    seq: int | None = None
-    pseq: int | None = None
+    sequence: int | None = msgspec.field(default=None, name="seq")
+    previous: int | None = msgspec.field(default=None, name="pseq")
+
+
+class _Update(msgspec.Struct, gc=False):
+    data: tuple[_Links]
 
 
 class _Frame(msgspec.Struct, gc=False):
@@ -81,10 +85,22 @@ class _Frame(msgspec.Struct, gc=False):
 
 
 _decode = msgspec.json.Decoder(_Frame, strict=False).decode
+_decode_update = msgspec.json.Decoder(_Update, strict=False).decode
+
+
+def _links_of(payload: bytes) -> _Links | None:
+    """They follow the last level, where the venue puts them today, so the levels need no parsing."""
+    after_levels = payload.rpartition(b"]],")[2]
+    try:
+        (links,) = _decode_update(b'{"data":[{' + after_levels).data
+    except UNREADABLE:
+        return None
+    return None if links.sequence is None or links.previous is None else links
 
 
 class BitgetClient(ClientProtocol):
     head_end = b"}"  # that of `arg`
+    read_links = staticmethod(_links_of)
 
     def read(self, payload: bytes) -> Envelope | Control | None:
         if payload == b"pong":
@@ -97,7 +113,7 @@ class BitgetClient(ClientProtocol):
         data = frame.data
         first = data[0] if type(data) is list and data else data
         if type(first) is _Links:
-            return Envelope(stream, is_snapshot, first.seq, first.pseq)
+            return Envelope(stream, is_snapshot, first.sequence, first.previous)
         return Envelope(stream, is_snapshot)
 
     def is_head_of_data(self, head: bytes) -> bool:

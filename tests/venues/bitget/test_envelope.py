@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from recorder.base.streams import Origin, Stream
 from recorder.venues import venue_of
 from recorder.venues.client import Envelope
+from tests.harness.frames import bitget_book
 
 
 @given(
@@ -27,5 +28,13 @@ def test_a_books_links_are_found_wherever_they_stand(levels, keys, dropped, acti
     frame |= {"data": [{key: values[key] for key in keys if key not in dropped}], "ts": 2}
     links = [None if key in dropped else int(values[key]) for key in ("seq", "pseq")]
     payload = json.dumps(frame, separators=separators).encode()
-    envelope = venue_of("bitget").client(Origin()).read(payload)
-    assert envelope == Envelope(Stream("spot", "BTCUSDT", "books"), action == "snapshot", *links)
+    client = venue_of("bitget").client(Origin())
+    assert client.read(payload) == Envelope(Stream("spot", "BTCUSDT", "books"), action == "snapshot", *links)
+    if (alone := client.read_links(payload)) is not None:
+        assert [alone.sequence, alone.previous] == links
+
+
+def test_the_links_of_a_usual_update_are_read_without_its_levels():
+    payload = json.dumps(bitget_book(12, 11, {5: 1}, {6: 1}), separators=(",", ":")).encode()
+    links = venue_of("bitget").client(Origin()).read_links(payload.replace(b'"5"', b"?"))
+    assert (links.sequence, links.previous) == (12, 11)
