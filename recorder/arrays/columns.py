@@ -122,6 +122,13 @@ def optional_integers(table: pa.Table, name: str) -> list[int | None]:
     return values
 
 
+def dictionary_codes(words: Array) -> Indices:
+    """Each value's place in the dictionary of a dictionary-encoded array, with -1 for null."""
+    assert isinstance(words, pa.DictionaryArray)
+    codes: Indices = (words.indices.fill_null(-1) if words.null_count else words.indices).to_numpy()
+    return codes
+
+
 def taken_values(values: Array, indices: Array) -> Array:
     """As `values.take`, with no work for an array that is all null."""
     if values.null_count == len(values):

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from recorder.arrays.columns import integers, kept_rows
+from recorder.arrays.columns import dictionary_codes, integers, kept_rows
 from recorder.arrays.types import Array, Flags
 from recorder.base.errors import RecorderError
 from recorder.base.storage.folder import Folder
@@ -79,8 +79,7 @@ def _is_in(column: "pa.ChunkedArray[Any]", values: Collection[str]) -> Flags:
         words: Array = chunk.dictionary if isinstance(chunk, pa.DictionaryArray) else chunk
         is_wanted = pc.call_function("is_in", [words], wanted).to_numpy(zero_copy_only=False)
         if isinstance(chunk, pa.DictionaryArray):
-            indices = chunk.indices.fill_null(-1) if chunk.null_count else chunk.indices
-            is_wanted = np.concatenate((is_wanted, ["" in values])).take(indices.to_numpy())
+            is_wanted = np.concatenate((is_wanted, ["" in values])).take(dictionary_codes(chunk))
         found.append(is_wanted)
     return np.concatenate(found)
 
@@ -151,15 +150,20 @@ def matching_groups(file: ParquetFile, where: Where) -> Iterator[tuple[int, int,
 def read_groups(
     file: ParquetFile, groups: Sequence[int], where: Where, columns: Sequence[str] | None = None
 ) -> pa.Table:
+    """All their rows, in those columns and the ones that `where` looks at. See `narrowed`."""
     needed = None if columns is None else list(dict.fromkeys([*columns, *where.names(), where.time]))
     try:
-        rows = file.read_row_groups(list(groups), needed, use_threads=file.metadata.num_rows > _WORTH_THREADS)
-        table = where.apply(rows)
+        return file.read_row_groups(list(groups), needed, use_threads=file.metadata.num_rows > _WORTH_THREADS)
     except FileNotFoundError:
         raise
     except (pa.ArrowInvalid, OSError) as error:
         raise unreadable(file.location, error) from None
-    return table if columns is None or columns == needed else table.select(columns)
+
+
+def narrowed(where: Where, columns: Sequence[str] | None, rows: pa.Table) -> pa.Table:
+    """The matching rows, in those columns alone."""
+    rows = where.apply(rows)
+    return rows if columns is None or columns == rows.column_names else rows.select(columns)
 
 
 def row_groups(file: ParquetFile) -> Iterator[pa.Table]:
@@ -172,4 +176,5 @@ def row_groups(file: ParquetFile) -> Iterator[pa.Table]:
 
 
 def scan(file: ParquetFile, where: Where, columns: Sequence[str] | None = None) -> pa.Table:
-    return read_groups(file, [at for at, _, _ in matching_groups(file, where)], where, columns)
+    groups = [at for at, _, _ in matching_groups(file, where)]
+    return narrowed(where, columns, read_groups(file, groups, where, columns))

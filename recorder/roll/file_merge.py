@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.columns import integers
+from recorder.arrays.columns import dictionary_codes, integers
 from recorder.arrays.groups import run_starts, stable_order
 from recorder.arrays.levels import taken
 from recorder.arrays.types import Array, Indices
@@ -121,16 +121,10 @@ def _batches_of(file: ParquetFile) -> Iterator[pa.RecordBatch]:
 
 
 def _runs_of(batch: pa.RecordBatch) -> _Runs:
-    starts = run_starts(_codes(batch["market"]), _codes(batch["symbol"]))
+    starts = run_starts(dictionary_codes(batch["market"]), dictionary_codes(batch["symbol"]))
     keys = zip(_words_at(batch["market"], starts), _words_at(batch["symbol"], starts), strict=True)
     lengths = np.diff(starts, append=len(batch))
     return _Runs(pa.Table.from_batches([batch]), list(keys), lengths.tolist())
-
-
-def _codes(names: Array) -> Indices:
-    assert isinstance(names, pa.DictionaryArray)
-    codes: Indices = (names.indices.fill_null(-1) if names.null_count else names.indices).to_numpy()
-    return codes
 
 
 def _words_at(names: Array, rows: Indices) -> list[str]:

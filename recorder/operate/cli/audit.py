@@ -20,6 +20,7 @@ from recorder.operate.cli.output import print_table, progress_bar, warn
 from recorder.operate.cli.roll import roll_and_report
 
 if TYPE_CHECKING:
+    from recorder.capture.config.model import Config
     from recorder.read.audit.verdicts import Verdict
 
 _MOST_LINES = 20  # of one stream
@@ -63,7 +64,7 @@ def audit_command(
     from recorder.read.scan.unmatched import no_match, unmatched_words
     from recorder.read.select import Selection, choose_tables, stream_tables
 
-    selection = Selection.parse(**filters)
+    asked = Selection.parse(**filters)
     tables = (
         [choose("table", name, stream_tables()) for name in choose_tables(words)]
         if words
@@ -74,25 +75,28 @@ def audit_command(
         raise UsageError("only --repair connects to a venue, so only that takes an address or a proxy")
     if path and data:
         raise UsageError("give either a data directory or a config that names one")
+    selection = asked
+    config = None
     if path:
         from recorder.capture.config.file import load_config, load_data_dir
 
-        data = str(load_data_dir(path))
-        if repair and not filters["exchange"]:  # the archive may also hold exchanges that were only imported
-            recorded = {feed.exchange for feed in load_config(path, need_keys=False).feeds}
-            selection = replace(selection, exchanges=tuple(e for e in selection.exchanges if e in recorded))
+        config = load_config(path, need_keys=False) if repair else None
+        data = str(config.data_dir if config else load_data_dir(path))
+    if config and not filters["exchange"]:  # the archive may also hold exchanges that were only imported
+        recorded = {feed.exchange for feed in config.feeds}
+        selection = replace(asked, exchanges=tuple(name for name in asked.exchanges if name in recorded))
     data = data or "data"
     index = ArchiveIndex(open_folder(data))
     verdicts = audit(index, selection, tables)
     if repair:
         verdicts = _repaired(
-            verdicts, lambda: audit(ArchiveIndex(index.folder), selection, tables), data, path, addresses
+            verdicts, lambda: audit(ArchiveIndex(index.folder), selection, tables), data, config, addresses
         )
         if verdicts and not (selection.is_filtered or filters["exchange"]):
             _note_for_metrics(data, verdicts)
     if not verdicts:
         raise RecorderError(no_match(index, tables, selection))
-    warn(unmatched_words(index, tables, Selection.parse(**filters).during(0, selection.end)))
+    warn(unmatched_words(index, tables, asked.during(0, selection.end)))
     if as_json:
         _print_json(verdicts)
     else:
@@ -105,17 +109,16 @@ def _repaired(
     verdicts: list["Verdict"],
     audit_again: Callable[[], list["Verdict"]],
     data: str,
-    path: Path | None,
+    config: "Config | None",
     addresses: dict[str, str | None],
 ) -> list["Verdict"]:
     from recorder.base.demo_mark import is_demo
     from recorder.base.logs import start_logging
-    from recorder.capture.config.file import choose_endpoint, load_config
+    from recorder.capture.config.file import choose_endpoint
     from recorder.operate.fetch.repair import Repair
     from recorder.venues.protocol import Endpoint
 
     folder = local_folder(data)
-    config = load_config(path, need_keys=False) if path else None
     if is_demo(folder) and not (config or addresses["rest_url"] or addresses["files_url"]):
         raise UsageError(f"{data} holds made-up data from `recorder demo`, which no real venue can repair")
 

@@ -138,14 +138,12 @@ class _Sampler:
 
 def gap_starts(gaps: Gaps, span: SourceSpan, *, mark_stop: bool) -> Indices:
     """The first instant of each gap in the span. The end of the recording counts only with `mark_stop`."""
-    starts = [
-        min(gap.start + 1, gap.end)
-        for gap in gaps.of(span.stream)
-        if mark_stop
-        or not gap.is_final_stop
-        or (gap.start + 1 >= span.start and gaps.resumes_later(span.stream))
-    ]
-    return np.array(sorted(start for start in starts if span.start <= start < span.end), np.int64)
+    starts = []
+    for gap in gaps.of(span.stream):
+        start = min(gap.start + 1, gap.end)
+        if span.start <= start < span.end and (mark_stop or not gaps.ends_recording(span.stream, gap)):
+            starts.append(start)
+    return np.array(sorted(starts), np.int64)
 
 
 def span_steps(

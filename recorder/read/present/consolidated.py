@@ -65,7 +65,7 @@ def _stops(index: ArchiveIndex, selection: Selection) -> list[int]:
     for exchange in index.exchanges(selection):
         gaps = find_gaps(index, exchange, selection)
         for stream, own in gaps.by_stream.items():
-            stops += [gap.start + 1 for gap in own if gap.is_final_stop and not gaps.resumes_later(stream)]
+            stops += [gap.start + 1 for gap in own if gaps.ends_recording(stream, gap)]
     return stops
 
 

@@ -101,7 +101,7 @@ def _streams(rates: pa.Table) -> Iterator[tuple[str, Stream, Indices]]:
 
 def _interruptions(gaps: Gaps, stream: Stream) -> list[GapSpan]:
     """The stream's gaps, without the end of its recording."""
-    return [gap for gap in gaps.of(stream) if not gap.is_final_stop or gaps.resumes_later(stream)]
+    return [gap for gap in gaps.of(stream) if not gaps.ends_recording(stream, gap)]
 
 
 def _warn_of_long_gaps(gaps: dict[str, Gaps], rates: pa.Table, selection: Selection) -> None:

@@ -57,9 +57,8 @@ class Gaps:
         self._selection = selection.only(exchange)
         self._journal = next((j for j in index.journals(self._selection) if j.name == exchange), None)
         self._earlier_streams: dict[str, set[Stream]] = {}  # by day
-        self._first_rows: dict[Stream, list[int]] = defaultdict(
-            list
-        )  # by carrier, of each of the span's days
+        # By carrier, the time of its first row on each of the span's days.
+        self._first_rows: dict[Stream, list[int]] = defaultdict(list)
         self._last_day_read = ""
         if self._journal:
             self._read(self._journal)
@@ -70,6 +69,10 @@ class Gaps:
         if gaps and self._venue.table(stream.channel) == "trades":
             return [gap for gap in gaps if (stream, gap) not in self._proven_filled]
         return gaps
+
+    def ends_recording(self, stream: Stream, gap: GapSpan) -> bool:
+        """Whether the gap is the stop after which the stream was never recorded again."""
+        return gap.is_final_stop and not self.resumes_later(stream)
 
     def resumes_later(self, stream: Stream) -> bool:
         """Whether a stop that outlasts the span's days ends on a later one, and so is no final stop."""

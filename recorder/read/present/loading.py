@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.columns import exact_floats, integers, table_of, to_arrow, with_schema
+from recorder.arrays.columns import as_type, exact_floats, integers, table_of, to_arrow, with_schema
 from recorder.arrays.types import Array, Column
 from recorder.base.errors import RecorderError, UsageError, choose
 from recorder.base.memory import available_memory
@@ -112,24 +112,22 @@ class LoadedTable:
     def _take_series(self, name: str) -> "pd.Series[Any]":
         import pandas as pd
 
-        values = self._take_column(name)
-        if name in CODED and not (self._options.categorical or _has_object_strings()):
-            values = values.cast(pa.string())
-        elif name in CODED:
-            values = values.cast(_CODED_TEXT)
-        elif values.type == pa.int64():  # pyarrow would join the chunks, and then copy them once more
-            return pd.Series(_nullable_integers(values), copy=False)
+        if name in CODED and self._options.categorical:
+            return _without_unused_categories(self._take_as(name, _CODED_TEXT))
+        if name in CODED and _has_object_strings():
+            return _as_shared_strings(self._take_as(name, _CODED_TEXT))
+        if name in CODED:
+            return self._take_as(name, pa.string())
+        kind = self._columns[name].type
+        if kind == pa.int64():  # pyarrow would join the chunks, and then copy them once more
+            return pd.Series(_nullable_integers(self._take_column(name)), copy=False)
+        return self._take_as(name, kind)
+
+    def _take_as(self, name: str, kind: pa.DataType) -> "pd.Series[Any]":
+        values = as_type(self._take_column(name), kind)
         series = to_pandas(table_of({name: values}))[name]
         del values
         self._release_memory()
-        if isinstance(series.dtype, pd.CategoricalDtype) and self._options.categorical:
-            # A file's dictionary also has the names that the filter has left out.
-            unused = [word for word, count in series.value_counts(sort=False).items() if not count]
-            series = series.cat.remove_categories(unused) if unused else series
-        elif isinstance(series.dtype, pd.CategoricalDtype):
-            # Each row points at one of a few strings. Arrow would first write out the text of every row.
-            words = np.array([*series.cat.categories, None], object)
-            series = pd.Series(words[series.cat.codes.to_numpy()], copy=False)
         return series
 
     def _as_shown(self, name: str, values: Column) -> Column:
@@ -159,6 +157,20 @@ def _with_narrow_codes(field: "pa.Field[pa.DataType]") -> "pa.Field[pa.DataType]
     if field.name not in _NARROW_CODES:
         return field
     return field.with_type(pa.dictionary(_NARROW_CODES[field.name], pa.string()))
+
+
+def _without_unused_categories(series: "pd.Series[Any]") -> "pd.Series[Any]":
+    """A file's dictionary also has the names that the filter has left out."""
+    unused = [word for word, count in series.value_counts(sort=False).items() if not count]
+    return series.cat.remove_categories(unused) if unused else series
+
+
+def _as_shared_strings(series: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Each row points at one of a few strings. Arrow would first write out the text of every row."""
+    import pandas as pd
+
+    words = np.array([*series.cat.categories, None], object)
+    return pd.Series(words[series.cat.codes.to_numpy()], copy=False)
 
 
 def _nullable_integers(values: Column) -> "pd.arrays.IntegerArray":

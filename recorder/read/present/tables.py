@@ -15,7 +15,7 @@ from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_par
 from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.scan.lasting_gaps import lasting_gaps
-from recorder.read.scan.parts import Part
+from recorder.read.scan.parts import Part, read_chunks
 from recorder.read.scan.venue_time import chunks_by_venue_time
 from recorder.read.select import Selection
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 # Days or files that go through one step together. With small files, a step's code then stays in the
-# processor's cache, which halves the time.
+# processor's cache, which saves about a third of the time.
 _AT_ONCE = 32
 
 
@@ -72,7 +72,7 @@ def table_chunks(
     for journal in sorted(index.journals(selection, [table]), key=lambda journal: journal.name):
         for parts in _in_runs(_parts_of(journal, table, selection), _AT_ONCE):
             chunks = [chunk for part, where in parts for chunk in part.chunks(where, columns)]
-            yield from (chunk.read() for chunk in chunks)
+            yield from read_chunks(chunks)
     yield from lasting_gaps(index, table, selection).values()
 
 

@@ -3,7 +3,7 @@
 import tempfile
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -13,7 +13,7 @@ import pyarrow as pa
 from recorder.arrays.columns import with_schema
 from recorder.base.storage.folder import Folder
 from recorder.catalog.checkpoint import Checkpoint, File
-from recorder.catalog.row_groups import Where, as_read, matching_groups, open_listed, read_groups
+from recorder.catalog.row_groups import Where, as_read, matching_groups, narrowed, open_listed, read_groups
 
 Columns: TypeAlias = Sequence[str] | None
 CHUNK_BYTES = 20 * 2**20
@@ -24,7 +24,22 @@ class Chunk(NamedTuple):
     first: int  # bounds of the column that was searched
     last: int
     size: int  # about how many bytes it takes once read
-    read: Callable[[], pa.Table]
+    fetch: Callable[[], pa.Table]
+    narrow: Callable[[pa.Table], pa.Table] | None = None  # if `fetch` gives more than was asked for
+
+    def read(self) -> pa.Table:
+        return self.finish(self.fetch())
+
+    def finish(self, fetched: pa.Table) -> pa.Table:
+        return self.narrow(fetched) if self.narrow else fetched
+
+
+def read_chunks(chunks: Sequence[Chunk]) -> Iterator[pa.Table]:
+    """Small ones are first all fetched and then all narrowed, which is quicker than by turns."""
+    if sum(chunk.size for chunk in chunks) > CHUNK_BYTES:
+        return map(Chunk.read, chunks)
+    fetched = [chunk.fetch() for chunk in chunks]
+    return map(Chunk.finish, chunks, fetched)
 
 
 @dataclass
@@ -72,9 +87,8 @@ class FilePart(Part):
         chunks = []
         for bundle, size in zip(bundles, sizes, strict=True):
             groups, firsts, lasts = zip(*bundle, strict=True)
-            chunks.append(
-                Chunk(min(firsts), max(lasts), size, partial(read_groups, file, groups, where, columns))
-            )
+            fetch = partial(read_groups, file, groups, where, columns)
+            chunks.append(Chunk(min(firsts), max(lasts), size, fetch, partial(narrowed, where, columns)))
         return chunks
 
 
