@@ -186,6 +186,12 @@ def read_checkpoint(folder: Folder, path: str) -> Checkpoint:
     return checkpoint
 
 
+def newest_checkpoints(folder: Folder, journal: str) -> list[Checkpoint]:
+    """Those of the last day that has any."""
+    days = list_checkpoints(folder, journal)
+    return [read_checkpoint(folder, path) for path in days[max(days)]] if days else []
+
+
 def read_checkpoints(
     folder: Folder, journal: str, since: str = "", before: str = "9", *, skip_damaged: bool = False
 ) -> list[Checkpoint]:

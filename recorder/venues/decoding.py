@@ -172,15 +172,10 @@ def working_schema(table: Table, numbers: Numbers) -> pa.Schema:
 
 
 def decode_frames(
-    decoder: Decoder,
-    frames: UndecodedFrames,
-    numbers: Numbers,
-    *,
-    level_texts: bool = False,
-    only_table: str | None = None,
+    decoder: Decoder, frames: UndecodedFrames, numbers: Numbers, *, level_texts: bool = False
 ) -> Decoded:
     """With `level_texts`, a table that has the venue's checksums gets the column LEVEL_TEXTS too."""
-    return _BatchDecoder(decoder, frames, numbers, level_texts).decode(only_table)
+    return _BatchDecoder(decoder, frames, numbers, level_texts).decode()
 
 
 class _SameShape(NamedTuple):
@@ -210,7 +205,7 @@ class _BatchDecoder:
         self._routed: list[tuple[Route, Data, object]] = []
         self._examples: list[Route] = []  # one of each kind of route
 
-    def decode(self, only_table: str | None) -> Decoded:
+    def decode(self) -> Decoded:
         positions = self._route()
         routes = list(map(itemgetter(0), self._routed))
         kinds = np.fromiter(map(attrgetter("kind"), routes), np.int64, len(routes))
@@ -218,8 +213,6 @@ class _BatchDecoder:
         self._examples = [routes[at] for at in firsts.tolist()]
         parts: dict[str, list[pa.Table]] = defaultdict(list)
         for shape in dict.fromkeys(routes[at].shape for at in sorted(firsts.tolist())):
-            if only_table and shape.table.name != only_table:
-                continue
             has_shape = np.array([route.shape is shape for route in self._examples])
             own = np.flatnonzero(has_shape[kinds])
             parts[shape.table.name] += self._tables(shape, _SameShape(own, positions[own], kinds[own]))

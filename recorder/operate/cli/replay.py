@@ -68,7 +68,7 @@ def replay_command(
     tables = choose_tables(table, losses=losses)
     named_tables = tables if table else None
     pace = parse_speed(speed)
-    index = ArchiveIndex(open_folder(data))
+    index = ArchiveIndex(open_folder(data), needed_from=selection.start if follow else 0)
     start_logging()
     if not raw:
         warn(unmatched_words(index, tables, selection.during(0, FOREVER) if follow else selection))

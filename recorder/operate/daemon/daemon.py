@@ -25,6 +25,7 @@ from recorder.capture.config.model import Config, Shard
 from recorder.capture.internal_errors import keep_running
 from recorder.capture.status import Findings
 from recorder.journal.ring import HAS_RING
+from recorder.journal.segments import is_private
 from recorder.operate.daemon.followers import Followers
 from recorder.operate.daemon.last_audit import read_last_audit
 from recorder.operate.daemon.lock import claimed
@@ -33,7 +34,6 @@ from recorder.operate.daemon.notify import Notifier
 from recorder.operate.daemon.roll_supervisor import RollSupervisor
 from recorder.operate.daemon.status import JournalStatus, Status, write_status
 from recorder.operate.daemon.summary import Recording
-from recorder.venues import venue_of
 
 log = logging.getLogger(__name__)
 
@@ -179,9 +179,7 @@ class Daemon:
         config = self._config
         watched = set()
         if config.roll_every > _WATCH_BOOKS_BEYOND:
-            for feed in config.feeds:
-                if any(map(venue_of(feed.exchange).is_incremental, feed.channels)):
-                    watched.add(feed.journal)
+            watched = {feed.journal for feed in config.feeds if not is_private(feed.journal)}
         return RollRequest(
             data_dir=str(config.data_dir),
             numbers=config.numbers,

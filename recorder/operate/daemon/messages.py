@@ -26,7 +26,7 @@ class RollRequest(msgspec.Struct, tag=True):
     store: str | None
     retention: Retention
     role: str = "run"  # the daemon's, which names its segments
-    watched: list[str] = []  # the journals whose books are to be looked at between passes
+    watched: list[str] = []  # the journals to be looked at between passes
     last: bool = False  # exit after this pass
 
 

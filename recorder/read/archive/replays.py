@@ -18,6 +18,7 @@ from recorder.read.present.event_streams import AsyncEvents, Events, ReplayOptio
 from recorder.read.present.events import Event
 from recorder.read.present.replay import replay_slices
 from recorder.read.present.speed import paced, parse_speed
+from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.parts import Columns
 from recorder.read.scan.unmatched import no_match, only_gaps, selection_caveat, unmatched_words
 from recorder.read.select import Names, Selection, choose_tables, listed
@@ -99,19 +100,18 @@ class ReplayCalls(Calls):
         best: BestFrames | None = None,
         with_reach: bool = False,
     ) -> Iterator[Slice]:
-        unmatched = unmatched_words(
-            self._index, tables, selection.during(0, FOREVER) if follow else selection
-        )
+        index = ArchiveIndex(self._index.folder, needed_from=selection.start) if follow else self._index
+        unmatched = unmatched_words(index, tables, selection.during(0, FOREVER) if follow else selection)
         warn_caller(unmatched)
-        warn_caller(selection_caveat(self._index, tables, selection))
+        warn_caller(selection_caveat(index, tables, selection))
 
         def pieces() -> Iterator[Slice]:
             piece = None
             for piece in replay_slices(
-                self._index, tables, selection, columns, follow=follow, best=best, with_reach=with_reach
+                index, tables, selection, columns, follow=follow, best=best, with_reach=with_reach
             ):
                 yield piece
             if piece is None and not unmatched and not only_gaps(tables):
-                warn_caller(no_match(self._index, tables, selection))
+                warn_caller(no_match(index, tables, selection))
 
         return pieces()

@@ -82,8 +82,12 @@ def rebuild(
     hour = at - at % HOUR
     end = at + 1 if inclusive else at
     incremental = {stream for stream in streams if venue_of(exchange).is_incremental(stream.channel)}
-    busy = _busy_streams(index, exchange, incremental, hour, end)
-    read(incremental - busy, hour, end)
+    unread = incremental
+    if hour <= (interim_at := index.interim_at(exchange)) < end:  # most books have a keyframe there
+        read(incremental, interim_at, end)
+        unread = {stream for stream in incremental if not books[stream].snapshot_at}
+    busy = _busy_streams(index, exchange, unread, hour, end)
+    read(unread - busy, hour, end)
     for stream in busy:
         read([stream], last_snapshot(index, exchange, stream, hour, end) or hour, end)
     for span in _LOOK_BACK:

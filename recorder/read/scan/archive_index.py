@@ -27,8 +27,10 @@ TRIES = 5  # when compaction replaces files under a reader
 
 
 class ArchiveIndex:
-    def __init__(self, folder: Folder) -> None:
+    def __init__(self, folder: Folder, needed_from: int = 0) -> None:
+        """A follower gives its start as `needed_from`. Earlier rows may be missing: see `roll.interim`."""
         self.folder = folder
+        self._needed_from = needed_from
         settings = read_settings(folder)
         self.numbers: Numbers = settings.numbers if settings else bare_numbers(folder)
         self.on_rows_read: Callable[[int], None] = lambda count: None  # for a progress bar
@@ -50,8 +52,13 @@ class ArchiveIndex:
             if table.name in tables
         )
         for journal in names.keys() - self._journals.keys():
-            self._journals.setdefault(journal, JournalIndex(self.folder, journal, self.numbers))
+            new = JournalIndex(self.folder, journal, self.numbers, self._needed_from)
+            self._journals.setdefault(journal, new)
         return [self._journals[journal] for journal in names]
+
+    def interim_at(self, exchange: str) -> int:
+        """The time of the interim state that stands for the rows before it, or 0."""
+        return self._journals[exchange].interim_at if exchange in self._journals else 0
 
     def schema(self, table: str, selection: Selection, *, coded: bool = False) -> pa.Schema:
         """The columns of all the selected exchanges, whether or not they have rows."""

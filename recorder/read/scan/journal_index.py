@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 from recorder.base.errors import RecorderError
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder, LocalFolder
-from recorder.base.times import FOREVER
+from recorder.base.times import FOREVER, day_of
 from recorder.catalog.bare_parquet import bare_days
 from recorder.catalog.checkpoint import (
     CHECKPOINT_FORMAT,
@@ -29,8 +29,9 @@ from recorder.journal.history import HistorySpan
 from recorder.journal.segments import HISTORY_ROLE, exchange_of, list_days
 from recorder.read.scan.day_sources import DaySources, choose_sources
 from recorder.read.scan.parts import FilePart, Part
-from recorder.read.scan.unrolled import UnrolledRows
+from recorder.read.scan.unrolled import NeedsSkippedRows, UnrolledRows
 from recorder.read.select import StreamFilter
+from recorder.roll.interim import read_interim
 from recorder.roll.stitch.resume import load_state, open_gaps
 from recorder.roll.stitch.state import State, decode_state, encode_state
 
@@ -90,8 +91,11 @@ class _Listing(NamedTuple):
 
 
 class JournalIndex:
-    def __init__(self, folder: Folder, journal: str, numbers: Numbers) -> None:
+    def __init__(self, folder: Folder, journal: str, numbers: Numbers, needed_from: int = 0) -> None:
+        """Before `needed_from`, it may have only the rows that open the books."""
         self.name = journal
+        self.interim_at = 0  # the time of the interim state from which it last went on
+        self._needed_from = needed_from
         self._folder = folder
         self.numbers = numbers
         self._listing: _Listing | None = None
@@ -237,13 +241,44 @@ class JournalIndex:
         base = sources.rolled[0] if sources.rolled else empty
         rows = self._unrolled.pop(day.name, None)
         if rows is None or rows.base != base or not rows.can_extend(day.segments):
-            if sources.rolled:
-                rows = UnrolledRows(self._folder, base, load_state(self._folder, [base]))
-            else:
-                rows = UnrolledRows(self._folder, base, *self._end_of_day_before(day.name))
-        rows.extend(day.segments, until)
+            rows = self._from_interim(sources, base) or self._from_checkpoint(sources, base)
+        elif rows.has_skipped_rows and not self._may_skip_rows(sources):
+            rows = self._from_checkpoint(sources, base)
+        try:
+            rows.extend(day.segments, until)
+        except NeedsSkippedRows:
+            rows = self._from_checkpoint(sources, base)
+            rows.extend(day.segments, until)
         _keep(self._unrolled, day.name, rows, _KEPT_DAYS)
         return rows
+
+    def _from_checkpoint(self, sources: DaySources, base: Checkpoint) -> UnrolledRows:
+        if sources.rolled:
+            return UnrolledRows(self._folder, base, load_state(self._folder, [base]))
+        return UnrolledRows(self._folder, base, *self._end_of_day_before(sources.day.name))
+
+    def _from_interim(self, sources: DaySources, base: Checkpoint) -> UnrolledRows | None:
+        if not self._may_skip_rows(sources):
+            return None
+        interim = read_interim(self._folder, self.name, self.numbers)
+        if interim is None or interim.state.through >= self._needed_from:
+            return None
+        is_within_day = day_of(interim.after + 1) == day_of(interim.state.through) == sources.day.name
+        unrolled = {segment.source for segment in sources.day.segments if segment.last > base.through}
+        if not is_within_day or unrolled != {interim.source}:
+            return None
+        self.interim_at = interim.state.through
+        return UnrolledRows.from_interim(self._folder, base, interim)
+
+    def _may_skip_rows(self, sources: DaySources) -> bool:
+        """Not of a day in which a later one, or history, has to look trades up."""
+        day = sources.day
+        return (
+            self._needed_from > 0
+            and day.name == self.days()[-1]
+            and sources.rolled == day.checkpoints
+            and not any(segment.is_history for segment in day.segments)
+        )
 
     def _end_of_day_before(self, name: str) -> tuple[State, list[Part]]:
         unrolled: list[DaySources] = []

@@ -19,6 +19,7 @@ from recorder.journal.history import HistorySpan
 from recorder.journal.segments import Segment
 from recorder.journal.tail import Tail
 from recorder.read.scan.parts import Part, Spool, SpooledPart
+from recorder.roll.interim import Interim
 from recorder.roll.stitch.history import DayHistory
 from recorder.roll.stitch.layout import published
 from recorder.roll.stitch.state import State
@@ -30,6 +31,10 @@ from recorder.venues import decoder_of
 _SILENT = 5 * SECOND
 
 
+class NeedsSkippedRows(Exception):
+    """Only the rows before an interim state can tell whether a trade is new."""
+
+
 class UnrolledRows:
     """Goes on from `base`, which is an empty checkpoint if the day has no usable Parquet."""
 
@@ -39,6 +44,7 @@ class UnrolledRows:
         self.extents = Extents(base.extents)
         self.stitcher = Stitcher(base.journal, base.numbers, state, self._find_trades)
         self.through = max(base.through, day_start(base.day) - 1)
+        self.has_skipped_rows = False  # see `from_interim`
         self._folder = folder
         self._before = before
         self._spool = Spool()
@@ -49,6 +55,20 @@ class UnrolledRows:
         self.history_spans: list[HistorySpan] = []
         self.history_extents: list[Extent] = []
         self._with_history: set[Segment] | None = None  # the day's segments, once its history is added
+
+    @classmethod
+    def from_interim(cls, folder: Folder, base: Checkpoint, interim: Interim) -> "UnrolledRows":
+        """Of the rows up to the interim state, it has only those that open the books.
+
+        Its `extend` may raise NeedsSkippedRows.
+        """
+        rows = cls(folder, base, interim.state)
+        rows.has_skipped_rows = True
+        rows.through = interim.state.through
+        for extent in interim.extents:
+            rows.extents.include(extent)
+        rows._keep(interim.opening_tables(rows.stitcher.exchange))
+        return rows
 
     def can_extend(self, segments: Mapping[Segment, bool]) -> bool:
         """False if something has since turned up in time that is already stitched."""
@@ -76,18 +96,22 @@ class UnrolledRows:
         until = min(until, max(self._seen.values(), default=0), *heard)
         stitcher = self.stitcher
         after = self.through
-        tables = decoder_of(stitcher.exchange).tables
         for batch in batches(
             self._folder, list(segments), segments, after, until, Decoding(self.base.numbers),
             stitcher.stream_id, lambda segment: self._tail.read(segment, after),
         ):  # fmt: skip
-            for name, working in stitcher.stitch(batch).items():
-                if span := self.extents.add(name, working, stitcher.state.streams):
-                    rows = published(working, tables[name], stitcher.exchange, stitcher.state.streams)
-                    self.parts.append(SpooledPart(name, *span, rows.nbytes, self._spool.keep(rows)))
+            self._keep(stitcher.stitch(batch))
             self.through = batch.end
         if has_history:
             self._add_history(set(segments))
+
+    def _keep(self, working_tables: Mapping[str, pa.Table]) -> None:
+        exchange = self.stitcher.exchange
+        streams = self.stitcher.state.streams
+        for name, working in working_tables.items():
+            if span := self.extents.add(name, working, streams):
+                rows = published(working, decoder_of(exchange).tables[name], exchange, streams)
+                self.parts.append(SpooledPart(name, *span, rows.nbytes, self._spool.keep(rows)))
 
     def _add_history(self, segments: set[Segment]) -> None:
         own_trades = partial(self._trades_in, [*self._before, *self.parts])
@@ -103,6 +127,8 @@ class UnrolledRows:
         self._with_history = segments
 
     def _find_trades(self, series: Stream, first: int, last: int, *, history_only: bool) -> pa.Table:
+        if self.has_skipped_rows:
+            raise NeedsSkippedRows
         found = [self._trades_in([*self._before, *self.parts], series, first, last)]
         with suppress(FileNotFoundError):  # an earlier day's Parquet is gone, and with it what would double
             found.append(self._stored.find(series, first, last, history_only=history_only))

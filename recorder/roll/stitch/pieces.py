@@ -26,7 +26,6 @@ class Decoding:
     progress: Callable[[int], None] | None = None  # is told the journal bytes done
     share: Share | None = None  # only these streams
     level_texts: bool = False  # see `decode_frames`
-    only_table: str | None = None  # the frames of other tables make no rows
 
 
 @dataclass
@@ -102,13 +101,7 @@ def _decode(
         origins=list(map(origin_of.__getitem__, conn[received].tolist())),
         payloads=list(compress(payloads, received.tolist())),
     )
-    decoded = decode_frames(
-        decoder_of(exchange),
-        frames,
-        decoding.numbers,
-        level_texts=decoding.level_texts,
-        only_table=decoding.only_table,
-    )
+    decoded = decode_frames(decoder_of(exchange), frames, decoding.numbers, level_texts=decoding.level_texts)
     if share:
         share.require(decoded)
     return Piece(decoded, events, spans, heard, filled, cuts)

@@ -67,10 +67,14 @@ class State(msgspec.Struct):
 
 
 def held_frames(state: State) -> pa.Table:
-    return pa.ipc.open_stream(state.held).read_all()
+    return decode_rows(state.held)
 
 
-def encode_held(table: pa.Table) -> bytes:
+def decode_rows(data: bytes) -> pa.Table:
+    return pa.ipc.open_stream(data).read_all()
+
+
+def encode_rows(table: pa.Table) -> bytes:
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
@@ -95,7 +99,7 @@ def narrow(state: State, is_wanted: Callable[[Stream], bool]) -> None:
     for connection in state.connections.values():
         connection.streams = {at: live for at, live in connection.streams.items() if wanted[at]}
     rows = _renumber_held(state, 0)
-    state.held = encode_held(held_frames(state).take(rows)) if rows else b""
+    state.held = encode_rows(held_frames(state).take(rows)) if rows else b""
 
 
 def used_streams(state: State) -> set[int]:
@@ -133,7 +137,7 @@ def joined(states: list[State]) -> State:
         whole.connections |= state.connections
         whole.blind |= state.blind
     whole.streams = list(ids)
-    whole.held = encode_held(pa.concat_tables(held)) if held else b""
+    whole.held = encode_rows(pa.concat_tables(held)) if held else b""
     return whole
 
 

@@ -24,7 +24,7 @@ from recorder.roll.stitch.forgetting import forget_unrecorded
 from recorder.roll.stitch.keyframes import WholeBook, hourly_keyframes, keyframe_rows, reach_rows
 from recorder.roll.stitch.outages import Change, StreamChanges, forget_connections
 from recorder.roll.stitch.repeats import CopySelector
-from recorder.roll.stitch.state import State, encode_held, held_frames
+from recorder.roll.stitch.state import State, encode_rows, held_frames
 from recorder.roll.stitch.timeline import Batch
 from recorder.roll.stitch.trades import Lookup, NewTrades
 from recorder.venues import decoder_of, venue_of
@@ -143,7 +143,7 @@ class Stitcher:
         new_frames = held_count + np.flatnonzero(is_incremental[held_count:])
         books.stitch(Groups.of(streams, new_frames), book_changes)
         self._gaps += books.notes.gaps
-        state.held = encode_held(table.take(books.held)) if books.held else b""
+        state.held = encode_rows(table.take(books.held)) if books.held else b""
 
         keep = frames.landed | self._unrepeated(table, np.flatnonzero(~is_incremental))
         table = with_column(table, "ts_recv", frames.ts)
