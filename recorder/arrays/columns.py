@@ -36,8 +36,10 @@ def to_arrow(values: npt.NDArray[np.generic], is_null: Flags | None = None) -> A
 
 def column(table: pa.Table, name: str) -> Array:
     """A column as one array. It is copied only if it has several chunks."""
-    chunks: list[Array] = table[name].chunks or [nulls(0, table[name].type)]
-    return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
+    values = table.column(name)
+    if values.num_chunks == 1:
+        return cast(Array, values.chunk(0))
+    return pa.concat_arrays(values.chunks or [nulls(0, values.type)])
 
 
 def columns_by_name(table: pa.Table) -> dict[str, "pa.ChunkedArray[Any]"]:
@@ -86,10 +88,10 @@ def integers(table: pa.Table, name: str) -> Indices:
     values = _unless_blank(table, name)
     if values is None:
         return np.zeros(table.num_rows, np.int64)
-    if pa.types.is_int32(values.type):
+    if pa.types.is_int32(values.type) or pa.types.is_boolean(values.type):
         return _zero_for_null(values).to_numpy().astype(np.int64)
     if pa.types.is_timestamp(values.type) and values.num_chunks == 1:
-        return _zero_for_null(values.chunks[0].view(pa.int64())).to_numpy()
+        return _zero_for_null(values.chunk(0).view(pa.int64())).to_numpy()
     return _zero_for_null(as_type(values, pa.int64())).to_numpy()
 
 

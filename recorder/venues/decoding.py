@@ -23,13 +23,14 @@ from recorder.arrays.types import Array, Indices
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues import schema
+from recorder.venues.book_shapes import LEVEL_TEXTS, level_columns
 from recorder.venues.client import LONGEST_HEAD, UNREADABLE
 from recorder.venues.inflate import GZIP
 from recorder.venues.instruments import INSTRUMENTS, Instrument
 from recorder.venues.levels import Text
 from recorder.venues.protocol import Venue
 from recorder.venues.schema import IDENTITY, Table
-from recorder.venues.shapes import LEVEL_TEXTS, Data, Json, Route, Rows, level_columns
+from recorder.venues.shapes import Data, Json, Route, Rows
 
 Routed: TypeAlias = tuple[Route, Text, object]  # the route, the JSON of the rows, the envelope
 FAULTS = (*UNREADABLE, TypeError, LookupError, OverflowError, pa.ArrowException)

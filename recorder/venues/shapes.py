@@ -1,5 +1,6 @@
 """Declarations of how a kind of frame becomes rows. Each is applied to many frames at once."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -14,7 +15,6 @@ import pyarrow.compute as pc
 
 from recorder.arrays.columns import nulls, to_arrow
 from recorder.arrays.groups import lengths
-from recorder.arrays.levels import nested
 from recorder.arrays.types import Array, Indices
 from recorder.base.settings import Numbers
 from recorder.base.streams import Stream
@@ -25,8 +25,8 @@ from recorder.venues.schema import ABSENT, IDENTITY, Column, Table, Type, flag
 Json: TypeAlias = Any  # a parsed row or value, whose type is the venue's to choose
 Data: TypeAlias = levels.Text | list[Json]  # a frame's rows, as JSON or from `Rows.frame_parser`
 Columns: TypeAlias = dict[str, Array]
-LEVEL_TEXTS = "level_texts"  # beside `levels`: each price and size as the venue wrote it
 WORTH_COLUMNS = 32  # frames; fewer are quicker to parse one by one
+_FEW_ROWS = 256  # as a follower's batches have; their columns are converted together
 _route_kinds = count()
 
 
@@ -52,6 +52,16 @@ class Route:
 
     def __post_init__(self) -> None:
         self.kind = self.shape.kinds.setdefault(tuple(self.constants.items()), next(_route_kinds))
+
+
+class _Found(NamedTuple):
+    """What some frames of one shape hold."""
+
+    rows: list[Json] | Columns
+    envelopes: Sequence[object]
+    frames: Indices  # of each row
+    numbers: Numbers
+    converted: dict[values.Convert, Columns]  # by path, as far as that is done already
 
 
 class Rows:
@@ -97,6 +107,10 @@ class Rows:
             for path, convert in converts
             if convert in (values.as_number, values.as_amount) and paths.count(path) == 1
         }
+        self._paths_by_convert: dict[values.Convert, list[str]] = defaultdict(list)
+        for path, convert in converts:
+            if convert in values.BY_VALUE:
+                self._paths_by_convert[convert] += path.split("|")
         self._paths = {*paths, *self.raw_keys}
         row_keys = dict.fromkeys(path.partition(".")[0] for path in paths if path[0] not in "^.")
         # A venue's key need not be a Python name, so the parsed rows have numbered attributes.
@@ -148,8 +162,8 @@ class Rows:
         if self._as_dicts:
             return found  # a column keeps the whole row
         outer = {path.partition(".")[0] for path in self._paths if "." in path}
-        for row in _as_list(data):
-            for key in _keys_of(row):
+        for row in as_list(data):
+            for key in keys_of(row):
                 inside = row[key] if key in outer and isinstance(row[key], dict) else None
                 found |= {key} if inside is None else {f"{key}.{inner}" for inner in inside}
         return found - self._paths
@@ -186,11 +200,12 @@ class Rows:
     def _columns(
         self, rows: list[Json] | Columns, envelopes: Sequence[object], frames: Indices, numbers: Numbers
     ) -> Columns:
+        found = _Found(rows, envelopes, frames, numbers, self._converted_together(rows, envelopes, numbers))
         columns = {}
         for column in self.table.columns + self.table.unpublished:
             if key := self.keys.get(column.name):
                 try:
-                    array = self._column(column, key, rows, envelopes, frames, numbers)
+                    array = self._column(column, key, found)
                 except (ValueError, TypeError, OverflowError, pa.ArrowException) as error:
                     raise ValueError(f"{column.name}: {error}") from None
                 if column.required and array.null_count:
@@ -201,14 +216,14 @@ class Rows:
             if not np.all(present):
                 raise ValueError(f"{' or '.join(self._need)} is missing")
         if self._is_whole and isinstance(rows, list):
-            columns[ABSENT] = self._absent(self._is_whole, rows, envelopes, frames)
+            columns[ABSENT] = self._absent(self._is_whole, rows, found)
         if self._derive:
             columns |= self._derive(columns)
         return columns
 
-    def _absent(self, is_whole: Key, rows: list[Json], envelopes: Sequence[object], frames: Indices) -> Array:
+    def _absent(self, is_whole: Key, rows: list[Json], found: _Found) -> Array:
         """Per row, a bit for each carried column that it leaves out. An empty string is not left out."""
-        whole = self._column(flag("", ""), is_whole, rows, envelopes, frames, "float")
+        whole = self._column(flag("", ""), is_whole, found)
         if whole.null_count:
             raise ValueError("the frame does not say whether it is whole")
         bits = np.zeros(len(rows), np.int64)
@@ -218,32 +233,51 @@ class Rows:
                 bits |= picked << bit
         return pa.array(np.where(whole.to_numpy(zero_copy_only=False), 0, bits))
 
-    def _column(
-        self,
-        column: Column,
-        key: Key,
-        rows: list[Json] | Columns,
-        envelopes: Sequence[object],
-        frames: Indices,
-        numbers: Numbers,
-    ) -> Array:
+    def _converted_together(
+        self, rows: list[Json] | Columns, envelopes: Sequence[object], numbers: Numbers
+    ) -> dict[values.Convert, Columns]:
+        converted = {}
+        if isinstance(rows, list) and len(rows) <= _FEW_ROWS:
+            for convert, paths in self._paths_by_convert.items():
+                picked = {path: self._values(path, rows, envelopes) for path in paths}
+                converted[convert] = values.convert_together(convert, picked, numbers)
+        return converted
+
+    def _column(self, column: Column, key: Key, found: _Found) -> Array:
         convert = key.convert or self._converts[column.type]
-        found: Array | None = None
+        values_so_far: Array | None = None
         for path in key.path.split("|"):
-            if path[0] == "^":
-                array = convert(list(map(attrgetter(path[1:]), envelopes)), numbers)
-                if not _has_one_row_each(frames, len(envelopes)):
-                    array = array.take(frames)
-            elif isinstance(rows, dict):
-                if path not in rows:
-                    continue
-                array = values.from_column(convert, rows[path], numbers)
-            else:
-                array = convert(self._pick(rows, path), numbers)
-            found = array if found is None else pc.coalesce(found, array)
-            if not found.null_count:
+            array = self._at_path(path, convert, found)
+            if array is None:
+                continue
+            if values_so_far is None or values_so_far.null_count == len(values_so_far):
+                values_so_far = array
+            elif array.null_count < len(array):
+                values_so_far = pc.coalesce(values_so_far, array)
+            if not values_so_far.null_count:
                 break
-        return nulls(len(frames), convert([None], numbers).type) if found is None else found
+        if values_so_far is None:
+            return nulls(len(found.frames), convert([None], found.numbers).type)
+        return values_so_far
+
+    def _at_path(self, path: str, convert: values.Convert, found: _Found) -> "Array | None":
+        """A value for each row. None if the rows came as columns, and lack that one."""
+        rows, envelopes, frames, numbers, converted = found
+        if path in converted.get(convert, ()):
+            array = converted[convert][path]
+        elif isinstance(rows, list):
+            array = convert(self._values(path, rows, envelopes), numbers)
+        elif path[0] == "^":
+            array = convert(self._values(path, [], envelopes), numbers)
+        else:
+            return values.from_column(convert, rows[path], numbers) if path in rows else None
+        if path[0] == "^" and not _has_one_row_each(frames, len(envelopes)):
+            return array.take(frames)
+        return array
+
+    def _values(self, path: str, rows: list[Json], envelopes: Sequence[object]) -> list[Json]:
+        """Of each envelope for a path in the envelope, and else of each row."""
+        return list(map(attrgetter(path[1:]), envelopes)) if path[0] == "^" else self._pick(rows, path)
 
     def _pick(self, rows: list[Json], path: str) -> list[Json]:
         if path == ".":
@@ -259,11 +293,11 @@ def _has_one_row_each(frame_of_row: Indices, frame_count: int) -> bool:
     return len(frame_of_row) == frame_count and bool((frame_of_row[1:] != frame_of_row[:-1]).all())
 
 
-def _as_list(data: Json) -> list[Json]:
+def as_list(data: Json) -> list[Json]:
     return data if isinstance(data, list) else [data]
 
 
-def _keys_of(row: Json) -> list[str]:
+def keys_of(row: Json) -> list[str]:
     """Those of an object, or the places of an array."""
     return list(row) if isinstance(row, dict) else [str(at) for at in range(len(row))]
 
@@ -289,87 +323,3 @@ def _oldest_first(frames: Indices, columns: Columns, by: str) -> Indices:
         complete = np.bincount(frames, ~usable.to_numpy(zero_copy_only=False))[frames] == 0
         keys.append(np.where(complete, numeric, 0))
     return np.lexsort((*keys, frames))
-
-
-class Books(Rows):
-    """Frames that hold one book each. A row is a frame, with its levels in the list column `levels`."""
-
-    def __init__(
-        self,
-        table: Table,
-        keys: Mapping[str, str | Key],
-        sides: tuple[str, str] = ("bids", "asks"),
-        level_keys: Mapping[str, str] | None = None,  # levels are objects, not arrays
-        *,
-        level_fields: Sequence[str] = ("price", "size"),  # of an array; empty for one that no column takes
-        need: str = "",
-        derive: Callable[[Columns], Columns] | None = None,
-        as_time: values.Convert = values.as_millis,
-    ) -> None:
-        self.raw_keys = sides
-        self._level_keys = level_keys
-        self._level_fields = level_fields
-        super().__init__(table, keys, need=need, derive=derive, as_time=as_time)
-
-    def decode(
-        self, data: Sequence[Data], envelopes: Sequence[object], numbers: Numbers, level_texts: bool
-    ) -> tuple[Indices, Columns]:
-        frames, rows = self._rows(data)
-        if len(frames) != len(data) or (frames[1:] == frames[:-1]).any():
-            raise ValueError("a book frame must hold exactly one book")
-        columns = self._columns(rows, envelopes, frames, numbers)
-        sides_of = attrgetter(*(self._fields[key] for key in self.raw_keys))
-        sides = list(chain.from_iterable(map(sides_of, rows)))
-        level_texts = level_texts and "checksum" in columns
-        if self._level_keys:
-            counts, texts = levels.object_levels(sides, self._level_keys)
-        else:
-            floats = ("price", "size") if numbers == "float" and not level_texts else ()
-            counts, texts = levels.array_levels(sides, self._level_fields, floats)
-        self._refuse_sideless(counts, data)
-        if texts["price"].null_count or texts["size"].null_count:
-            raise ValueError("a level lacks its price or size")
-        fields: Columns = {}
-        for column in level_columns(self.table):
-            if (text := texts.get(column.name)) is None:
-                fields[column.name] = nulls(len(texts["price"]), column.type.arrow(numbers))
-            elif column.type is Type.INTEGER:
-                fields[column.name] = text.cast(pa.int64())
-            else:
-                fields[column.name] = values.require_unsigned(values.parse_numbers(text, numbers))
-        columns.setdefault("is_snapshot", pa.repeat(True, len(rows)))
-        is_snapshot = columns["is_snapshot"].to_numpy(zero_copy_only=False)
-        order = levels.best_first(fields["price"].cast(pa.float64()).to_numpy(), counts, is_snapshot)
-        lists = {"levels": fields}
-        if level_texts:
-            lists[LEVEL_TEXTS] = {"price": texts["price"], "size": texts["size"]}
-        for name, items in lists.items():
-            ordered = items if order is None else {key: array.take(order) for key, array in items.items()}
-            columns[name] = nested(counts[::2] + counts[1::2], ordered)
-        columns["bid_count"] = pa.array(counts[::2])
-        return frames, columns
-
-    def unknown_keys(self, data: Json) -> set[str]:
-        found = super().unknown_keys(data)
-        known = set(
-            self._level_keys.values() if self._level_keys else map(str, range(len(self._level_fields)))
-        )
-        for row in _as_list(data):
-            for side in map(row.get, self.raw_keys):
-                if side and isinstance(side, list):
-                    found |= {f"level.{key}" for key in _keys_of(side[0]) if key not in known}
-        return found
-
-    def _refuse_sideless(self, counts: Indices, data: Sequence[Data]) -> None:
-        """A frame that names neither side is more likely a new layout than an empty book."""
-        for frame in np.flatnonzero(counts[::2] + counts[1::2] == 0).tolist():
-            rows = data[frame]
-            if isinstance(rows, list):
-                continue  # it was parsed early, which needs both sides
-            text = bytes(rows)
-            if text.count(b"[") > 1 and not any(b'"%s"' % key.encode() in text for key in self.raw_keys):
-                raise ValueError(f"a book has neither {' nor '.join(self.raw_keys)}")
-
-
-def level_columns(table: Table) -> list[Column]:
-    return [column for column in table.columns if column.per_level and column.name != "side"]

@@ -2,6 +2,7 @@
 
 import decimal
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import Any, TypeAlias
 
 import msgspec
@@ -44,8 +45,7 @@ def _empty_as_null(texts: Array) -> Array:
 
 def from_column(convert: Convert, column: Array, numbers: Numbers) -> Array:
     """As `convert` on the values in `column`, which for the common kinds need not become Python's."""
-    common = (as_number, as_amount, as_millis, as_millis_or_micros, as_integer, as_text)
-    if convert not in common or column.type == pa.bool_():
+    if convert not in (*BY_VALUE, as_text) or column.type == pa.bool_():
         return convert(column.to_pylist(), numbers)
     if column.type == pa.string():
         column = _empty_as_null(column)
@@ -172,6 +172,24 @@ def _from_millis_or_micros(array: Array) -> Array:
 
 as_seconds = _as_time(SECOND)
 as_seconds_if_plausible = _as_time(SECOND, lenient=True)
+
+
+# Conversions that treat each value by itself, so that `convert_together` may be used.
+BY_VALUE: tuple[Convert, ...] = (as_number, as_amount, as_millis, as_millis_or_micros, as_integer)
+
+
+def convert_together(convert: Convert, columns: Mapping[str, Values], numbers: Numbers) -> dict[str, Array]:
+    """Several columns in one call, which costs as much as hundreds of values. Empty if any value is bad."""
+    try:
+        joined = convert(list(chain.from_iterable(columns.values())), numbers)
+    except (ValueError, TypeError, OverflowError, pa.ArrowException):
+        return {}
+    arrays = {}
+    start = 0
+    for name, values in columns.items():
+        arrays[name] = joined.slice(start, len(values))
+        start += len(values)
+    return arrays
 
 
 def as_flag(values: Values, numbers: Numbers) -> Array:

@@ -30,8 +30,8 @@ from recorder.roll.stitch.resume import load_state
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, batches
 from recorder.venues import decoder_of
+from recorder.venues.book_shapes import LEVEL_TEXTS
 from recorder.venues.schema import GAP_TABLES, Table
-from recorder.venues.shapes import LEVEL_TEXTS
 
 _SECONDS = DAY // SECOND
 _MIX = np.uint64(0x9E3779B97F4A7C15)

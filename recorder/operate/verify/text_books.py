@@ -15,7 +15,7 @@ from recorder.arrays.types import Array, Indices
 from recorder.book import array_book
 from recorder.book.many_books import level_order
 from recorder.book.raw_book import CHECKSUM_LEVELS
-from recorder.venues.shapes import LEVEL_TEXTS
+from recorder.venues.book_shapes import LEVEL_TEXTS
 
 _FRAMES_AT_ONCE = 64  # of one book
 _CELLS_AT_ONCE = 2**19  # levels times frames, at most

@@ -7,9 +7,10 @@ import msgspec
 from recorder.base.streams import Origin
 from recorder.venues.bge import schemas
 from recorder.venues.bge.protocol import VENUE, stream_of
+from recorder.venues.book_shapes import Books
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
-from recorder.venues.shapes import Books, Key, Route, Rows
+from recorder.venues.shapes import Key, Route, Rows
 from recorder.venues.values import as_amount, as_seconds, as_seconds_if_plausible, as_side
 
 _ANY: dict[str, str | Key] = {"sequence": "seq_id|seqId", "message_id": "^id"}

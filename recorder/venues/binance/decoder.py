@@ -12,9 +12,10 @@ from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
 from recorder.venues.binance import schemas
 from recorder.venues.binance.protocol import INVERSE, LINEAR, SPOT, VENUE, stream_of
+from recorder.venues.book_shapes import Books
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
-from recorder.venues.shapes import Books, Key, Route, Rows
+from recorder.venues.shapes import Key, Route, Rows
 from recorder.venues.values import (
     Values,
     as_amount,

@@ -7,9 +7,10 @@ from recorder.venues.bitget import schemas
 from recorder.venues.bitget.client import Arg, BitgetClient, stream_of
 from recorder.venues.bitget.private import JOURNALLED_ONLY, private_shape
 from recorder.venues.bitget.protocol import VENUE
+from recorder.venues.book_shapes import Books
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
-from recorder.venues.shapes import Books, Key, Route, Rows
+from recorder.venues.shapes import Key, Route, Rows
 from recorder.venues.values import as_amount, as_side, one_of
 
 

@@ -7,8 +7,9 @@ import msgspec
 from recorder.base.streams import Origin, Stream
 from recorder.venues.bitopro import schemas
 from recorder.venues.bitopro.protocol import VENUE, stream_of
+from recorder.venues.book_shapes import Books
 from recorder.venues.decoding import Decoder, Routed, Undecodable
-from recorder.venues.shapes import Books, Key, Route, Rows
+from recorder.venues.shapes import Key, Route, Rows
 from recorder.venues.values import as_amount, as_percent, as_seconds, one_of
 
 _FRAME = {"ts_event": "timestamp", "event_id": "eventID"}

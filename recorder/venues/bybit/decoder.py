@@ -11,10 +11,11 @@ import pyarrow.compute as pc
 from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
+from recorder.venues.book_shapes import Books
 from recorder.venues.bybit import schemas
 from recorder.venues.bybit.protocol import INTERVALS, RESTART, VENUE, BybitReply, stream_of
 from recorder.venues.decoding import Decoder, Routed, Undecodable
-from recorder.venues.shapes import Books, Columns, Key, Route, Rows
+from recorder.venues.shapes import Columns, Key, Route, Rows
 from recorder.venues.values import Values, as_amount, as_millis, as_side, one_of
 
 

@@ -7,11 +7,12 @@ import msgspec
 from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
+from recorder.venues.book_shapes import Books
 from recorder.venues.decoding import Decoder, Routed, Undecodable
 from recorder.venues.intervals import standard_interval
 from recorder.venues.okx import schemas
 from recorder.venues.okx.protocol import LIQUIDATIONS, VENUE, OkxArg, OkxReply, stream_of
-from recorder.venues.shapes import Books, Key, Route, Rows
+from recorder.venues.shapes import Key, Route, Rows
 from recorder.venues.values import Values, as_amount, as_side, one_of
 
 _LONGEST_ARG = 512  # to be worth remembering
