@@ -91,7 +91,7 @@ def integers(table: pa.Table, name: str) -> Indices:
     if pa.types.is_int32(values.type) or pa.types.is_boolean(values.type):
         return _zero_for_null(values).to_numpy().astype(np.int64)
     if pa.types.is_timestamp(values.type) and values.num_chunks == 1:
-        return _zero_for_null(values.chunk(0).view(pa.int64())).to_numpy()
+        return _zero_for_null(cast(Array, values.chunk(0)).view(pa.int64())).to_numpy()
     return _zero_for_null(as_type(values, pa.int64())).to_numpy()
 
 

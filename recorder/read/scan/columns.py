@@ -27,7 +27,7 @@ class InstrumentName(NamedTuple):
 def whole(column: Column) -> Array:
     if not isinstance(column, pa.ChunkedArray):
         return column
-    array: Array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    array: Array = column.chunks[0] if column.num_chunks == 1 else column.combine_chunks()
     return array
 
 
