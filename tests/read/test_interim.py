@@ -146,6 +146,14 @@ def test_it_is_not_used_once_another_source_has_written_into_its_time(tmp_path):
         assert not skips_rows(tmp_path, script.now + SECOND)
 
 
+def test_a_crash_at_its_last_record_is_not_missed(tmp_path):
+    script = Script(tmp_path)
+    send_book_and_trade(script)
+    look(tmp_path)
+    script.crash()
+    assert not skips_rows(tmp_path, script.now + SECOND)
+
+
 def test_a_trade_that_only_the_skipped_rows_know_still_comes_once(tmp_path):
     with Script(tmp_path) as script:
         old = [frames.bitget_trade(number, frames.MS + 100 * number) for number in range(600)]

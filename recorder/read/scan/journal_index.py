@@ -22,6 +22,7 @@ from recorder.catalog.checkpoint import (
     list_checkpoints,
     read_checkpoint,
 )
+from recorder.catalog.days import Day
 from recorder.catalog.earliest import EarliestTimes
 from recorder.catalog.history import segments_after_midnight
 from recorder.catalog.lazy_extents import decode_extents, without_extents
@@ -31,7 +32,7 @@ from recorder.read.scan.day_sources import DaySources, choose_sources
 from recorder.read.scan.parts import FilePart, Part
 from recorder.read.scan.unrolled import NeedsSkippedRows, UnrolledRows
 from recorder.read.select import StreamFilter
-from recorder.roll.interim import read_interim
+from recorder.roll.interim import Interim, read_interim
 from recorder.roll.stitch.resume import load_state, open_gaps
 from recorder.roll.stitch.state import State, decode_state, encode_state
 
@@ -263,9 +264,7 @@ class JournalIndex:
         interim = read_interim(self._folder, self.name, self.numbers)
         if interim is None or interim.state.through >= self._needed_from:
             return None
-        is_within_day = day_of(interim.after + 1) == day_of(interim.state.through) == sources.day.name
-        unrolled = {segment.source for segment in sources.day.segments if segment.last > base.through}
-        if not is_within_day or unrolled != {interim.source}:
+        if not _goes_on_from(interim, sources.day, base):
             return None
         self.interim_at = interim.state.through
         return UnrolledRows.from_interim(self._folder, base, interim)
@@ -302,6 +301,16 @@ class JournalIndex:
         if rows is None:
             return State(), []
         return decode_state(encode_state(rows.stitcher.state)), rows.parts
+
+
+def _goes_on_from(interim: Interim, day: Day, base: Checkpoint) -> bool:
+    """Whether stitching the day from `base` would pass through the interim state."""
+    through = interim.state.through
+    is_within_day = day_of(interim.after + 1) == day_of(through) == day.name
+    sources = {segment.source for segment in day.segments if segment.last > base.through}
+    # The state would not know it if its source had crashed at that very record.
+    has_later_segment = any(segment.last > through for segment in day.segments)
+    return is_within_day and sources == {interim.source} and has_later_segment
 
 
 def _keep(cache: dict[str, T], day: str, value: T, most: int) -> None:

@@ -24,6 +24,8 @@ class _Handler(BaseHTTPRequestHandler):
         server.asked.append((self.path.rpartition("/")[2], start))
         if self.path.startswith("/v5/market/recent-trade"):  # Bybit's REST has only the very latest trades
             server.files[self.path] = b'{"retCode":0,"retMsg":"OK","result":{"category":"linear","list":[]}}'
+        if self.path.startswith("/api/v3/klines"):
+            server.files[self.path] = b"[]"
         if self.path not in server.files:
             self.send_error(404)
             return
@@ -49,14 +51,19 @@ def server():
         own.shutdown()
 
 
+def publish(server, path, content):
+    server.files[path] = content
+    name = path.rpartition("/")[2]
+    server.files[f"{path}.CHECKSUM"] = f"{hashlib.sha256(content).hexdigest()}  {name}\n".encode()
+
+
 def publish_binance_day(server, folder, later=0):
     name = f"BTCUSDT-trades-2026-03-0{2 + later}.zip"
     numbers = range(100 * later + 1, 100 * later + 101)
     text = files.binance_trades(numbers, market="usdt-futures", ms_of=lambda n: ms_of(n) + later * DAY_MS)
     content = saved(folder / name, text).read_bytes()
     path = f"/data/futures/um/daily/trades/BTCUSDT/{name}"
-    server.files[path] = content
-    server.files[f"{path}.CHECKSUM"] = f"{hashlib.sha256(content).hexdigest()}  {name}\n".encode()
+    publish(server, path, content)
     return path
 
 
@@ -121,3 +128,32 @@ def test_an_outage_on_bybit_is_repaired_from_the_daily_file(server, tmp_path):
     assert list(archive.load("trades").is_history) == [False] * 5 + [True] * 9 + [False] * 6
     assert list(archive.coverage().coverage) == [1] and not archive.bars(every="1m").has_gap.any()
     assert "disconnect" in set(archive.load("gaps").reason)
+
+
+def binance_candle_frame(minute):
+    start = files.FIRST_MS - 123 + 60_000 * minute
+    bar = {"t": start, "T": start + 59_999, "i": "1m", "x": True, "n": 5}
+    bar |= {"o": "100", "h": "102", "l": "99", "c": "101", "v": "7", "q": "700"}
+    return {
+        "stream": "btcusdt@kline_1m",
+        "data": {"e": "kline", "E": start + 60_000, "s": "BTCUSDT", "k": bar},
+    }
+
+
+def test_an_outage_of_candles_on_binance_is_repaired_from_the_daily_file(server, tmp_path):
+    data = tmp_path / "data"
+    with Script(data, "binance", start=ms_of(0) * MILLISECOND) as script:
+        for minutes in (range(2), range(6, 8)):
+            script.connect("spot")
+            for minute in minutes:
+                script.now = (ms_of(0) + 60_000 * (minute + 1)) * MILLISECOND
+                script.send(binance_candle_frame(minute))
+            script.disconnect()
+    roll(data)
+    repair = ["audit", "--repair", "--files-url", server.url, "--rest-url", server.url, "--data", data]
+    assert "kline_1m is not repaired" in recorder(*repair, code=1).stderr
+    name = f"BTCUSDT-1m-{DAY_NAME}.zip"
+    content = saved(tmp_path / name, files.binance_candles(range(9))).read_bytes()
+    publish(server, f"/data/spot/daily/klines/BTCUSDT/1m/{name}", content)
+    assert "0 incomplete" in recorder(*repair).stdout
+    assert [ts.minute for ts in Archive(data).candles("binance", "BTCUSDT").ts_open] == list(range(9))
