@@ -19,7 +19,7 @@ from recorder.arrays.groups import groups, run_starts, slices
 from recorder.arrays.levels import row_counts, taken
 from recorder.arrays.types import Indices
 from recorder.base.streams import Stream
-from recorder.roll.stitch.layout import Ranks, published_order
+from recorder.roll.stitch.layout import published_order, symbol_ranks
 
 RUN_BYTES = 8 * 2**20
 
@@ -37,7 +37,7 @@ class SymbolSort:
         self.size = 0
         self._streams = streams
         self._scratch = scratch
-        self._ranks = Ranks.of([])
+        self._ranks = np.empty(0, np.int64)
         self._waiting: list[pa.Table] = []
         self._waiting_size = 0
         self._file: BufferedRandom | None = None
@@ -64,16 +64,16 @@ class SymbolSort:
             self._file.flush()
             yield from self._merged(self._file.fileno())
 
-    def _current_ranks(self) -> Ranks:
-        if len(self._ranks.symbols) < len(self._streams):
-            self._ranks = Ranks.of(self._streams)
+    def _symbol_ranks(self) -> Indices:
+        if len(self._ranks) < len(self._streams):
+            self._ranks = symbol_ranks(self._streams)
         return self._ranks
 
     def _take_waiting(self) -> tuple[pa.Table, Indices]:
         table = pa.concat_tables(self._waiting).combine_chunks()
         self._waiting = []
         self._waiting_size = 0
-        return table, published_order(table, self._current_ranks())
+        return table, published_order(table, self._symbol_ranks())
 
     def _spill(self) -> None:
         table = taken(*self._take_waiting())
@@ -85,14 +85,14 @@ class SymbolSort:
         size = file.tell() - offset
         streams = integers(table, "stream")
         rows = row_counts(table) + 1
-        starts = run_starts(self._current_ranks().symbols[streams])
+        starts = run_starts(self._symbol_ranks()[streams])
         weights = np.add.reduceat(rows, starts) * size // rows.sum()
         self._runs.append(_Run(offset, size, streams[starts], np.append(starts, len(table)), weights))
 
     def _merged(self, descriptor: int) -> Iterator[tuple[pa.Table, Indices]]:
         """The runs follow each other in time, so a symbol's rows are its rows of each run in turn."""
         runs = self._runs
-        ranks = self._current_ranks().symbols
+        ranks = self._symbol_ranks()
         order = np.argsort(ranks[np.concatenate([run.streams for run in runs])], kind="stable")
         run_of = np.repeat(np.arange(len(runs)), [len(run.streams) for run in runs])[order]
         done = [0] * len(runs)  # symbols

@@ -1,7 +1,6 @@
 """From the stitcher's working layout to the published one."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -17,31 +16,20 @@ from recorder.venues.schema import IDENTITY, TIMESTAMP, Table
 _SIDES = pa.array(["bid", "ask"])
 
 
-class Ranks(NamedTuple):
-    """Places in the published order, with an entry for each stream."""
-
-    symbols: Indices  # of its market and symbol
-    channels: Indices  # a stream's own number will not do, since that depends on where batches end
-
-    @classmethod
-    def of(cls, streams: Sequence[Stream]) -> "Ranks":
-        symbols = _ranks([(stream.market, stream.symbol) for stream in streams])
-        return cls(symbols, _ranks([(stream.channel,) for stream in streams]))
+def symbol_ranks(streams: Sequence[Stream]) -> Indices:
+    """For each stream, the place of its market and symbol in the published order."""
+    ranks = {key: rank for rank, key in enumerate(sorted({stream[:2] for stream in streams}))}
+    return np.array([ranks[stream[:2]] for stream in streams], np.int64)
 
 
-def _ranks(keys: list[tuple[str, ...]]) -> Indices:
-    rank_of = {key: rank for rank, key in enumerate(sorted(set(keys)))}
-    return np.array([rank_of[key] for key in keys], np.int64)
-
-
-def published_order(working: pa.Table, ranks: Ranks) -> Indices:
+def published_order(working: pa.Table, ranks: Indices) -> Indices:
     ids = integers(working, "stream")
     ts = integers(working, "ts_recv")
-    return np.lexsort((ranks.channels[ids], ts, ranks.symbols[ids]))
+    return np.lexsort((ids, ts, ranks[ids]))
 
 
 def published(working: pa.Table, table: Table, exchange: str, streams: Sequence[Stream]) -> pa.Table:
-    """Rows by market, symbol, time and channel, a row per level. Names are dictionary-encoded."""
+    """Rows by market, symbol and time, a row per level. Repetitive text is dictionary-encoded."""
     order = published_order(working, _used_ranks(working, streams))
     return _Layout(working, table, exchange, streams).rows(order)
 
@@ -56,12 +44,12 @@ def published_by_time(working: pa.Table, table: Table, exchange: str, streams: S
     return _Layout(working, table, exchange, streams).rows(order)
 
 
-def _used_ranks(working: pa.Table, streams: Sequence[Stream]) -> Ranks:
-    """As `Ranks.of`, but only among the streams that have rows."""
+def _used_ranks(working: pa.Table, streams: Sequence[Stream]) -> Indices:
+    """As `symbol_ranks`, but only among the streams that have rows."""
     used = np.unique(integers(working, "stream"))
-    ranks = np.zeros((2, len(streams)), np.int64)
-    ranks[:, used] = Ranks.of([streams[at] for at in used.tolist()])
-    return Ranks(*ranks)
+    ranks = np.zeros(len(streams), np.int64)
+    ranks[used] = symbol_ranks([streams[at] for at in used.tolist()])
+    return ranks
 
 
 def published_parts(
