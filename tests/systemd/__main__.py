@@ -13,7 +13,7 @@ from pathlib import Path
 from tests.systemd.image import ROOT, base_image, run
 
 TOOLS = ("mmdebstrap", "mke2fs", "qemu-system-x86_64")
-BOOT_LIMIT = 1200  # seconds
+BOOT_LIMIT = 2400  # seconds
 BEATS = 200  # of the guest's clock, twenty a second, before the power is cut
 
 
@@ -28,7 +28,7 @@ def pack_checkout(path):
 def boot(image, scratch, cut_at=0):
     """Yields the guest's lines. Closing the generator kills the guest."""
     command = [
-        *("qemu-system-x86_64", "-accel", "tcg", "-cpu", "max", "-m", "1024", "-nic", "none"),
+        *("qemu-system-x86_64", "-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "1024", "-nic", "none"),
         *("-display", "none", "-monitor", "none", "-serial", "stdio", "-no-reboot"),
         *("-kernel", image / "vmlinuz", "-initrd", image / "initrd.img"),
         *("-append", f"root=/dev/vda rw console=ttyS0 quiet systemd.show_status=0 panic=-1 cut_at={cut_at}"),

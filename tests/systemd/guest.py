@@ -61,6 +61,10 @@ def install():
     # The steps must cope with a strict umask, and with a `python3` that fails their test of its version.
     sh("mkdir /root/old; ln -s /bin/false /root/old/python3")
     sh("umask 077; PATH=/root/old:$PATH\n" + documented("Install"))
+    # Under emulation, the check of a reload can take longer than the 90 s that systemd gives it.
+    drop_in = Path("/etc/systemd/system/recorder.service.d/emulated.conf")
+    drop_in.parent.mkdir()
+    drop_in.write_text("[Service]\nTimeoutStartSec=300\n")
     venue = subprocess.Popen([PYTHON, CHECKOUT / "tests/systemd/venue.py"], stdout=subprocess.PIPE)
     ADDRESSES["url"], PRIVATE["url"], ADDRESSES["rest_url"] = venue.stdout.readline().decode().split()
     return sh("systemctl --version").splitlines()[0]
