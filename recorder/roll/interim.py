@@ -10,18 +10,19 @@ from collections.abc import Mapping, Sequence
 import msgspec
 import numpy as np
 import pyarrow as pa
-import zstandard
 
 from recorder.arrays.columns import integers, optional_integers
 from recorder.arrays.groups import Groups
+from recorder.arrays.ipc import decode_rows, encode_rows
 from recorder.arrays.levels import row_counts, taken
 from recorder.base import durable
+from recorder.base.packed import pack, unpack
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder, LocalFolder
 from recorder.catalog.checkpoint import ROLL_RULES, Checkpoint, Extent, newest_checkpoints
 from recorder.catalog.extents import Extents
 from recorder.roll.stitch.keyframes import WholeBook, keyframe_rows, reach_rows
-from recorder.roll.stitch.state import State, decode_rows, encode_rows
+from recorder.roll.stitch.state import State
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.decoding import working_schema
@@ -66,10 +67,8 @@ class Interim(msgspec.Struct):
         keyframes = []
         for stream, event, sequence in zip(streams, events, sequences, strict=True):
             book = self.state.books.get(stream)
-            if book and book.levels is not None and not book.crossed_since:
-                keyframes.append(
-                    WholeBook(stream, self.state.through, event, sequence, book.levels, book.edges)
-                )
+            if book and (levels := book.sound_levels()) is not None:
+                keyframes.append(WholeBook(stream, self.state.through, event, sequence, levels, book.edges))
         return keyframes
 
 
@@ -78,8 +77,8 @@ def read_interim(folder: Folder, journal: str, numbers: Numbers) -> Interim | No
     if not isinstance(folder, LocalFolder):
         return None
     try:
-        interim = msgspec.msgpack.decode(zstandard.decompress(folder.read(_path(journal))), type=Interim)
-    except (OSError, zstandard.ZstdError, msgspec.MsgspecError):
+        interim = unpack(folder.read(_path(journal)), Interim)
+    except (OSError, ValueError):
         return None
     is_alike = interim.rules == ROLL_RULES and interim.numbers == numbers
     if is_alike and interim.began_from == _state_files(newest_checkpoints(folder, journal)):
@@ -113,7 +112,7 @@ class InterimWriter:
                 self._rows[name] = self._with_earlier(name, rows)
 
     def save_if_due(self, source: str, after: int) -> None:
-        """Only once the journal has grown by as much as the last one took, so that it writes no more."""
+        """Saves once the journal has grown by the size of the last save, so saves write less than it does."""
         state = self._stitcher.state
         if state.held or self._unsaved_bytes < max(_WORTH_SKIPPING, self._saved_size):
             return
@@ -127,8 +126,7 @@ class InterimWriter:
             extents=self._extents.listed(),
             rows={name: encode_rows(rows) for name, rows in self._rows.items()},
         )
-        compressor = zstandard.ZstdCompressor(level=1, write_checksum=True)
-        content = compressor.compress(msgspec.msgpack.encode(interim))
+        content = pack(interim)
         durable.make_folder(self._path.parent)
         durable.write_file(self._path, content, durable=False)
         self._unsaved_bytes = 0

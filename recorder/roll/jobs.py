@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder
-from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints, read_checkpoint
+from recorder.catalog.checkpoint import DamagedCheckpoint, newest_checkpoints
 from recorder.journal.segments import all_segments, exchange_of
 from recorder.roll.cluster import cluster
 from recorder.roll.numbers import settle_numbers
@@ -37,10 +37,8 @@ def backlog(folder: Folder, *, rebuild: bool, rolled: Mapping[str, int] | None =
 
 
 def _rolled_through(folder: Folder, journal: str) -> int:
-    days = list_checkpoints(folder, journal)
-    if days:
-        with suppress(DamagedCheckpoint):
-            return read_checkpoint(folder, days[max(days)][0]).through
+    with suppress(DamagedCheckpoint):
+        return min((checkpoint.through for checkpoint in newest_checkpoints(folder, journal)), default=0)
     return 0
 
 

@@ -265,10 +265,10 @@ class Rows:
         rows, envelopes, frames, numbers, converted = found
         if path in converted.get(convert, ()):
             array = converted[convert][path]
-        elif isinstance(rows, list):
-            array = convert(self._values(path, rows, envelopes), numbers)
         elif path[0] == "^":
-            array = convert(self._values(path, [], envelopes), numbers)
+            array = convert(_of_envelopes(envelopes, path), numbers)
+        elif isinstance(rows, list):
+            array = convert(self._pick(rows, path), numbers)
         else:
             return values.from_column(convert, rows[path], numbers) if path in rows else None
         if path[0] == "^" and not _has_one_row_each(frames, len(envelopes)):
@@ -277,7 +277,7 @@ class Rows:
 
     def _values(self, path: str, rows: list[Json], envelopes: Sequence[object]) -> list[Json]:
         """Of each envelope for a path in the envelope, and else of each row."""
-        return list(map(attrgetter(path[1:]), envelopes)) if path[0] == "^" else self._pick(rows, path)
+        return _of_envelopes(envelopes, path) if path[0] == "^" else self._pick(rows, path)
 
     def _pick(self, rows: list[Json], path: str) -> list[Json]:
         if path == ".":
@@ -287,6 +287,10 @@ class Rows:
             [row.get(name) for row in rows] if self._as_dicts else map(attrgetter(self._fields[name]), rows)
         )
         return [_inside(value, inner) for value in picked] if inner else list(picked)
+
+
+def _of_envelopes(envelopes: Sequence[object], path: str) -> list[Json]:
+    return list(map(attrgetter(path[1:]), envelopes))
 
 
 def _has_one_row_each(frame_of_row: Indices, frame_count: int) -> bool:

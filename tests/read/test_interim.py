@@ -9,7 +9,7 @@ import trio
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, MINUTE, SECOND
-from recorder.operate.daemon.book_watch import BookWatch
+from recorder.operate.daemon.journal_watch import JournalWatch
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.select import Selection
 from recorder.roll import interim
@@ -26,7 +26,7 @@ def _saving_small_journals(monkeypatch):
 
 
 def look(data, journal="bitget"):
-    BookWatch(LocalFolder(data), journal, "run", lambda: False).look()
+    JournalWatch(LocalFolder(data), journal, "run", lambda: False).look()
 
 
 def skips_rows(data, start, exchange="bitget"):

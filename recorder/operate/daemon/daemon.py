@@ -42,7 +42,7 @@ _RATE_SECONDS = 5
 _SAMPLE_SECONDS = 5  # between batches of samples; the first few go a second apart
 # With the sockets' 5 s and the journals' 21 s, this keeps a stop inside the unit's 90 s.
 _LAST_ROLL_SECONDS = 55
-_WATCH_BOOKS_BEYOND = 30 * SECOND  # of `roll_every`; with less, the rolls find a crossed book soon enough
+_WATCH_JOURNALS_BEYOND = 30 * SECOND  # of `roll_every`; with less, the rolls find a crossed book soon enough
 
 
 def _shorten_pauses() -> None:
@@ -178,7 +178,7 @@ class Daemon:
     def _roll_request(self) -> RollRequest:
         config = self._config
         watched = set()
-        if config.roll_every > _WATCH_BOOKS_BEYOND:
+        if config.roll_every > _WATCH_JOURNALS_BEYOND:
             watched = {feed.journal for feed in config.feeds if not is_private(feed.journal)}
         return RollRequest(
             data_dir=str(config.data_dir),

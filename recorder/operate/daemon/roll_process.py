@@ -20,7 +20,7 @@ from recorder.base.logs import start_logging
 from recorder.base.orphans import die_with_parent
 from recorder.base.storage.folder import LocalFolder
 from recorder.capture.status import Findings
-from recorder.operate.daemon.book_watch import LOOK_EVERY, BookWatch
+from recorder.operate.daemon.journal_watch import LOOK_EVERY, JournalWatch
 from recorder.operate.daemon.messages import Report, Rolled, RollRequest, SampleBatch, Uploaded
 from recorder.operate.daemon.roll_passes import RollPasses
 from recorder.operate.daemon.stream_checks import StreamChecks
@@ -29,11 +29,11 @@ log = logging.getLogger("recorder.roll")
 
 
 class RollProcess:
-    """The main thread rolls. Another decodes the daemon's samples, and a third watches the books."""
+    """The main thread rolls. Another decodes the daemon's samples, and a third watches the journals."""
 
     def __init__(self, started: int, reports: BinaryIO) -> None:
         self._reports = reports
-        self._watches: dict[str, BookWatch] = {}
+        self._watches: dict[str, JournalWatch] = {}
         self._rolled_through: dict[str, int] = {}
         self._started = started
         self._inbox: queue.SimpleQueue[RollRequest] = queue.SimpleQueue()
@@ -44,7 +44,7 @@ class RollProcess:
 
     def run(self) -> int:
         threading.Thread(target=self._listen, daemon=True).start()
-        threading.Thread(target=self._watch_books, daemon=True).start()
+        threading.Thread(target=self._watch_journals, daemon=True).start()
         return RollPasses(self._inbox, self._report).run()
 
     def _listen(self) -> None:
@@ -69,7 +69,7 @@ class RollProcess:
         self._reports.write(msgspec.json.encode(message) + b"\n")  # whole, as the buffer has a lock
         self._reports.flush()
 
-    def _watch_books(self) -> None:
+    def _watch_journals(self) -> None:
         started_from: dict[str, int] = {}
         while True:
             time.sleep(LOOK_EVERY)
@@ -79,7 +79,7 @@ class RollProcess:
             for journal in request.watched:
                 if journal not in self._watches:
                     folder = LocalFolder(request.data_dir)
-                    self._watches[journal] = BookWatch(folder, journal, request.role, self._is_stopping)
+                    self._watches[journal] = JournalWatch(folder, journal, request.role, self._is_stopping)
                 through = self._rolled_through.get(journal, 0)
                 if through > started_from.get(journal, 0):
                     started_from[journal] = through

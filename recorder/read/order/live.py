@@ -12,8 +12,9 @@ from recorder.journal.ring import FAREWELL, Overtaken, RingEntry, RingReader
 from recorder.journal.segments import Segment
 from recorder.read.order.time_merge import Key, Slice, by_time, in_replay_order, slices
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.live_rows import LiveRows, NeedsArchive
+from recorder.read.scan.live_rows import LiveRows
 from recorder.read.select import Selection
+from recorder.roll.stitch.trades import NeedsArchive
 from recorder.venues.schema import BOOK_REACH
 
 POLL_SECONDS = 0.2  # the longest time between two slices, which may be empty

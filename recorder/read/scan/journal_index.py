@@ -30,11 +30,12 @@ from recorder.journal.history import HistorySpan
 from recorder.journal.segments import HISTORY_ROLE, exchange_of, list_days
 from recorder.read.scan.day_sources import DaySources, choose_sources
 from recorder.read.scan.parts import FilePart, Part
-from recorder.read.scan.unrolled import NeedsSkippedRows, UnrolledRows
+from recorder.read.scan.unrolled import UnrolledRows
 from recorder.read.select import StreamFilter
 from recorder.roll.interim import Interim, read_interim
 from recorder.roll.stitch.resume import load_state, open_gaps
 from recorder.roll.stitch.state import State, decode_state, encode_state
+from recorder.roll.stitch.trades import NeedsArchive
 
 T = TypeVar("T")
 _KEPT_DAYS = 4  # of those that are kept with all their extents, or with rows from the journal
@@ -247,7 +248,7 @@ class JournalIndex:
             rows = self._from_checkpoint(sources, base)
         try:
             rows.extend(day.segments, until)
-        except NeedsSkippedRows:
+        except NeedsArchive:
             rows = self._from_checkpoint(sources, base)
             rows.extend(day.segments, until)
         _keep(self._unrolled, day.name, rows, _KEPT_DAYS)
@@ -270,7 +271,7 @@ class JournalIndex:
         return UnrolledRows.from_interim(self._folder, base, interim)
 
     def _may_skip_rows(self, sources: DaySources) -> bool:
-        """Not of a day in which a later one, or history, has to look trades up."""
+        """Whether nothing will look up the day's trades: a later day could, and so could its history."""
         day = sources.day
         return (
             self._needed_from > 0

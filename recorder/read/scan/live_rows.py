@@ -20,11 +20,8 @@ from recorder.read.select import Selection
 from recorder.roll.stitch.layout import published_by_time
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Batch, Decoding, Ended, batches
+from recorder.roll.stitch.trades import NeedsArchive as NeedsArchive
 from recorder.venues import decoder_of, venue_of
-
-
-class NeedsArchive(Exception):
-    """Only the stored rows can tell whether a trade is new."""
 
 
 def _look_up(series: Stream, first: int, last: int, *, history_only: bool) -> NoReturn:

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 import pyarrow as pa
 
 from recorder.arrays.columns import with_schema
+from recorder.arrays.ipc import decode_rows
 from recorder.base.storage.folder import Folder
 from recorder.catalog.checkpoint import Checkpoint, File
 from recorder.catalog.row_groups import Where, as_read, matching_groups, narrowed, open_listed, read_groups
@@ -98,14 +99,12 @@ class SpooledPart(Part):
     fetch: Callable[[], pa.Table]
 
     def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
-        def read() -> pa.Table:
-            table = where.apply(self.fetch())
-            table = with_schema(table, as_read(table.schema))
-            return (
-                table.select([name for name in columns if name in table.column_names]) if columns else table
-            )
+        def narrow(fetched: pa.Table) -> pa.Table:
+            held = columns and [name for name in columns if name in fetched.column_names]
+            rows = narrowed(where, held, fetched)
+            return with_schema(rows, as_read(rows.schema))
 
-        return [Chunk(self.first, self.last, self.size, read)]
+        return [Chunk(self.first, self.last, self.size, self.fetch, narrow)]
 
 
 class Spool:
@@ -130,4 +129,4 @@ class Spool:
         with self._lock:
             self._file.seek(offset)
             data = self._file.read(size)
-        return pa.ipc.open_stream(data).read_all()
+        return decode_rows(data)

@@ -25,14 +25,11 @@ from recorder.roll.stitch.layout import published
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, batches
+from recorder.roll.stitch.trades import NeedsArchive
 from recorder.venues import decoder_of
 
 # Of several living sources, one that has written nothing for this long is taken to have heard nothing.
 _SILENT = 5 * SECOND
-
-
-class NeedsSkippedRows(Exception):
-    """Only the rows before an interim state can tell whether a trade is new."""
 
 
 class UnrolledRows:
@@ -60,7 +57,7 @@ class UnrolledRows:
     def from_interim(cls, folder: Folder, base: Checkpoint, interim: Interim) -> "UnrolledRows":
         """Of the rows up to the interim state, it has only those that open the books.
 
-        Its `extend` may raise NeedsSkippedRows.
+        Its `extend` may raise NeedsArchive.
         """
         rows = cls(folder, base, interim.state)
         rows.has_skipped_rows = True
@@ -128,7 +125,7 @@ class UnrolledRows:
 
     def _find_trades(self, series: Stream, first: int, last: int, *, history_only: bool) -> pa.Table:
         if self.has_skipped_rows:
-            raise NeedsSkippedRows
+            raise NeedsArchive
         found = [self._trades_in([*self._before, *self.parts], series, first, last)]
         with suppress(FileNotFoundError):  # an earlier day's Parquet is gone, and with it what would double
             found.append(self._stored.find(series, first, last, history_only=history_only))

@@ -35,3 +35,7 @@ class BookRecord(msgspec.Struct):
     edges: bytes | None = None  # see `book.edges`; None in a state from before they were kept
     deletions: bytes = b""  # see `far_deletions`
     deletions_after: int = 0  # the sequence from which on `deletions` is complete
+
+    def sound_levels(self) -> bytes | None:
+        """None while its chain is broken or it is crossed."""
+        return None if self.crossed_since else self.levels

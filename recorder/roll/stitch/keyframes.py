@@ -32,9 +32,9 @@ def hourly_keyframes(books: dict[int, BookRecord], hour: int, schema: pa.Schema)
     level_bytes = 8 * level_width(schema)
     keyframes = []
     for stream, book in books.items():
-        if book.levels is not None and not book.crossed_since:
-            keyframes.append(WholeBook(stream, hour, book.event, book.sequence, book.levels, book.edges))
-            book.keyframe_in = keyframe_allowance(len(book.levels) // level_bytes)
+        if (levels := book.sound_levels()) is not None:
+            keyframes.append(WholeBook(stream, hour, book.event, book.sequence, levels, book.edges))
+            book.keyframe_in = keyframe_allowance(len(levels) // level_bytes)
     return keyframes
 
 

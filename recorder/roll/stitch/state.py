@@ -6,10 +6,11 @@ from collections.abc import Callable, Mapping
 import msgspec
 import numpy as np
 import pyarrow as pa
-import zstandard
 
 from recorder.arrays.columns import integers, with_column
+from recorder.arrays.ipc import decode_rows, encode_rows
 from recorder.base.collector import collector_paused
+from recorder.base.packed import pack, unpack
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
 from recorder.catalog.checkpoint import EMPTY_STATE
@@ -68,17 +69,6 @@ class State(msgspec.Struct):
 
 def held_frames(state: State) -> pa.Table:
     return decode_rows(state.held)
-
-
-def decode_rows(data: bytes) -> pa.Table:
-    return pa.ipc.open_stream(data).read_all()
-
-
-def encode_rows(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return sink.getvalue().to_pybytes()
 
 
 def _renumber_held(state: State, first: int) -> list[int]:
@@ -173,13 +163,10 @@ def state_digest(state: State) -> int:
 
 
 def encode_state(state: State) -> bytes:
-    return zstandard.ZstdCompressor(level=1, write_checksum=True).compress(msgspec.msgpack.encode(state))
+    return pack(state)
 
 
 @collector_paused()
 def decode_state(data: bytes) -> State:
     """Raises ValueError if it is damaged."""
-    try:
-        return msgspec.msgpack.decode(zstandard.decompress(data), type=State)
-    except zstandard.ZstdError as error:
-        raise ValueError(str(error)) from None
+    return unpack(data, State)

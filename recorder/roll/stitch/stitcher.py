@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from recorder.arrays.columns import integers, kept_rows, with_column, with_schema
 from recorder.arrays.groups import Groups
+from recorder.arrays.ipc import encode_rows
 from recorder.arrays.levels import taken
 from recorder.arrays.quotes import without_empty_quotes
 from recorder.arrays.types import Flags, Indices
@@ -24,7 +25,7 @@ from recorder.roll.stitch.forgetting import forget_unrecorded
 from recorder.roll.stitch.keyframes import WholeBook, hourly_keyframes, keyframe_rows, reach_rows
 from recorder.roll.stitch.outages import Change, StreamChanges, forget_connections
 from recorder.roll.stitch.repeats import CopySelector
-from recorder.roll.stitch.state import State, encode_rows, held_frames
+from recorder.roll.stitch.state import State, held_frames
 from recorder.roll.stitch.timeline import Batch
 from recorder.roll.stitch.trades import Lookup, NewTrades
 from recorder.venues import decoder_of, venue_of

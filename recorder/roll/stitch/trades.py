@@ -32,6 +32,10 @@ class Lookup(Protocol):
         """
 
 
+class NeedsArchive(Exception):
+    """From a `Lookup` that lacks the stored rows, which alone can tell whether a trade is new."""
+
+
 def no_stored_trades(series: Stream, first: int, last: int, *, history_only: bool) -> pa.Table:
     """The `Lookup` of a stitcher whose trades are not kept."""
     return pa.table({})

@@ -1,6 +1,6 @@
-"""Looks at the books in the journal that is not yet rolled, so that a crossed one need not wait for a roll.
+"""Stitches the journal that is not yet rolled, as the roll will, from the last checkpoint on.
 
-It stitches as the roll will, from the last checkpoint on, and writes only an interim state for followers. A
+So a crossed book is found without waiting for a roll, and followers get an interim state to start from. A
 journal that is rolled every few seconds anyway, as a busy one is, is left alone. So is one whose roll is
 behind.
 """
@@ -50,7 +50,7 @@ class _Stitching:
         return no_stored_trades(series, first, last, history_only=history_only)
 
 
-class BookWatch:
+class JournalWatch:
     """Of one journal, as one daemon writes it."""
 
     def __init__(self, folder: LocalFolder, journal: str, role: str, is_stopping: Callable[[], bool]) -> None:
