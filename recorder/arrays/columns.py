@@ -42,6 +42,11 @@ def column(table: pa.Table, name: str) -> Array:
     return pa.concat_arrays(values.chunks or [nulls(0, values.type)])
 
 
+def python_values(table: pa.Table, name: str) -> list[Any]:
+    """For a few rows, this is quicker than `integers` or `floats`."""
+    return table.column(name).to_pylist()
+
+
 def columns_by_name(table: pa.Table) -> dict[str, "pa.ChunkedArray[Any]"]:
     return dict(zip(table.column_names, table.columns, strict=True))
 

@@ -1,6 +1,7 @@
 """Text: files as editors and shells on any system save them, and lists in messages."""
 
 import codecs
+from decimal import Decimal
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,3 +30,8 @@ def count_of(count: int, noun: str) -> str:
 def some_of(names: list[str], most: int = 12) -> str:
     shown = ", ".join(names[:most])
     return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
+
+
+def plain(number: Decimal) -> str:
+    """Without an exponent or the zeros that fill it to 19 places."""
+    return f"{number:f}".rstrip("0").removesuffix(".")

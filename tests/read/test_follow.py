@@ -29,7 +29,7 @@ def _note_ring_slices(monkeypatch):
 
     def noting(self):
         for piece in run(self):
-            if piece.tables:
+            if piece.tables or piece.working:
                 ring_slices.append(self)
             yield piece
 

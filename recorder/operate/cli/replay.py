@@ -85,7 +85,7 @@ def replay_command(
         batches = raw_frames(index.folder, selection, named_tables, follow=follow)
     else:
         best = None if depth is None else BestFrames(depth, beyond_reach=beyond_reach)
-        pieces = replay_slices(index, tables, selection, follow=follow, best=best, with_reach=True)
+        pieces = replay_slices(index, tables, selection, follow=follow, best=best, as_events=True)
         batches = chain.from_iterable(map(events_of, pieces))
     encode = msgspec.json.Encoder(decimal_format="number").encode_lines
     printed = False

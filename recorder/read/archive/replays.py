@@ -51,7 +51,7 @@ class ReplayCalls(Calls):
         selection = Selection.parse(exchange, symbol, start, end, market, channel, kind)
         best = None if depth is None else BestFrames(depth, beyond_reach=beyond_reach)
         tables = choose_tables(table, losses=losses)
-        pieces = self._replay(tables, selection, None, follow, best=best, with_reach=True)
+        pieces = self._replay(tables, selection, None, follow, best=best, as_events=True)
         batches = chain.from_iterable(map(events_of, pieces))
         return Events.of(paced(batches, parse_speed(speed or 0)))
 
@@ -98,7 +98,7 @@ class ReplayCalls(Calls):
         follow: bool,
         *,
         best: BestFrames | None = None,
-        with_reach: bool = False,
+        as_events: bool = False,
     ) -> Iterator[Slice]:
         index = ArchiveIndex(self._index.folder, needed_from=selection.start) if follow else self._index
         unmatched = unmatched_words(index, tables, selection.during(0, FOREVER) if follow else selection)
@@ -108,7 +108,7 @@ class ReplayCalls(Calls):
         def pieces() -> Iterator[Slice]:
             piece = None
             for piece in replay_slices(
-                index, tables, selection, columns, follow=follow, best=best, with_reach=with_reach
+                index, tables, selection, columns, follow=follow, best=best, as_events=as_events
             ):
                 yield piece
             if piece is None and not unmatched and not only_gaps(tables):

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recorder.arrays.types import Array
-from recorder.read.present.event_builder import plain
+from recorder.base.text import plain
 
 _ROWS_AT_ONCE = 2**15
 

@@ -2,19 +2,20 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
+from recorder.arrays.columns import python_values
 from recorder.base.times import FOREVER, HOUR, SECOND, day_of
 from recorder.journal.ring import FAREWELL, Overtaken, RingEntry, RingReader
 from recorder.journal.segments import Segment
 from recorder.read.order.time_merge import Key, Slice, by_time, in_replay_order, slices
 from recorder.read.scan.archive_index import ArchiveIndex
-from recorder.read.scan.live_rows import LiveRows
+from recorder.read.scan.live_rows import LiveRows, NeedsArchive
+from recorder.read.scan.working_rows import WorkingRows
 from recorder.read.select import Selection
-from recorder.roll.stitch.trades import NeedsArchive
 from recorder.venues.schema import BOOK_REACH
 
 POLL_SECONDS = 0.2  # the longest time between two slices, which may be empty
@@ -41,6 +42,7 @@ class LiveFollower:
         self._ring = ring
         self._live: dict[str, LiveRows] = {}
         self._pending: dict[Key, list[pa.Table]] = defaultdict(list)
+        self._newest: list[WorkingRows] = []  # since the last slice
         self._began = time.time_ns()
         self._listings: dict[str, list[str]] = {}
         self._journals: list[str] = []
@@ -62,9 +64,9 @@ class LiveFollower:
                 return
             if last_word is not None and last_word != FAREWELL:
                 for live in self._live.values():
-                    self._keep(live, live.take_crash())
+                    self._newest += live.take_crash()
             piece = self._release()
-            if piece.tables or time.monotonic() > yielded_at + POLL_SECONDS:
+            if piece.tables or piece.working or time.monotonic() > yielded_at + POLL_SECONDS:
                 yield piece
                 yielded_at = time.monotonic()
             if last_word is not None or piece.end >= self._selection.end:
@@ -121,11 +123,7 @@ class LiveFollower:
 
     def _take(self, entries: list[RingEntry]) -> None:
         for name, live in self._live.items():
-            self._keep(live, live.take([entry for entry in entries if entry.journal == name]))
-
-    def _keep(self, live: LiveRows, tables: Iterable[tuple[str, pa.Table]]) -> None:
-        for name, rows in tables:
-            self._pending[live.exchange, name].append(rows)
+            self._newest += live.take([entry for entry in entries if entry.journal == name])
 
     def _horizon(self) -> int:
         """No row stamped before this is still to come."""
@@ -141,6 +139,20 @@ class LiveFollower:
 
     def _release(self) -> Slice:
         horizon = self._horizon()
+        for name, live in self._live.items():
+            reached = min(horizon, live.through + 1)
+            self._cursors[name] = max(self._cursors.get(name, self._selection.start), reached)
+        newest = self._newest
+        self._newest = []
+        by_key = {rows.key: rows for rows in newest}
+        is_all_due = all(_lie_within(rows, self._selection.start, horizon) for rows in newest)
+        if is_all_due and len(by_key) == len(newest) and not self._pending:
+            return Slice(horizon, {}, [by_key[key] for key in in_replay_order(by_key)])
+        for rows in newest:
+            self._pending[rows.key].append(rows.published())
+        return Slice(horizon, self._take_due(horizon))
+
+    def _take_due(self, horizon: int) -> dict[Key, pa.Table]:
         due = {}
         for key in in_replay_order(self._pending):
             ts, rows = by_time(pa.concat_tables(self._pending.pop(key)))
@@ -149,7 +161,9 @@ class LiveFollower:
                 due[key] = rows.slice(start, stop - start)
             if max(start, stop) < len(rows):
                 self._pending[key].append(rows.slice(max(start, stop)))
-        for name, live in self._live.items():
-            reached = min(horizon, live.through + 1)
-            self._cursors[name] = max(self._cursors.get(name, self._selection.start), reached)
-        return Slice(horizon, due)
+        return due
+
+
+def _lie_within(working: WorkingRows, start: int, end: int) -> bool:
+    times = python_values(working.rows, "ts_recv")
+    return bool(start <= min(times) and max(times) < end)

@@ -24,6 +24,7 @@ from recorder.journal.segments import exchange_of
 from recorder.read.scan.archive_index import TRIES, ArchiveIndex, days_of, matching_parts
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.scan.parts import CHUNK_BYTES, Chunk, Columns, Part, Spool
+from recorder.read.scan.working_rows import WorkingRows
 from recorder.read.select import Selection, all_tables
 
 # A chunk is read when its first row is due, so chunks that overlap in time are in memory together.
@@ -41,6 +42,13 @@ class Slice(NamedTuple):
 
     end: int
     tables: dict[Key, pa.Table]
+    working: Sequence[WorkingRows] = ()  # a follower's newest rows, which come in place of `tables`
+
+    def published(self) -> "Slice":
+        """With all its rows in `tables`."""
+        if not self.working:
+            return self
+        return Slice(self.end, {rows.key: rows.published() for rows in self.working})
 
 
 def slices(

@@ -12,8 +12,10 @@ from recorder.arrays.columns import columns_by_name, integers
 from recorder.arrays.levels import taken
 from recorder.arrays.types import Column, Flags, Indices
 from recorder.base.collector import collector_paused
+from recorder.base.text import plain
 from recorder.read.order.time_merge import Slice
-from recorder.read.present.events import Book, Event, event_class
+from recorder.read.present.events import Event, event_class
+from recorder.read.present.working_events import working_events
 from recorder.read.scan.columns import codes, flags, frame_bounds, is_word, whole
 
 _ROWS_AT_ONCE = 2**12  # so that the events stay in the processor's cache
@@ -21,7 +23,7 @@ _ROWS_AT_ONCE = 2**12  # so that the events stay in the processor's cache
 
 def events_of(piece: Slice) -> Iterator[list[Event]]:
     if not piece.tables:
-        yield []
+        yield working_events(piece.working)
         return
     sources = [_EventSource(exchange, name, table) for (exchange, name), table in piece.tables.items()]
     cuts = _batch_starts(sources)
@@ -94,11 +96,6 @@ class _PythonValues:
         return objects
 
 
-def plain(number: Decimal) -> str:
-    """Without an exponent or the zeros that fill it to 19 places."""
-    return f"{number:f}".rstrip("0").removesuffix(".")
-
-
 class _EventSource:
     """One table of a slice. An event is a row, or for books a frame."""
 
@@ -122,7 +119,7 @@ class _EventSource:
 
     def events(self, start: int, stop: int) -> Iterable[Event]:
         values = {name: column.between(start, stop) for name, column in self._columns.items()}
-        if issubclass(self._class, Book):
+        if "bids" in self._class.__struct_fields__:
             first = int(self.bounds[start])
             last = int(self.bounds[stop])
             levels = list(zip(*(column.between(first, last) for column in self._levels), strict=True))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.columns import with_schema
+from recorder.arrays.columns import integers, with_schema
 from recorder.arrays.types import Array
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, FOREVER
@@ -15,12 +15,13 @@ from recorder.book.edges import reach_prices
 from recorder.read.order.follow import followed_slices, until_start_is_written
 from recorder.read.order.time_merge import Slice, slices
 from recorder.read.present.best_frames import BestFrames
-from recorder.read.present.book_reach import ReachFinder
+from recorder.read.present.book_reach import ReachFinder, is_fetched
 from recorder.read.present.book_state import BookState, known_books
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.columns import flags, frame_bounds
 from recorder.read.scan.lasting_gaps import lasting_gaps
 from recorder.read.scan.parts import Columns
+from recorder.read.scan.working_rows import WorkingRows
 from recorder.read.select import Selection
 from recorder.venues import decoder_of, venue_of
 from recorder.venues.schema import BOOK_REACH
@@ -34,21 +35,26 @@ def replay_slices(
     *,
     follow: bool = False,
     best: BestFrames | None = None,
-    with_reach: bool = False,
+    as_events: bool = False,
 ) -> Iterator[Slice]:
-    """With `best`, books come as their best levels. `with_reach` adds the reach to snapshots.
+    """With `best`, books come as their best levels. With `as_events`, the slices are for `events_of`:
+    snapshots have their reach, and a follower's rows may be in working layout.
 
     With `follow`, empty slices come while there is nothing new.
     """
     reaches = {exchange: ReachFinder(index, exchange) for exchange in selection.exchanges}
     for piece in _stored_slices(index, tables, selection, None if best else columns, reaches, follow):
+        if piece.working and as_events and not best and not any(map(_needs_reach, piece.working)):
+            yield piece
+            continue
+        piece = piece.published()
         for exchange, name in list(piece.tables):
             if name == BOOK_REACH.name:
                 reaches[exchange].expect_rows(piece.tables[exchange, name])
         for (exchange, name), rows in list(piece.tables.items()):
             if name == "books" and best:
                 piece.tables[exchange, name] = best.rows(exchange, rows, reaches[exchange])
-            elif name == "books" and with_reach:
+            elif name == "books" and as_events:
                 piece.tables[exchange, name] = _with_reach(exchange, rows, reaches[exchange])
         filled = {key: rows for key, rows in piece.tables.items() if len(rows) and key[1] in tables}
         if filled or follow:
@@ -57,6 +63,14 @@ def replay_slices(
         (table,) = tables
         if lasting := lasting_gaps(index, table, selection):
             yield Slice(FOREVER, {(exchange, table): rows for exchange, rows in lasting.items()})
+
+
+def _needs_reach(working: WorkingRows) -> bool:
+    """Whether the rows have a fetched book's snapshot, or the reach of one."""
+    if working.table.name != "books" or not venue_of(working.exchange).chain_rule.fetches_snapshot:
+        return working.table.name == BOOK_REACH.name
+    snapshots = integers(working.rows, "stream")[flags(working.rows["is_snapshot"])]
+    return any(is_fetched(working.exchange, working.streams[stream]) for stream in set(snapshots.tolist()))
 
 
 def _stored_slices(

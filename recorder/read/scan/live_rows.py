@@ -4,20 +4,18 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NoReturn
 
 import numpy as np
-import pyarrow as pa
 
-from recorder.arrays.columns import integers, kept_rows, with_schema
+from recorder.arrays.columns import kept_rows, python_values
 from recorder.base.storage.folder import Folder
 from recorder.base.streams import Stream
 from recorder.base.times import FOREVER
 from recorder.catalog.checkpoint import Extent
-from recorder.catalog.row_groups import as_read
 from recorder.journal.blocks import DraftRun, encode_block, fast_compressor
 from recorder.journal.ring import RingEntry
 from recorder.journal.segments import Segment
 from recorder.read.scan.journal_index import JournalIndex
+from recorder.read.scan.working_rows import WorkingRows
 from recorder.read.select import Selection
-from recorder.roll.stitch.layout import published_by_time
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Batch, Decoding, Ended, batches
 from recorder.roll.stitch.trades import NeedsArchive as NeedsArchive
@@ -46,7 +44,6 @@ class LiveRows:
         self._selection = selection
         self._compressor = fast_compressor()
         self._is_selected: list[bool] = []  # by stream
-        self._schemas: dict[str, pa.Schema] = {}  # by table
         self._trade_streams = _trade_streams(extents)
         self._stand_ins = selection.filter.stand_ins(self.exchange, self._trade_streams)
 
@@ -71,8 +68,8 @@ class LiveRows:
         )
         return min(waiting, default=FOREVER)
 
-    def take(self, entries: Sequence[RingEntry]) -> Iterator[tuple[str, pa.Table]]:
-        """The selected rows, by table. Raises NeedsArchive."""
+    def take(self, entries: Sequence[RingEntry]) -> Iterator[WorkingRows]:
+        """The selected rows. Raises NeedsArchive."""
         after = self.through
         new = [entry for entry in entries if entry.ts > after]
         if not new:
@@ -88,28 +85,25 @@ class LiveRows:
         ):
             yield from self._rows(batch)
 
-    def take_crash(self) -> Iterator[tuple[str, pa.Table]]:
+    def take_crash(self) -> Iterator[WorkingRows]:
         """The daemon has gone without closing its connections."""
         ts = self.through + 1
         return self._rows(Batch(ts, notes=[(ts, self._segment.source, Ended())]))
 
-    def _rows(self, batch: Batch) -> Iterator[tuple[str, pa.Table]]:
+    def _rows(self, batch: Batch) -> Iterator[WorkingRows]:
         streams = self._stitcher.state.streams
         for name, working in self._stitcher.stitch(batch).items():
             if name not in self._tables:
                 continue
-            ids = integers(working, "stream")
+            ids = python_values(working, "stream")
             if name == "trades":
-                self._note_trade_streams({streams[at] for at in set(ids.tolist())})
+                self._note_trade_streams({streams[at] for at in set(ids)})
             self._is_selected += map(self._selects, streams[len(self._is_selected) :])
-            keep = np.array(self._is_selected)[ids]
-            if keep.any():
-                selected = kept_rows(working, keep)
+            keep = [self._is_selected[at] for at in ids]
+            if any(keep):
+                selected = working if all(keep) else kept_rows(working, np.array(keep))
                 table = decoder_of(self.exchange).tables[name]
-                rows = published_by_time(selected, table, self.exchange, streams)
-                if name not in self._schemas:
-                    self._schemas[name] = as_read(rows.schema)
-                yield name, with_schema(rows, self._schemas[name])
+                yield WorkingRows(self.exchange, table, self._stitcher.numbers, selected, streams)
 
     def _note_trade_streams(self, streams: set[Stream]) -> None:
         if not streams <= self._trade_streams:
