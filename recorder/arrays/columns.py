@@ -1,7 +1,7 @@
 """Reads the columns of an Arrow table into NumPy, and puts them back."""
 
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -13,6 +13,8 @@ from recorder.arrays.types import Array, Column, Flags, Floats, Indices
 
 ColumnT = TypeVar("ColumnT", bound=Column)
 _SHARED_NULLS = 2**16
+_SHARED_REPEATS = 2**10
+_NARROW = (pa.int32(), pa.bool_())
 _make_nulls = cast(Callable[[int, pa.DataType], Array], pa.nulls)  # the stubs want to know the type
 _concat_batches: Callable[[list[pa.RecordBatch]], pa.RecordBatch] = pa.concat_batches  # type: ignore[attr-defined]
 
@@ -21,12 +23,28 @@ def nulls(count: int, kind: pa.DataType) -> Array:
     """An array of nulls. Short ones are slices of one array, since each new one is filled with zeros."""
     if count > _SHARED_NULLS:
         return _make_nulls(count, kind)
-    return _shared_nulls(kind)[:count]
+    return _shared_nulls(kind).slice(0, count)
 
 
 @cache
 def _shared_nulls(kind: pa.DataType) -> Array:
     return _make_nulls(_SHARED_NULLS, kind)
+
+
+def repeated(value: object, count: int, kind: pa.DataType) -> Array:
+    """An array of one value, or of nulls. As with those, short ones are slices of one array."""
+    if value is None:
+        return nulls(count, kind)
+    if count > _SHARED_REPEATS:
+        return _make_repeats(value, count, kind)
+    return _shared_repeats(value, _SHARED_REPEATS, kind).slice(0, count)
+
+
+def _make_repeats(value: object, count: int, kind: pa.DataType) -> Array:
+    return cast(Array, pa.repeat(pa.scalar(value, kind), count))  # type: ignore[call-overload]
+
+
+_shared_repeats = lru_cache(256)(_make_repeats)
 
 
 def to_arrow(values: npt.NDArray[np.generic], is_null: Flags | None = None) -> Array:
@@ -47,12 +65,16 @@ def python_values(table: pa.Table, name: str) -> list[Any]:
     return table.column(name).to_pylist()
 
 
+def has_column(table: pa.Table, name: str) -> bool:
+    return table.schema.get_field_index(name) >= 0
+
+
 def columns_by_name(table: pa.Table) -> dict[str, "pa.ChunkedArray[Any]"]:
     return dict(zip(table.column_names, table.columns, strict=True))
 
 
 def with_column(table: pa.Table, name: str, values: npt.NDArray[np.generic]) -> pa.Table:
-    return table.set_column(table.column_names.index(name), name, to_arrow(values))
+    return table.set_column(table.schema.get_field_index(name), name, to_arrow(values))
 
 
 def kept_rows(table: pa.Table, keep: Flags) -> pa.Table:
@@ -93,9 +115,10 @@ def integers(table: pa.Table, name: str) -> Indices:
     values = _unless_blank(table, name)
     if values is None:
         return np.zeros(table.num_rows, np.int64)
-    if pa.types.is_int32(values.type) or pa.types.is_boolean(values.type):
+    kind = values.type
+    if kind in _NARROW:
         return _zero_for_null(values).to_numpy().astype(np.int64)
-    if pa.types.is_timestamp(values.type) and values.num_chunks == 1:
+    if isinstance(kind, pa.TimestampType) and values.num_chunks == 1:
         return _zero_for_null(cast(Array, values.chunk(0)).view(pa.int64())).to_numpy()
     return _zero_for_null(as_type(values, pa.int64())).to_numpy()
 

@@ -27,7 +27,7 @@ class Groups(NamedTuple):
         order = stable_order(chosen)
         ordered = chosen[order]
         starts = run_starts(ordered)
-        ends = np.append(starts[1:], len(ordered))[: len(starts)]
+        ends = np.concatenate((starts[1:], [len(ordered)]))[: len(starts)]
         return cls(ordered[starts], order if rows is None else rows[order], starts, ends)
 
     def spans(self) -> Iterator[tuple[int, int, int]]:
@@ -44,7 +44,7 @@ class Groups(NamedTuple):
 def stable_order(keys: Indices) -> Indices:
     if len(keys) >= _WORTH_RADIX_SORT and keys.min() >= 0 and keys.max() < 2**16:
         return np.argsort(keys.astype(np.uint16), kind="stable")  # NumPy sorts 16 bits by radix
-    return np.argsort(keys, kind="stable")
+    return keys.argsort(kind="stable")
 
 
 def groups(keys: Indices, rows: Indices | None = None) -> Iterator[tuple[int, Indices]]:
@@ -59,7 +59,7 @@ def run_starts(*keys: npt.NDArray[np.generic]) -> Indices:
     changes[:1] = True
     for key in keys:
         changes[1:] |= key[1:] != key[:-1]
-    return np.flatnonzero(changes)
+    return changes.nonzero()[0]
 
 
 def runs(*keys: npt.NDArray[np.generic]) -> list[tuple[int, int]]:
@@ -80,8 +80,8 @@ def slices(weights: Indices, most: int) -> Iterator[slice]:
 
 def ranges(starts: Indices, counts: Indices) -> Indices:
     """`counts[i]` consecutive numbers from each `starts[i]`, end to end."""
-    ends = np.cumsum(counts)
-    numbers = np.repeat(starts - ends + counts, counts)
+    ends = counts.cumsum()
+    numbers: Indices = (starts - ends + counts).repeat(counts)
     numbers += np.arange(len(numbers))
     return numbers
 
@@ -92,4 +92,6 @@ def lengths(items: Sequence[Sized]) -> Indices:
 
 def offsets(counts: Indices | Flags) -> Indices:
     """Where each of consecutive runs of `counts` items starts, and where the last ends."""
-    return np.concatenate(([0], np.cumsum(counts)))
+    bounds = np.zeros(len(counts) + 1, np.int64)
+    counts.cumsum(out=bounds[1:])
+    return bounds

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.arrays.columns import column, integers, taken_values, to_arrow
+from recorder.arrays.columns import column, has_column, integers, taken_values, to_arrow
 from recorder.arrays.groups import offsets, ranges
 from recorder.arrays.types import Array, Flags, Indices
 
@@ -25,22 +25,25 @@ def levels_of(table: pa.Table, name: str = "levels") -> tuple[Indices, dict[str,
     lists = column(table, name)
     assert isinstance(lists, pa.ListArray)
     bounds = lists.offsets.to_numpy().astype(np.int64)
-    levels = lists.flatten()
+    levels = lists.values.slice(bounds[0], bounds[-1] - bounds[0])
     assert isinstance(levels, pa.StructArray)
-    return bounds - bounds[0], {field.name: levels.field(field.name) for field in levels.type}
+    return bounds - bounds[0], {name: levels.field(name) for name in levels.type.names}
 
 
 def bid_flags(table: pa.Table, bounds: Indices) -> Flags:
     """For each level, whether it is a bid."""
     bids = integers(table, "bid_count")
-    asks = np.diff(bounds) - bids
-    side_lengths = np.ravel([bids, asks], "F")
-    return np.repeat(np.tile([True, False], len(bids)), side_lengths)
+    first_ask = bounds[:-1] + bids
+    side_lengths = np.empty(2 * len(bids), np.int64)
+    side_lengths[::2] = bids
+    side_lengths[1::2] = bounds[1:] - first_ask
+    is_bid: Flags = np.arange(len(side_lengths)) % 2 == 0
+    return is_bid.repeat(side_lengths)
 
 
 def row_counts(table: pa.Table) -> Indices:
     """How many published rows each row makes: one for each level, and one for an empty snapshot."""
-    if "levels" not in table.column_names:
+    if not has_column(table, "levels"):
         return np.ones(table.num_rows, np.int64)
     counts: Indices = pc.call_function("list_value_length", [table["levels"]]).to_numpy()
     return np.maximum(counts, integers(table, "is_snapshot"))

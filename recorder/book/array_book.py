@@ -12,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
-from recorder.arrays.columns import to_arrow
+from recorder.arrays.columns import as_type, to_arrow
 from recorder.arrays.types import DECIMAL, Array, Flags, Floats, Indices
 from recorder.base.settings import Numbers
 
@@ -39,8 +39,8 @@ def to_levels(price: Array, size: Array, is_bid: Flags) -> Levels:
     """Arrow prices and sizes as rows, in the order given."""
     rows = np.empty((len(price), width(price.type)))
     signs = 1 - 2 * is_bid.view(np.int8)
-    np.multiply(price.cast(pa.float64()).to_numpy(), signs, out=rows[:, KEY])
-    rows[:, SIZE] = size.cast(pa.float64()).to_numpy()
+    np.multiply(as_type(price, pa.float64()).to_numpy(), signs, out=rows[:, KEY])
+    rows[:, SIZE] = as_type(size, pa.float64()).to_numpy()
     if price.type == DECIMAL and len(price):
         rows[:, EXACT_PRICE] = _exact_words(price)
         rows[:, EXACT_SIZE] = _exact_words(size)

@@ -7,7 +7,7 @@ from operator import attrgetter
 import numpy as np
 import pyarrow as pa
 
-from recorder.arrays.columns import nulls
+from recorder.arrays.columns import as_type, nulls, repeated
 from recorder.arrays.levels import nested
 from recorder.arrays.types import Indices
 from recorder.base.settings import Numbers
@@ -64,9 +64,9 @@ class Books(Rows):
                 fields[column.name] = text.cast(pa.int64())
             else:
                 fields[column.name] = values.require_unsigned(values.parse_numbers(text, numbers))
-        columns.setdefault("is_snapshot", pa.repeat(True, len(rows)))
+        columns.setdefault("is_snapshot", repeated(True, len(rows), pa.bool_()))
         is_snapshot = columns["is_snapshot"].to_numpy(zero_copy_only=False)
-        order = levels.best_first(fields["price"].cast(pa.float64()).to_numpy(), counts, is_snapshot)
+        order = levels.best_first(as_type(fields["price"], pa.float64()).to_numpy(), counts, is_snapshot)
         lists = {"levels": fields}
         if level_texts:
             lists[LEVEL_TEXTS] = {"price": texts["price"], "size": texts["size"]}

@@ -18,7 +18,7 @@ import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 
-from recorder.arrays.columns import nulls, to_arrow
+from recorder.arrays.columns import repeated, to_arrow
 from recorder.arrays.types import Array, Indices
 from recorder.base.settings import Numbers
 from recorder.base.streams import Origin, Stream
@@ -172,6 +172,17 @@ def working_schema(table: Table, numbers: Numbers) -> pa.Schema:
     return pa.schema(fields)
 
 
+@cache
+def _decoded_layout(
+    table: Table, numbers: Numbers, level_texts: bool
+) -> tuple[pa.Schema, dict[str, pa.DataType]]:
+    """Also each column's type by name."""
+    layout = working_schema(table, numbers)
+    if level_texts and "checksum" in layout.names:
+        layout = layout.append(_LEVEL_TEXTS)
+    return layout, dict(zip(layout.names, layout.types, strict=True))
+
+
 def decode_frames(
     decoder: Decoder, frames: UndecodedFrames, numbers: Numbers, *, level_texts: bool = False
 ) -> Decoded:
@@ -255,7 +266,8 @@ class _BatchDecoder:
                 rowless.append(at)
             else:
                 keep(routed)
-        return np.delete(np.arange(len(frames.payloads)), rowless)
+        positions = np.arange(len(frames.payloads))
+        return np.delete(positions, rowless) if rowless else positions
 
     def _tables(self, shape: Rows, frames: _SameShape) -> Iterator[pa.Table]:
         """One table if all frames are sound. Otherwise they are halved until the bad ones stand alone."""
@@ -281,14 +293,12 @@ class _BatchDecoder:
         positions = frames.position[frame_of_row]
         columns["ts_recv"] = pa.array(self._frames.ts[positions])
         columns["conn"] = pa.array(self._frames.conn[positions])
-        layout = working_schema(shape.table, self._numbers)
-        if self._level_texts and "checksum" in layout.names:
-            layout = layout.append(_LEVEL_TEXTS)
+        layout, types = _decoded_layout(shape.table, self._numbers, self._level_texts)
         kinds = frames.kind[frame_of_row]
-        for name, kind in zip(layout.names, layout.types, strict=True):
+        for name, kind in types.items():
             if name not in columns:
                 columns[name] = self._constant_column(shape, name, kind, kinds)
-        return pa.table([columns[name] for name in layout.names], schema=layout)
+        return pa.Table.from_arrays([columns[name] for name in types], schema=layout)
 
     def _stream_column(self, streams: list[Stream], frame_of_row: Indices, symbols: "Array | None") -> Array:
         """`symbols` are given for a channel that covers many, and names one in each row."""
@@ -298,17 +308,18 @@ class _BatchDecoder:
             return to_arrow(self._ids(own))
         has_rows = np.bincount(frame_of_row, minlength=len(streams)) > 0
         ids = self._ids(compress(streams, has_rows.tolist()))  # a frame without rows makes no stream known
-        return to_arrow(ids[np.cumsum(has_rows)[frame_of_row] - 1])
+        return to_arrow(ids[has_rows.cumsum()[frame_of_row] - 1])
 
     def _constant_column(self, shape: Rows, name: str, kind: pa.DataType, route_kinds: Indices) -> Array:
         """A column whose values come with the routes, and not from the frames."""
         default = False if name in ("is_history", "is_keyframe", "in_gap") else None
-        constants = [
+        constants = [route.constants.get(name, default) for route in self._examples if route.shape is shape]
+        if constants.count(constants[0]) == len(constants):
+            return repeated(constants[0], len(route_kinds), kind)
+        by_kind = [
             route.constants.get(name, default) if route.shape is shape else None for route in self._examples
         ]
-        if all(constant is None for constant in constants):
-            return nulls(len(route_kinds), kind)
-        return pa.array(constants, kind).take(route_kinds)
+        return pa.array(by_kind, kind).take(route_kinds)
 
     def _ids(self, streams: Iterable[Stream]) -> npt.NDArray[np.int32]:
         known = self._streams

@@ -136,7 +136,9 @@ def best_first(
 
     `counts` alternates between a frame's bids and its asks.
     """
-    sides = np.flatnonzero(np.repeat(is_snapshot, 2))
+    sides = is_snapshot.repeat(2).nonzero()[0]
+    if not len(sides):
+        return None
     chosen = counts[sides]
     side = np.repeat(sides, chosen)
     at = np.arange(len(side)) + np.repeat(offsets(counts)[sides] - offsets(chosen)[:-1], chosen)

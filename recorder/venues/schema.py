@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from functools import cache
+from functools import cache, cached_property
 
 import pyarrow as pa
 
@@ -59,7 +59,7 @@ class Table:
     def extends(self, common: "Table") -> bool:
         return self.name == common.name and self.columns[: len(common.columns)] == common.columns
 
-    @property
+    @cached_property
     def has_levels(self) -> bool:
         return any(column.per_level for column in self.columns)
 

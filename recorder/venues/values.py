@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.arrays.columns import as_type, to_arrow
+from recorder.arrays.columns import as_type, nulls, to_arrow
 from recorder.arrays.types import Array
 from recorder.base.settings import Numbers
 from recorder.base.times import MILLISECOND, SECOND
@@ -180,13 +180,14 @@ BY_VALUE: tuple[Convert, ...] = (as_number, as_amount, as_millis, as_millis_or_m
 
 def convert_together(convert: Convert, columns: Mapping[str, Values], numbers: Numbers) -> dict[str, Array]:
     """Several columns in one call, which costs as much as hundreds of values. Empty if any value is bad."""
+    filled = {name: values for name, values in columns.items() if values.count(None) < len(values)}
     try:
-        joined = convert(list(chain.from_iterable(columns.values())), numbers)
+        joined = convert(list(chain.from_iterable(filled.values())), numbers)
     except (ValueError, TypeError, OverflowError, pa.ArrowException):
         return {}
-    arrays = {}
+    arrays = {name: nulls(len(values), joined.type) for name, values in columns.items() if name not in filled}
     start = 0
-    for name, values in columns.items():
+    for name, values in filled.items():
         arrays[name] = joined.slice(start, len(values))
         start += len(values)
     return arrays

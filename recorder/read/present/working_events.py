@@ -7,14 +7,14 @@ which would take longer than decoding and stitching a few frames.
 from collections.abc import Iterable
 from decimal import Decimal
 from functools import cache
-from itertools import pairwise, repeat
+from itertools import compress, pairwise, repeat
 from operator import attrgetter
 from typing import Any
 
 import pyarrow as pa
 
 from recorder.arrays.columns import column, python_values
-from recorder.arrays.levels import levels_of, row_counts
+from recorder.arrays.levels import levels_of
 from recorder.arrays.types import Array
 from recorder.base.streams import Stream
 from recorder.base.text import plain
@@ -53,7 +53,8 @@ def _table_events(working: WorkingRows) -> list[Event]:
 
     published: Iterable[int] = range(len(events))
     if working.table.has_levels:  # an update without levels makes no row
-        published = row_counts(rows).nonzero()[0].tolist()
+        contents = zip(values["bids"], values["asks"], values["is_snapshot"], strict=True)
+        published = compress(published, map(any, contents))
     return [events[row] for row in sorted(published, key=place)]
 
 

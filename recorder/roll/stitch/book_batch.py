@@ -1,5 +1,6 @@
 """A batch's book frames as arrays, and what the stitcher decides about each."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -64,6 +65,12 @@ class BookBatch:
     def _levels(self) -> tuple[Indices, Levels]:
         bounds, fields = levels_of(self.table)
         return bounds, array_book.to_levels(fields["price"], fields["size"], bid_flags(self.table, bounds))
+
+    def sequences_of(self, frames: Indices) -> Sequence[int | None]:
+        if self.table["sequence"].null_count:
+            return [self.headers.sequence[frame] for frame in frames.tolist()]
+        sequences: list[int] = self.sequence[frames].tolist()
+        return sequences
 
     def level_counts(self, frames: Indices) -> Indices:
         bounds, _ = self._levels

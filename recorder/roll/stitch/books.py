@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recorder.arrays.columns import optional_integers
 from recorder.arrays.groups import Groups, lengths, offsets, ranges, slices
 from recorder.arrays.types import Indices
 from recorder.base.streams import Reason
@@ -84,7 +83,7 @@ class IncrementalBooks:
         last = regular.frames[frame_bounds[1:] - 1]
         last_times = batch.ts[last].tolist()
         last_events = batch.event[last].tolist()
-        last_sequences = optional_integers(batch.table.select(["sequence"]).take(last), "sequence")
+        last_sequences = batch.sequences_of(last)
         is_taken = np.array(self._fold_regular(regular), bool)
         for at in np.flatnonzero(is_taken).tolist():
             book = regular.books[at]

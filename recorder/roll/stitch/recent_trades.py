@@ -1,5 +1,6 @@
 """Remembers a series' latest trades by id, so that each lands once however often it is sent."""
 
+from collections.abc import Iterable
 from itertools import islice
 from typing import NamedTuple
 
@@ -91,25 +92,29 @@ class TradeIds(msgspec.Struct):
     def forget_old(self, now: int) -> None:
         if len(self.recent) <= 2 * AT_LEAST:
             return
-        times = list(self.recent.values())
-        cutoff = times[-1] - _RECENT
-        count = max(0, len(times) - _AT_MOST)
-        while count < len(times) - AT_LEAST and times[count] < cutoff:
-            count += 1
-        if not count:
+        cutoff = next(reversed(self.recent.values())) - _RECENT
+        too_many = len(self.recent) - _AT_MOST
+        old_ids: list[str] = []
+        for trade_id, time in islice(self.recent.items(), len(self.recent) - AT_LEAST):
+            if time >= cutoff and len(old_ids) >= too_many:
+                break
+            old_ids.append(trade_id)
+        if not old_ids:
             return
         # One trade dated far ahead must not send every later one to the archive.
-        self.floor = max(self.floor, min(max(times[:count]), now + MINUTE))
-        self._keep(dict(islice(self.recent.items(), count, None)))
+        newest_old = max(map(self.recent.__getitem__, old_ids))
+        self.floor = max(self.floor, min(newest_old, now + MINUTE))
+        self._drop(old_ids)
         self.displaced = [old for old in self.displaced if old.time > self.floor]
 
     def forget(self, ids: set[str]) -> None:
-        self._keep({trade_id: time for trade_id, time in self.recent.items() if trade_id not in ids})
+        self._drop(ids & self.recent.keys())
         self.displaced = [old for old in self.displaced if old.id not in ids]
 
-    def _keep(self, recent: dict[str, int]) -> None:
-        self.recent = recent
-        self.contents = {key: self.contents[key] for key in recent if key in self.contents}
+    def _drop(self, ids: Iterable[str]) -> None:
+        for trade_id in ids:
+            del self.recent[trade_id]
+            self.contents.pop(trade_id, None)
 
     def include(self, other: "TradeIds") -> None:
         """A trade that either has seen is no news."""

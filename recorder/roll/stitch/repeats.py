@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.arrays.columns import column, floats, integers
+from recorder.arrays.columns import column, floats, has_column, integers
 from recorder.arrays.groups import Groups, runs
 from recorder.arrays.levels import levels_of
 from recorder.arrays.types import Indices
@@ -24,7 +24,7 @@ class CopySelector:
     def __init__(self, state: State, table: pa.Table, *, stamps_each_send: bool) -> None:
         self._state = state
         self._table = table
-        self._is_bars = "ts_open" in table.column_names
+        self._is_bars = has_column(table, "ts_open")
         self._ignored = (*_PER_SEND, "ts_event") if stamps_each_send or self._is_bars else _PER_SEND
         self._ts = integers(table, "ts_recv")
         self._conns = integers(table, "conn")

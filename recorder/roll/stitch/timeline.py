@@ -179,12 +179,12 @@ def _split_off(batch: Batch, cut: int) -> Batch:
     head = Batch(cut, {}, batch.notes[:count], batch.heard)
     del batch.notes[:count]
     for name, table in list(batch.tables.items()):
-        count = int(np.searchsorted(table["ts_recv"].to_numpy(), cut, "right"))
-        if count:
+        count = int(table["ts_recv"].to_numpy().searchsorted(cut, "right"))
+        if count == len(table):
+            head.tables[name] = batch.tables.pop(name)
+        elif count:
             head.tables[name] = table.slice(0, count)
             batch.tables[name] = table.slice(count)
-        if count == len(table):
-            del batch.tables[name]
     return head
 
 

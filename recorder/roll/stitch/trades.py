@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.arrays.columns import floats, integers, kept_rows, to_arrow, with_column
+from recorder.arrays.columns import column, floats, integers, kept_rows, to_arrow, with_column
 from recorder.arrays.groups import Groups, groups, run_starts, runs
 from recorder.arrays.types import Flags, Indices
 from recorder.base.streams import Reason, Stream
@@ -59,7 +59,9 @@ class NewTrades:
     def trades(self, table: pa.Table) -> pa.Table:
         used, stream_of_row = np.unique(integers(table, "stream"), return_inverse=True)
         series = np.array([self._series_id(stream) for stream in used.tolist()])[stream_of_row]
-        has_id = table["trade_id"].is_valid().to_numpy()
+        has_id = np.ones(table.num_rows, bool)
+        if table["trade_id"].null_count:
+            has_id = table["trade_id"].is_valid().to_numpy()
         keep = has_id.copy()
         if has_id.any():
             keep[self._repeats_by_id(table, Groups.of(series, np.flatnonzero(has_id)))] = False
@@ -121,7 +123,7 @@ class NewTrades:
         received = integers(table, "ts_recv")
         streams = integers(table, "stream")
         arrivals = Arrivals(
-            ids=table["trade_id"].take(rows).to_numpy().tolist(),
+            ids=column(table, "trade_id").to_numpy(zero_copy_only=False)[rows].tolist(),
             times=times.tolist(),
             contents=content_digests(table)[rows].tolist(),
             is_fetched=(integers(table, "is_history")[rows] != 0).tolist(),
