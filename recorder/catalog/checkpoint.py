@@ -21,7 +21,7 @@ ROLL_RULES = 2
 STORE_WRITER = "store"
 LATE_WRITER = "late"  # and a number: frames that came after retention had frozen their day, or a later one
 EMPTY_STATE = -1  # the `end` of a day with only history, before any recording
-_NAME = re.compile(r"(\d{4}-\d\d-\d\d)\.(\w+)\.json")
+_NAMES = re.compile(r"^((\d{4}-\d\d-\d\d)\.(\w+)\.json)$", re.MULTILINE)
 
 
 class File(msgspec.Struct, frozen=True):
@@ -121,7 +121,7 @@ class Checkpoint(msgspec.Struct):
         return f"parquet/.staging/{self.journal}/{self.day}"
 
     def partition(self, table: str) -> str:
-        return f"parquet/{exchange_of(self.journal)}/{table}/date={self.day}"
+        return partition_of(self.journal, table, self.day)
 
     def file_path(self, file: File) -> str:
         return f"{self.partition(file.table)}/{file.name}"
@@ -157,14 +157,23 @@ def input_fingerprint(checkpoints: Iterable[Checkpoint]) -> int:
 
 def list_checkpoints(folder: Folder, journal: str) -> dict[str, list[str]]:
     """Each day's checkpoint paths, oldest day first."""
+    return checkpoints_by_day(journal, folder.names(f"checkpoints/{journal}"))
+
+
+def checkpoints_by_day(journal: str, names: Sequence[str]) -> dict[str, list[str]]:
+    """As `list_checkpoints`, from the listing of their folder."""
     days: dict[str, list[str]] = {}
-    writers: dict[str, list[str]] = {}
-    for match in filter(None, map(_NAME.fullmatch, folder.names(f"checkpoints/{journal}"))):
-        writers.setdefault(match[1], []).append(match[2])
-    for day, names in writers.items():
-        in_force = [STORE_WRITER] if STORE_WRITER in names else names
-        days[day] = [f"checkpoints/{journal}/{day}.{writer}.json" for writer in in_force]
-    return days
+    taken_over = {}
+    for name, day, writer in _NAMES.findall("\n".join(names)):
+        path = f"checkpoints/{journal}/{name}"
+        days.setdefault(day, []).append(path)
+        if writer == STORE_WRITER:
+            taken_over[day] = [path]
+    return days | taken_over
+
+
+def partition_of(journal: str, table: str, day: str) -> str:
+    return f"parquet/{exchange_of(journal)}/{table}/date={day}"
 
 
 def read_checkpoint(folder: Folder, path: str) -> Checkpoint:

@@ -23,11 +23,12 @@ from recorder.catalog.checkpoint import (
     fingerprint,
     input_fingerprint,
     list_checkpoints,
+    partition_of,
     read_checkpoint,
 )
 from recorder.catalog.history import neighbour_fingerprint
 from recorder.catalog.parquet import tables_of
-from recorder.journal.segments import Segment, exchange_of, list_segments, successions
+from recorder.journal.segments import Segment, list_segments, successions
 from recorder.venues.schema import GAP_TABLES
 
 _FILE_TIMES = re.compile(r"(\d{19})-(\d{19})")  # a Parquet file's name starts with its first and last time
@@ -144,7 +145,7 @@ class Day:
         """Parquet files with no checkpoint, from a time that the journal no longer covers."""
         unexplained = []
         for table in tables_of(self.journal):
-            partition = f"parquet/{exchange_of(self.journal)}/{table.name}/date={self.name}"
+            partition = partition_of(self.journal, table.name, self.name)
             for name in folder.names(partition):
                 if (
                     name.endswith(".parquet")

@@ -74,7 +74,7 @@ def rolls_held(folder: Folder, journal: str) -> AbstractContextManager[None]:
 
 
 def list_days(folder: Folder, journal: str) -> list[str]:
-    return [name for name in folder.names(f"journal/{journal}") if _DAY.fullmatch(name)]
+    return list(filter(_DAY.fullmatch, folder.names(f"journal/{journal}")))
 
 
 def list_segments(folder: Folder, journal: str, day: str) -> list[Segment]:

@@ -97,6 +97,11 @@ class StreamFilter:
         return not (self.symbols is None and self.instrument is None and self.streams is None)
 
     @property
+    def names_trades(self) -> bool:
+        """Whether it has the channel word `trades`, for which aggregated trades may stand in."""
+        return any(word.strip().lower() == "trades" for word in self.channels or ())
+
+    @property
     def names_few_symbols(self) -> bool:
         """Whether `candidate_symbols` can be used."""
         return self.names_symbols and not any("*" in word for word in self.symbols or ())

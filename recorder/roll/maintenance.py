@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, day_start
 from recorder.catalog.checkpoint import list_checkpoints, read_checkpoint
+from recorder.catalog.day_index import update_day_index
 from recorder.journal.packing import pack
 from recorder.journal.segments import all_segments, exchange_of, list_segments
 from recorder.roll.commit import commit, exclusively
@@ -56,4 +57,6 @@ def maintain(
             if packed > checkpoint.packed:
                 checkpoint.packed = packed
                 commit(folder, checkpoint)
+        if savings.files_fewer:
+            update_day_index(folder, journal)
     return savings

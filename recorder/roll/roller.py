@@ -24,8 +24,8 @@ from recorder.catalog.checkpoint import (
     list_checkpoints,
     read_checkpoints,
 )
+from recorder.catalog.day_index import update_day_index
 from recorder.catalog.days import Day, Plan, read_day
-from recorder.catalog.earliest import EarliestTimes
 from recorder.catalog.parquet import write_empty_gaps
 from recorder.catalog.recorded_copies import RecordedCopies
 from recorder.journal.recovery import recover
@@ -110,7 +110,7 @@ class Roller:
             settled.save()
             if outcome.through:
                 write_empty_gaps(folder, journal)
-                EarliestTimes(folder, journal).update()
+                update_day_index(folder, journal)
         return outcome
 
     def _roll_day(self, day: Day, outcome: Outcome, rebuild: bool) -> bool:

@@ -76,10 +76,11 @@ def copy_first_day(data, days):
             moved = moved.set_column(rows.column_names.index(name), name, times)
         checkpoint.files = [stage_file(folder, checkpoint, decoder_of("bitget").tables["trades"], [moved])]
         commit(folder, checkpoint)
+    roll(data)  # for the index
 
 
-def windowed_seconds(data):
-    """Each call for one day, through a new `Archive`."""
+def windowed_seconds(*archives):
+    """Each call for one day, through a new `Archive` of each folder in turn."""
     day = {"start": START + 10 * DAY, "end": START + 11 * DAY}
     calls = {
         "`bars`": lambda archive: archive.bars(symbol=SYMBOL, every="1h", **day),
@@ -91,14 +92,16 @@ def windowed_seconds(data):
         "`coverage`": lambda archive: archive.coverage(symbol=SYMBOL, **day),
     }
 
-    def timed(call):
+    def timed(call, data):
         def work():
             assert len(call(Archive(data)))
 
         return cpu_seconds(work)
 
-    timings = side_by_side(*(partial(timed, call) for call in calls.values()), repeats=15)
-    return dict(zip(calls, timings, strict=True))
+    return {
+        name: side_by_side(*(partial(timed, call, data) for data in archives), repeats=31)
+        for name, call in calls.items()
+    }
 
 
 def year_seconds(data, with_duckdb):
@@ -126,15 +129,8 @@ def thousand_streams():
     with scratch() as folder:
         write_days(folder / "year", 365, 1000)
         write_days(folder / "tenth", 36, 1000)
-        year, tenth = (isolated(windowed_seconds, folder / name) for name in ("year", "tenth"))
-        for call in year:
-            report(
-                f"One day's {call}, in 365 days beside 36",
-                1000 * year[call],
-                1000 * tenth[call],
-                "ms",
-                at_most=1.5,
-            )
+        for call, (year, tenth) in isolated(windowed_seconds, folder / "year", folder / "tenth").items():
+            report(f"One day's {call}, in 365 days beside 36", 1000 * year, 1000 * tenth, "ms", at_most=1.5)
         report_year(folder / "year", 1000, has_targets=True)
         report_pages(folder / "year", "A year of 1,000 streams", PAGES, at_most=1)
 

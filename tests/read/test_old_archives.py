@@ -1,10 +1,10 @@
 """A question about a few days or symbols reads little of an old archive, and the answer stays the same."""
 
-import json
 import shutil
 
 import msgspec
 import pytest
+import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -61,10 +61,14 @@ def test_a_days_bars_open_only_the_days_that_hold_its_trades(data, monkeypatch):
     assert not days & {day_of(NOON + day * DAY) for day in (2, 3, 5, 6, 7)}
 
 
-@pytest.mark.parametrize("content", [None, b"", b"[1]", b'{"2026-03-02": "x"}'])
+def indexed_days(path):
+    return list(msgspec.msgpack.decode(zstandard.decompress(path.read_bytes()))["days"])
+
+
+@pytest.mark.parametrize("content", [None, b"", b"[1]", zstandard.compress(b"\x90")])
 def test_a_missing_or_damaged_index_changes_no_answer_and_the_roll_makes_it_again(data, content):
-    path = data / "index/bitget.json"
-    days = list(json.loads(path.read_text()))
+    path = data / "index/bitget.zst"
+    days = indexed_days(path)
     if content is None:
         shutil.rmtree(path.parent)
     else:
@@ -72,11 +76,11 @@ def test_a_missing_or_damaged_index_changes_no_answer_and_the_roll_makes_it_agai
     assert first_days_trades(data) == 2
     assert path.exists() == (content is not None)  # a reader writes nothing
     roll(data)
-    assert list(json.loads(path.read_text())) == days
+    assert indexed_days(path) == days
 
 
 def test_an_index_from_before_a_day_changed_hides_nothing(data):
-    path = data / "index/bitget.json"
+    path = data / "index/bitget.zst"
     old = path.read_bytes()
     fetch_late_trade(data, 101, day=6)
     assert first_days_trades(data) == 3  # not rolled yet

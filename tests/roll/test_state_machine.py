@@ -38,6 +38,7 @@ from recorder.read.select import Selection
 from recorder.roll.maintenance import maintain
 from recorder.roll.retention import apply_retention
 from recorder.roll.upload import pending_uploads
+from tests.harness.day_index import same_with_and_without_index
 from tests.harness.folders import in_memory_folder
 from tests.harness.importing import import_captures
 from tests.harness.journals import Script, roll
@@ -105,6 +106,7 @@ class ArchiveMachine(RuleBasedStateMachine):
                 action()
             trades = [(row["symbol"], row["trade_id"]) for row in rows_of(self.data, "trades")]
             assert len(trades) == len(set(trades)) or self.is_carrying(name)
+        same_with_and_without_index(self.data, "trades", symbol="BTC-USDT")  # the index may be stale here
         with dying_at(None):
             if crash is not None and rolls_between:
                 roll(self.data)
@@ -322,6 +324,7 @@ class ArchiveMachine(RuleBasedStateMachine):
         if is_deep:
             assert not verify_archive(self.folder, Selection(), lambda size: None).findings
         assert not any(outcome.rows for outcome in roll(self.data)), "the step left something to roll"
+        same_with_and_without_index(self.data, "trades")
         sent = self.sent()
         found = self.trades(self.data)
         assert found <= sent

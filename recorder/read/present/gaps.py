@@ -149,11 +149,13 @@ class Gaps:
     def _read(self, journal: JournalIndex) -> None:
         selection = self._selection
         until = min(selection.end + HINDSIGHT, FOREVER)
-        days = [day for day in journal.days() if day <= day_of(until)]
+        first_day = day_of(selection.start)
+        last_day = day_of(until)
+        days = [day for day in journal.days() if day <= last_day]
         found: list[tuple[Stream, GapSpan]] = []
-        for day in [day for day in days if day >= day_of(selection.start)] or days[-1:]:
+        for day in [day for day in days if day >= first_day] or days[-1:]:
             contents = journal.contents(day, until, selection.filter)
-            self._note_streams(contents, is_before_span=day < day_of(selection.start))
+            self._note_streams(contents, is_before_span=day < first_day)
             for part, where in matching_parts(contents, ["gaps"], selection.during(selection.start, FOREVER)):
                 for chunk in part.chunks(where, None):
                     found += _rows(chunk.read())
@@ -217,8 +219,9 @@ class Gaps:
     def _days_before(self) -> list[str]:
         start = self._selection.start
         first = day_of(max(0, start - _LOOK_BACK_DAYS * DAY))
+        own_day = day_of(start)
         days = self._journal.days() if self._journal else []
-        return [day for day in reversed(days) if first <= day < day_of(start)]
+        return [day for day in reversed(days) if first <= day < own_day]
 
     @cached_property
     def _proven_filled(self) -> set[tuple[Stream, GapSpan]]:

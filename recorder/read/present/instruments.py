@@ -47,7 +47,8 @@ def instrument_changes(index: ArchiveIndex, selection: Selection) -> pa.Table:
 def _list_days(index: ArchiveIndex, exchange: str, before: int) -> list[int]:
     """The starts of the earlier days that have a rolled list, latest first."""
     days = (name.removeprefix("date=") for name in index.folder.names(f"parquet/{exchange}/{INSTRUMENTS}"))
-    return [day_start(day) for day in sorted(days, reverse=True) if day < day_of(max(before, 0))]
+    own_day = day_of(max(before, 0))
+    return [day_start(day) for day in sorted(days, reverse=True) if day < own_day]
 
 
 def _day_of_lists_before(index: ArchiveIndex, selection: Selection) -> int:

@@ -13,6 +13,7 @@ from recorder.catalog.row_groups import Where
 from recorder.read.order.time_merge import by_time, slices
 from recorder.read.scan.archive_index import ArchiveIndex, days_of, matching_parts
 from recorder.read.scan.columns import INSTRUMENT, by_instrument, differs
+from recorder.read.scan.indexed_days import WORTH_THE_INDEX, IndexedDays
 from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.scan.lasting_gaps import lasting_gaps
 from recorder.read.scan.parts import Part, read_chunks
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 T = TypeVar("T")
-# Days or files that go through one step together. With small files, a step's code then stays in the
+# Files that go through one step together. With small files, a step's code then stays in the
 # processor's cache, which saves about a third of the time.
 _AT_ONCE = 32
 
@@ -70,17 +71,23 @@ def table_chunks(
         yield from (chunk.read() for chunk in chunks_by_venue_time(index, table, selection, columns, time))
         return
     for journal in sorted(index.journals(selection, [table]), key=lambda journal: journal.name):
-        for parts in _in_runs(_parts_of(journal, table, selection), _AT_ONCE):
+        for parts in _in_runs(_parts_of(index, journal, table, selection), _AT_ONCE):
             chunks = [chunk for part, where in parts for chunk in part.chunks(where, columns)]
             yield from read_chunks(chunks)
     yield from lasting_gaps(index, table, selection).values()
 
 
-def _parts_of(journal: JournalIndex, table: str, selection: Selection) -> Iterator[tuple[Part, Where]]:
-    days_at_once = _AT_ONCE if selection.filter.names_few_symbols else 1  # all of a day's extents are large
-    for days in _in_runs(days_of(journal, selection), days_at_once):
-        for contents in [journal.contents(day, selection.end, selection.filter) for day in days]:
-            yield from matching_parts(contents, [table], selection)
+def _parts_of(
+    index: ArchiveIndex, journal: JournalIndex, table: str, selection: Selection
+) -> Iterator[tuple[Part, Where]]:
+    days = days_of(journal, selection)
+    indexed = IndexedDays(index.folder, journal, table, selection) if len(days) >= WORTH_THE_INDEX else None
+    for day in days:
+        parts = indexed.parts(day) if indexed else None
+        if parts is None:
+            contents = journal.contents(day, selection.end, selection.filter)
+            parts = list(matching_parts(contents, [table], selection))
+        yield from parts
 
 
 def _in_runs(items: Iterable[T], length: int) -> Iterator[list[T]]:

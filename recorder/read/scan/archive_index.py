@@ -1,9 +1,9 @@
 """Finds the parts of an archive that a selection needs, across its journals and days."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import pyarrow as pa
 
@@ -113,7 +113,7 @@ def rows_within(extent: Extent, selection: Selection) -> int:
 
 
 def _stand_ins(contents: DayContents, selection: Selection) -> set[Stream]:
-    if "trades" not in map(str.lower, selection.filter.channels or ()):
+    if not selection.filter.names_trades:
         return set()
     trade_streams = [extent.stream for extent in contents.extents if extent.table == "trades"]
     return selection.filter.stand_ins(contents.exchange, trade_streams)
@@ -148,24 +148,41 @@ def matching_parts(
 ) -> Iterator[tuple[Part, Where]]:
     concerned = concerned_extents(contents, selection)
     for table in tables:
-        wanted = {extent.stream for extent in concerned if extent.table == table}
-        in_span = [
-            extent
-            for extent in concerned
-            if extent.table == table and extent.last >= selection.start and extent.first < selection.end
-        ]
-        if not in_span:
-            continue
-        first = max(min(extent.first for extent in in_span), selection.start)
-        last = min(max(extent.last for extent in in_span), selection.end - 1)
-        unwanted = [e.stream for e in contents.extents if e.table == table and e.stream not in wanted]
-        span = Where(start=selection.start, end=selection.end)
-        if contents.has_other_symbols:
-            span = replace(span, symbols={stream.symbol for stream in wanted})
-        wheres = _row_filters(wanted, unwanted, span)
-        for part in contents.parts:
-            if part.table == table and part.last >= first and part.first <= last:
-                yield from ((part, where) for where in wheres)
+        parts = (part for part in contents.parts if part.table == table)
+        yield from table_filters(contents, concerned, table, selection).applied_to(parts)
+
+
+class TableFilters(NamedTuple):
+    """Together they pass the selected rows of one table, which all lie in [first, last]."""
+
+    wheres: list[Where]
+    first: int = 0
+    last: int = 0
+
+    def applied_to(self, parts: Iterable[Part]) -> Iterator[tuple[Part, Where]]:
+        for part in parts:
+            if part.last >= self.first and part.first <= self.last:
+                yield from ((part, where) for where in self.wheres)
+
+
+def table_filters(
+    contents: DayContents, concerned: list[Extent], table: str, selection: Selection
+) -> TableFilters:
+    """`concerned` is from `concerned_extents`."""
+    own = [extent for extent in concerned if extent.table == table]
+    in_span = [extent for extent in own if extent.last >= selection.start and extent.first < selection.end]
+    if not in_span:
+        return TableFilters([])
+    wanted = {extent.stream for extent in own}
+    unwanted = [e.stream for e in contents.extents if e.table == table and e.stream not in wanted]
+    span = Where(start=selection.start, end=selection.end)
+    if contents.has_other_symbols:
+        span = replace(span, symbols={stream.symbol for stream in wanted})
+    return TableFilters(
+        wheres=_row_filters(wanted, unwanted, span),
+        first=max(min(extent.first for extent in in_span), selection.start),
+        last=min(max(extent.last for extent in in_span), selection.end - 1),
+    )
 
 
 def _row_filters(wanted: set[Stream], unwanted: list[Stream], span: Where) -> list[Where]:

@@ -19,16 +19,16 @@ from recorder.catalog.checkpoint import (
     DamagedCheckpoint,
     Extent,
     OpenGap,
-    list_checkpoints,
+    checkpoints_by_day,
     read_checkpoint,
 )
+from recorder.catalog.day_index import DayIndex
+from recorder.catalog.day_sources import DaySources, choose_sources
 from recorder.catalog.days import Day
-from recorder.catalog.earliest import EarliestTimes
 from recorder.catalog.history import segments_after_midnight
 from recorder.catalog.lazy_extents import decode_extents, without_extents
 from recorder.journal.history import HistorySpan
 from recorder.journal.segments import HISTORY_ROLE, exchange_of, list_days
-from recorder.read.scan.day_sources import DaySources, choose_sources
 from recorder.read.scan.parts import FilePart, Part
 from recorder.read.scan.unrolled import UnrolledRows
 from recorder.read.select import StreamFilter
@@ -89,6 +89,7 @@ class _RolledDay:
 class _Listing(NamedTuple):
     changed: tuple[int, ...]  # the times of the folders
     days: list[str]
+    names: list[str]  # in the folder of checkpoints
     checkpoints: dict[str, list[str]]
 
 
@@ -113,8 +114,13 @@ class JournalIndex:
         """Those of `days` that may hold rows of the table with a venue time before that."""
         if len(days) < 2:
             return days
-        earliest = EarliestTimes(self._folder, self.name)
-        return [day for day in days if earliest.may_reach(day, table, before)]
+        index = self.day_index()
+        return [day for day in days if index.may_reach(day, table, before)]
+
+    def day_index(self) -> DayIndex:
+        """As of the last call of `days`."""
+        listing = self._listing or self._current_listing()
+        return DayIndex(self._folder, self.name, listing.names)
 
     def version(self, name: str) -> object:
         """It changes when the day does, except while a segment grows."""
@@ -176,9 +182,10 @@ class JournalIndex:
             changed = tuple(folder.settled_time(f"{top}/{self.name}") for top in ("checkpoints", "journal"))
         listing = self._listing
         if listing is None or listing.changed != changed or not all(changed) or not listing.checkpoints:
-            checkpoints = list_checkpoints(folder, self.name)
+            names = folder.names(f"checkpoints/{self.name}")
+            checkpoints = checkpoints_by_day(self.name, names)
             days = {*list_days(folder, self.name), *(checkpoints or bare_days(folder, self.name))}
-            listing = self._listing = _Listing(changed, sorted(days), checkpoints)
+            listing = self._listing = _Listing(changed, sorted(days), names, checkpoints)
         return listing
 
     def _checkpoint_paths(self, name: str) -> list[str]:

@@ -37,7 +37,8 @@ def _rows(journal: JournalIndex, table: str, selection: Selection) -> Iterator[p
     afterwards = selection.during(selection.end, FOREVER)
     begun = Where(end=selection.end, time="ts_start")
     all_known_by = day_of(min(selection.end + HINDSIGHT, FOREVER))
-    for day in chain((day for day in days[:-1] if day >= day_of(selection.end)), days[-1:]):
+    end_day = day_of(selection.end)
+    for day in chain((day for day in days[:-1] if day >= end_day), days[-1:]):
         contents = journal.contents(day)
         for part, where in matching_parts(contents, [table], afterwards):
             yield from (begun.apply(chunk.read()) for chunk in part.chunks(where, None))

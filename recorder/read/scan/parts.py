@@ -14,7 +14,16 @@ from recorder.arrays.columns import with_schema
 from recorder.arrays.ipc import decode_rows
 from recorder.base.storage.folder import Folder
 from recorder.catalog.checkpoint import Checkpoint, File
-from recorder.catalog.row_groups import Where, as_read, matching_groups, narrowed, open_listed, read_groups
+from recorder.catalog.row_groups import (
+    ParquetFile,
+    Where,
+    as_read,
+    matching_groups,
+    narrowed,
+    open_file,
+    open_listed,
+    read_groups,
+)
 
 Columns: TypeAlias = Sequence[str] | None
 CHUNK_BYTES = 20 * 2**20
@@ -72,25 +81,46 @@ class FilePart(Part):
         return path
 
     def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
-        file = open_listed(self.folder, self.checkpoint, self.file)
-        names = file.names
-        columns = columns and [name for name in columns if name in names]
-        row_bytes = 8 * len(columns or names)
-        bundles: list[list[tuple[int, int, int]]] = []
-        sizes: list[int] = []
-        for group in matching_groups(file, where):
-            size = file.metadata.row_group(group[0]).num_rows * row_bytes
-            if not bundles or sizes[-1] + size > CHUNK_BYTES:
-                bundles.append([])
-                sizes.append(0)
-            bundles[-1].append(group)
-            sizes[-1] += size
-        chunks = []
-        for bundle, size in zip(bundles, sizes, strict=True):
-            groups, firsts, lasts = zip(*bundle, strict=True)
-            fetch = partial(read_groups, file, groups, where, columns)
-            chunks.append(Chunk(min(firsts), max(lasts), size, fetch, partial(narrowed, where, columns)))
-        return chunks
+        return _file_chunks(open_listed(self.folder, self.checkpoint, self.file), where, columns)
+
+
+@dataclass
+class PublishedPart(Part):
+    """A file that was found in its partition, and not through a checkpoint."""
+
+    folder: Folder
+    path: str
+
+    @classmethod
+    def at(cls, folder: Folder, table: str, path: str) -> "PublishedPart":
+        """A file's name starts with its first and last time."""
+        name = path.rpartition("/")[2]
+        first, last = name.partition(".")[0].split("-")
+        return cls(table, int(first), int(last), folder, path)
+
+    def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
+        return _file_chunks(open_file(self.folder, self.path), where, columns)
+
+
+def _file_chunks(file: ParquetFile, where: Where, columns: Columns) -> list[Chunk]:
+    names = file.names
+    columns = columns and [name for name in columns if name in names]
+    row_bytes = 8 * len(columns or names)
+    bundles: list[list[tuple[int, int, int]]] = []
+    sizes: list[int] = []
+    for group in matching_groups(file, where):
+        size = file.metadata.row_group(group[0]).num_rows * row_bytes
+        if not bundles or sizes[-1] + size > CHUNK_BYTES:
+            bundles.append([])
+            sizes.append(0)
+        bundles[-1].append(group)
+        sizes[-1] += size
+    chunks = []
+    for bundle, size in zip(bundles, sizes, strict=True):
+        groups, firsts, lasts = zip(*bundle, strict=True)
+        fetch = partial(read_groups, file, groups, where, columns)
+        chunks.append(Chunk(min(firsts), max(lasts), size, fetch, partial(narrowed, where, columns)))
+    return chunks
 
 
 @dataclass

@@ -103,7 +103,7 @@ def selection_caveat(index: ArchiveIndex, tables: Sequence[str], selection: Sele
 
 def left_out_aggregates(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
     """Warns where the channel `trades` means single fills that cover only a part of a day."""
-    if "trades" not in tables or "trades" not in map(str.lower, selection.filter.channels or ()):
+    if "trades" not in tables or not selection.filter.names_trades:
         return ""
     any_channel = replace(selection, filter=replace(selection.filter, channels=None))
     names: set[str] = set()
