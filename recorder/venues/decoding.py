@@ -184,10 +184,18 @@ def _decoded_layout(
 
 
 def decode_frames(
-    decoder: Decoder, frames: UndecodedFrames, numbers: Numbers, *, level_texts: bool = False
+    decoder: Decoder,
+    frames: UndecodedFrames,
+    numbers: Numbers,
+    *,
+    level_texts: bool = False,
+    is_wanted: Callable[[Route], bool] | None = None,
 ) -> Decoded:
-    """With `level_texts`, a table that has the venue's checksums gets the column LEVEL_TEXTS too."""
-    return _BatchDecoder(decoder, frames, numbers, level_texts).decode()
+    """With `level_texts`, a table that has the venue's checksums gets the column LEVEL_TEXTS too.
+
+    A frame whose route is not wanted makes no rows.
+    """
+    return _BatchDecoder(decoder, frames, numbers, level_texts).decode(is_wanted)
 
 
 class _SameShape(NamedTuple):
@@ -217,8 +225,12 @@ class _BatchDecoder:
         self._routed: list[tuple[Route, Data, object]] = []
         self._examples: list[Route] = []  # one of each kind of route
 
-    def decode(self) -> Decoded:
+    def decode(self, is_wanted: Callable[[Route], bool] | None) -> Decoded:
         positions = self._route()
+        if is_wanted:
+            keep = [is_wanted(route) for route, _, _ in self._routed]
+            self._routed = list(compress(self._routed, keep))
+            positions = positions[np.array(keep, bool)]
         routes = list(map(itemgetter(0), self._routed))
         kinds = np.fromiter(map(attrgetter("kind"), routes), np.int64, len(routes))
         _, firsts, kinds = np.unique(kinds, return_index=True, return_inverse=True)

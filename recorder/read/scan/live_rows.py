@@ -20,6 +20,11 @@ from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Batch, Decoding, Ended, batches
 from recorder.roll.stitch.trades import NeedsArchive as NeedsArchive
 from recorder.venues import decoder_of, venue_of
+from recorder.venues.schema import BOOK_REACH, GAP_TABLES, OFF_BOOK_TRADES
+from recorder.venues.shapes import Route
+
+# A symbol's frames of these tables are stitched together, whatever their channels.
+_SHARING_IDS = ("trades", OFF_BOOK_TRADES.name)
 
 
 def _look_up(series: Stream, first: int, last: int, *, history_only: bool) -> NoReturn:
@@ -44,6 +49,7 @@ class LiveRows:
         self._selection = selection
         self._compressor = fast_compressor()
         self._is_selected: list[bool] = []  # by stream
+        self._is_wanted: dict[tuple[Stream, str], bool] = {}  # by stream and table
         self._trade_streams = _trade_streams(extents)
         self._stand_ins = selection.filter.stand_ins(self.exchange, self._trade_streams)
 
@@ -74,10 +80,11 @@ class LiveRows:
         new = [entry for entry in entries if entry.ts > after]
         if not new:
             return
+        after = after or new[0].ts - 1  # a new journal has no hours to go through before its first record
         runs: list[DraftRun] = [(entry.ts, entry.conn, entry.kind, entry.payloads) for entry in new]
         origins = {entry.conn: entry.origin for entry in new if entry.origin}
         block = self._compressor.compress(encode_block(runs, after, venue_of(self.exchange).spacing, origins))
-        decoding = Decoding(self._stitcher.numbers)
+        decoding = Decoding(self._stitcher.numbers, is_wanted=self._bears_on_selection)
         segment = self._segment
         stream_id = self._stitcher.stream_id
         for batch in batches(
@@ -104,6 +111,26 @@ class LiveRows:
                 selected = working if all(keep) else kept_rows(working, np.array(keep))
                 table = decoder_of(self.exchange).tables[name]
                 yield WorkingRows(self.exchange, table, self._stitcher.numbers, selected, streams)
+
+    def _bears_on_selection(self, route: Route) -> bool:
+        """Whether a frame can make or change a selected row. The others are not decoded."""
+        if not route.stream.symbol or "symbol" in route.shape.keys:  # its rows name their own symbols
+            return True
+        key = route.stream, route.shape.table.name
+        if key not in self._is_wanted:
+            self._is_wanted[key] = self._needs(*key)
+        return self._is_wanted[key]
+
+    def _needs(self, stream: Stream, table: str) -> bool:
+        affected = {table, *GAP_TABLES}
+        is_selected = self._selects(stream)
+        if table == "books":
+            affected.add(BOOK_REACH.name)
+        if table in _SHARING_IDS:
+            affected.update(_SHARING_IDS)
+            words = self._selection.filter
+            is_selected = words.matches_instrument(self.exchange, stream.market, stream.symbol)
+        return is_selected and not affected.isdisjoint(self._tables)
 
     def _note_trade_streams(self, streams: set[Stream]) -> None:
         if not streams <= self._trade_streams:

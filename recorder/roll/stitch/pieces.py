@@ -15,6 +15,7 @@ from recorder.journal.events import Event, decode_event
 from recorder.roll.stitch.shares import Share
 from recorder.venues import decoder_of
 from recorder.venues.decoding import Decoded, UndecodedFrames, decode_frames
+from recorder.venues.shapes import Route
 
 PIECE_BYTES = 8 * 2**20  # decoding is quickest on what fits the processor's cache
 BATCH_BYTES = 24 * 2**20  # stitching has a cost per stream and batch
@@ -26,6 +27,7 @@ class Decoding:
     progress: Callable[[int], None] | None = None  # is told the journal bytes done
     share: Share | None = None  # only these streams
     level_texts: bool = False  # see `decode_frames`
+    is_wanted: Callable[[Route], bool] | None = None  # likewise
 
 
 @dataclass
@@ -101,7 +103,13 @@ def _decode(
         origins=list(map(origin_of.__getitem__, conn[received].tolist())),
         payloads=list(compress(payloads, received.tolist())),
     )
-    decoded = decode_frames(decoder_of(exchange), frames, decoding.numbers, level_texts=decoding.level_texts)
+    decoded = decode_frames(
+        decoder_of(exchange),
+        frames,
+        decoding.numbers,
+        level_texts=decoding.level_texts,
+        is_wanted=decoding.is_wanted,
+    )
     if share:
         share.require(decoded)
     return Piece(decoded, events, spans, heard, filled, cuts)

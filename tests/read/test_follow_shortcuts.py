@@ -1,4 +1,4 @@
-"""A follower's events, made from the working layout, equal those made from the published rows."""
+"""A follower's shortcuts change no event: it makes them from the working layout, and skips some frames."""
 
 import random
 from collections import Counter
@@ -10,10 +10,16 @@ import trio.testing
 from recorder import Archive
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import FOREVER
+from recorder.journal.blocks import read_blocks
+from recorder.journal.ring import RingEntry
 from recorder.journal.segments import all_segments
 from recorder.read.order.time_merge import Slice, in_replay_order
 from recorder.read.present.event_builder import events_of
+from recorder.read.present.working_events import working_events
+from recorder.read.scan.journal_index import JournalIndex
+from recorder.read.scan.live_rows import LiveRows
 from recorder.read.scan.working_rows import WorkingRows
+from recorder.read.select import Selection, choose_tables
 from recorder.roll.stitch.state import State
 from recorder.roll.stitch.stitcher import Stitcher
 from recorder.roll.stitch.timeline import Decoding, batches
@@ -33,11 +39,16 @@ def data(tmp_path_factory):
     async def record():
         async with open_simulator(rate=0) as sim:
             feeds = [feed(venue, all_channels(venue), ["BTC/USDT", "ETH/USDT"]) for venue in sim]
-            async with capturing(folder, *feeds, feed(sim["bge"], ["percent10"])) as capture:
+            feeds += [
+                feed(sim["bge"], ["percent10"]),
+                feed(sim["binance"], ["aggTrade"], ["BTC/USDT", "SOL/USDT"]),
+                feed(sim["okx"], ["trades", "liquidations"], ["BTC/USDT:USDT", "ETH/USDT:USDT"], "swap"),
+            ]
+            async with capturing(folder, *feeds) as capture:
                 await all_live(capture)
                 await trio.sleep(2)
-                for step in range(12):
-                    if step == 6:
+                for step in range(20):
+                    if step == 10:
                         for venue in sim:
                             venue.cut_all()
                         await trio.sleep(5)
@@ -82,6 +93,38 @@ def test_every_venues_events_are_the_same_both_ways(data, exchange, numbers):
         for event in same_both_ways(piece)
     )
     assert {"trade", "book", "ticker", "gap", "loss"} <= set(kinds)
+
+
+def followed(data, exchange, empty, table=None, **words):
+    """The journal's records as a ring would bring them, twenty runs at a time."""
+    (segment,) = all_segments(LocalFolder(data), exchange)
+    entries = [
+        RingEntry(exchange, ts, conn, kind, block.index.origins.get(conn), payloads)
+        for block in read_blocks((data / segment.path).read_bytes())
+        for ts, conn, kind, payloads in block.runs()
+    ]
+    journal = JournalIndex(LocalFolder(empty), exchange, "float")
+    tables = choose_tables(table, losses=table is None)
+    live = LiveRows(LocalFolder(empty), journal, segment.source, tables, Selection.parse(**words))
+    made = [working_events(live.take(entries[at : at + 20])) for at in range(0, len(entries), 20)]
+    return sorted(repr(event) for events in made for event in events)
+
+
+@pytest.mark.parametrize(
+    ("exchanges", "words"),
+    [
+        (EXCHANGES, {"symbol": "ETH/USDT"}),
+        (["binance", "okx"], {"channel": "trades"}),
+        (["binance"], {"table": "book_reach"}),
+        (["bingx", "bybit"], {"table": "gaps", "channel": "books"}),
+        (["okx"], {"table": "liquidations", "symbol": "ETH/USDT:USDT"}),
+    ],
+)
+def test_the_frames_that_a_follower_skips_would_change_nothing(data, tmp_path, monkeypatch, exchanges, words):
+    skipping = [followed(data, exchange, tmp_path, **words) for exchange in exchanges]
+    monkeypatch.setattr(LiveRows, "_bears_on_selection", lambda rows, route: True)
+    assert skipping == [followed(data, exchange, tmp_path, **words) for exchange in exchanges]
+    assert all(skipping)
 
 
 def test_an_empty_snapshot_is_an_event_and_an_empty_update_is_none(tmp_path):
