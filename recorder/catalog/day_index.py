@@ -7,10 +7,13 @@ The roll keeps it in `index/`. It is derived, and may be missing or out of date:
 its day's checkpoints and segments are as they were.
 """
 
+import logging
+import os
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import cached_property
 
 import msgspec
 
@@ -18,12 +21,14 @@ from recorder.base.errors import RecorderError
 from recorder.base.packed import pack, unpack
 from recorder.base.settings import Numbers
 from recorder.base.storage.folder import Folder, LocalFolder
-from recorder.base.times import FOREVER
+from recorder.base.times import DAY, FOREVER
 from recorder.catalog.checkpoint import Checkpoint, Extent, checkpoints_by_day, partition_of, read_checkpoint
 from recorder.catalog.day_sources import choose_sources
 from recorder.catalog.extents import Extents
 from recorder.catalog.row_groups import Where, matching_groups, open_listed
 from recorder.journal.segments import is_private
+
+log = logging.getLogger(__name__)
 
 VENUE_TIMES = {"trades": "ts_event", "candles": "ts_open"}
 
@@ -31,7 +36,7 @@ VENUE_TIMES = {"trades": "ts_event", "candles": "ts_open"}
 class _Entry(msgspec.Struct, array_like=True, gc=False):
     # A fingerprint of the names of the day's checkpoints and states, which differ at each roll.
     checkpoints: int
-    checkpoint_bytes: int  # compaction changes this, and not the names
+    checkpoint_bytes: int  # compaction and retention change this, and not the names
     segments: int  # a fingerprint of the names of its segments
     segments_changed: int  # the time of their folder; while it stays, they need not be listed
     earliest: dict[str, int]  # by table
@@ -75,6 +80,8 @@ class DayIndex:
         entry = self._saved.days.get(day)
         if entry is None or entry.files is None or entry.numbers != numbers or not self._holds(day, entry):
             return None
+        if entry.checkpoint_bytes != self._checkpoint_bytes(day):
+            return None
         partition = partition_of(self._journal, table, day)
         names = self._folder.names(partition)
         if _fingerprint(names) != entry.files.get(table, _fingerprint([])):
@@ -85,10 +92,10 @@ class DayIndex:
         """The last day changes with every roll, and gets no entry."""
         entries = {}
         extents: Extents | None = None  # decoded once a day has to be read
-        for day, paths in list(checkpoints_by_day(self._journal, self._listing).items())[:-1]:
+        for day, paths in list(self._checkpoint_paths.items())[:-1]:
             with suppress(RecorderError, FileNotFoundError):  # `verify` reports the damage
                 changed = self._segments_changed(day)
-                size = sum(map(self._folder.size, paths))
+                size = self._checkpoint_bytes(day)
                 old = self._saved.days.get(day)
                 if old and old.checkpoint_bytes == size and self._holds(day, old):
                     entries[day] = msgspec.structs.replace(old, segments_changed=changed)
@@ -142,6 +149,9 @@ class DayIndex:
         )
         if not sources.rolled or sources.lacks(FOREVER):
             return None
+        for segment, is_followed in sources.day.segments.items():
+            if (segment.last + 1) % DAY == 0 and not is_followed:  # the next day's journal may yet come
+                return None
         names: dict[str, list[str]] = defaultdict(list)
         for file in checkpoint.files:
             names[file.table].append(file.name)
@@ -157,6 +167,13 @@ class DayIndex:
                 earliest = min([earliest, *(first for _, first, _ in groups)])
         return earliest
 
+    @cached_property
+    def _checkpoint_paths(self) -> dict[str, list[str]]:
+        return checkpoints_by_day(self._journal, self._listing)
+
+    def _checkpoint_bytes(self, day: str) -> int:
+        return sum(map(self._folder.size, self._checkpoint_paths[day]))
+
     def _segment_names(self, day: str) -> list[str]:
         return self._folder.names(f"journal/{self._journal}/{day}")
 
@@ -169,9 +186,13 @@ class DayIndex:
 
 def update_day_index(folder: Folder, journal: str) -> None:
     """Under the roll's lock. A private journal has none, since anyone may read the index."""
-    if not is_private(journal):
+    if is_private(journal):
+        return
+    try:
         DayIndex(folder, journal, folder.names(f"checkpoints/{journal}")).update()
+    except (OSError, RecorderError) as error:
+        log.warning("cannot write the index of %s, so long spans are slower to read: %s", journal, error)
 
 
 def _fingerprint(names: Iterable[str]) -> int:
-    return zlib.crc32("".join(names).encode())
+    return zlib.crc32(os.fsencode("".join(names)))

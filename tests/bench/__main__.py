@@ -27,6 +27,7 @@ SECTIONS = {
     "burst": sockets.burst,
     "paced": sockets.paced,
     "follow": following.followers,
+    "follow-others": following.other_followers,
     "follow-start": following.follower_starts,
     "real-roll": lambda peer: rolling.real_books(CAPTURES),
     "market": lambda peer: market_roll.by_the_commands(),

@@ -72,7 +72,7 @@ class Sender:
                     connection.write(frames.send(time.time_ns() // 10**6))
         return sum(connection.is_open for connection, _, _ in self._streams.values())
 
-    async def send(self, seconds):
+    async def send(self, seconds, tick=TICK):
         # Symbols of one connection are far apart, so that frames do not come in bunches.
         topics = sorted(self._streams, key=lambda topic: hash((topic.symbol[::-1], topic.channel)))
         rounds = max(self._turns.values())
@@ -94,7 +94,7 @@ class Sender:
                 connection.write_now(data := b"".join(frames))
                 self.frames += len(frames)
                 self.bytes += len(data)
-            await trio.sleep(TICK)
+            await trio.sleep(tick)
 
 
 def set_clock(midnight_in):

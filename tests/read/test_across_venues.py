@@ -144,6 +144,9 @@ CALLS = {
         "trades", channel="trades", columns=[*NAMES, "ts_recv", "size"], **names
     ),
     "normalize": lambda archive, **names: archive.load("trades", normalize=True, columns=NAMES, **names),
+    "normalize books": lambda archive, **names: archive.load(
+        "books", symbol="BTC*", normalize=True, columns=NAMES, **names
+    ),
     "scan": lambda archive, **names: (
         archive.scan("trades", channel="trades", **names).to_table(NAMES).to_pandas()
     ),

@@ -102,6 +102,10 @@ def test_tick_and_volume_bars(archive, trades):
     assert 0 < bars.has_gap.sum() < len(bars)
     with pytest.raises(UsageError, match="exactly one of"):
         archive.bars(every="1m", ticks=5)
+    with pytest.raises(UsageError, match="a number above 0"):
+        archive.bars(notional="1e6")
+    with pytest.raises(UsageError, match="a whole number of trades"):
+        archive.bars(ticks=2.5)
 
 
 def test_trades_backfilled_days_later_fall_into_their_own_bars(tmp_path):

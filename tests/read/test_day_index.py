@@ -1,5 +1,6 @@
 """A long span is loaded through the day index, and the rows are those that each day's checkpoint gives."""
 
+import os
 import shutil
 
 import pytest
@@ -8,6 +9,7 @@ from recorder import Archive
 from recorder.base.retention import Retention
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.times import DAY, HOUR, MILLISECOND, day_of
+from recorder.roll import commit
 from recorder.roll.maintenance import maintain
 from recorder.roll.retention import apply_retention
 from tests.harness import binance_books as binance
@@ -114,6 +116,7 @@ def test_a_file_that_is_lost_or_strays_in_changes_no_answer(data):
     before = spot_btc(data)
     lost, _, stray, *_ = sorted(data.glob("parquet/bitget/trades/*/*.parquet"))
     lost.unlink()
+    (sorted(data.glob("parquet/bitget/trades/*"))[4] / os.fsdecode(b"caf\xe9")).touch()
     shutil.copy(stray, stray.with_name(stray.name.replace(".parquet", "copy.parquet")))
     assert spot_btc(data).equals(before)
 
@@ -138,3 +141,32 @@ def test_frames_that_reach_an_indexed_day_are_found_before_and_after_their_roll(
 def test_retention_shows_through_an_index_that_is_older(data, ages, count):
     apply_retention(LocalFolder(data), ages, None, NOON + 3 * DAY)
     assert len(spot_btc(data)) == count
+
+
+def test_a_crash_of_retention_shows_through_it_too(data, monkeypatch):
+    def crash(*arguments, **options):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(commit, "_publish", crash)
+        apply_retention(LocalFolder(data), Retention(journal_age=HOUR, parquet_age=HOUR), None, NOON + DAY)
+    assert len(same_with_and_without_index(data, "trades")) < 53
+
+
+def test_a_day_whose_journal_comes_later_ends_the_loss_at_the_midnight_before_it(tmp_path):
+    data, aside = tmp_path / "data", tmp_path / "aside"
+    record_bitget(data)
+    missing = data / "journal/bitget" / day_of(NOON + 3 * DAY)
+    missing.rename(aside)
+    roll(data)
+    with_hole = same_with_and_without_index(data, "losses")
+    aside.rename(missing)
+    assert len(same_with_and_without_index(data, "losses")) < len(with_hole)
+
+
+def test_an_index_that_cannot_be_written_is_only_a_warning(data, caplog):
+    shutil.rmtree(data / "index")
+    (data / "index").touch()
+    roll(data)
+    assert "cannot write the index of bitget" in caplog.text
+    assert len(spot_btc(data)) == 18

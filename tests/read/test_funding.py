@@ -5,6 +5,7 @@ import pytest
 from recorder import Archive
 from recorder.base.times import DAY, HOUR, MILLISECOND, MINUTE
 from tests.harness import binance_books as binance
+from tests.harness.commands import recorder
 from tests.harness.journals import NOON, Script, roll
 
 MIDNIGHT = NOON - NOON % DAY
@@ -46,3 +47,16 @@ def test_a_settlement_that_is_moved_has_no_row_at_its_old_time(tmp_path):
         (17 * HOUR, 24 * HOUR, 0.03),
     )
     assert settled(tmp_path) == {16: 0.02}
+
+
+def test_an_empty_answer_says_what_the_tickers_lack(tmp_path):
+    record(tmp_path, (15 * HOUR, 16 * HOUR, 0.01))
+    archive = Archive(tmp_path)
+    with pytest.warns(UserWarning, match="tickers have no funding rate whose settlement lies within"):
+        assert archive.funding(settled=True).empty
+    with pytest.warns(UserWarning, match="tickers have no open interest"):
+        assert archive.open_interest().empty
+    with pytest.warns(UserWarning, match="has tickers of binance"):
+        assert archive.open_interest(end=MIDNIGHT).empty
+    failed = recorder("export", "--data", tmp_path, "--table", "open_interest", code=1)
+    assert "tickers have no open interest" in failed.stderr

@@ -46,7 +46,7 @@ def export_command(
     from recorder.base.storage.locations import open_folder
     from recorder.read.export.plan import Export
     from recorder.read.scan.archive_index import ArchiveIndex
-    from recorder.read.scan.unmatched import no_match, unmatched_words
+    from recorder.read.scan.unmatched import unmatched_words
     from recorder.read.select import Selection
 
     selection = Selection.parse(**filters)
@@ -60,7 +60,7 @@ def export_command(
     warnings = export.warnings()
     warn(*warnings)
     if not any(counts) and tables != ["gaps"]:
-        raise RecorderError("nothing was written" if warnings else no_match(index, [], selection))
+        raise RecorderError("nothing was written" if warnings else export.why_empty(words))
     warn(unmatched)
     if out not in (None, "-"):
         parts = sum(map(bool, counts))

@@ -27,14 +27,18 @@ class MarketOptions(TypedDict, total=False):
 class Calls:
     _index: ArchiveIndex
 
-    def _answer(self, rows: pa.Table, tables: Sequence[str], selection: Selection, arrow: bool) -> Rows:
-        self._check(rows, tables, selection)
+    def _answer(
+        self, rows: pa.Table, tables: Sequence[str], selection: Selection, arrow: bool, lack: str = ""
+    ) -> Rows:
+        self._check(rows, tables, selection, lack)
         return rows if arrow else to_pandas(rows)
 
     def _frame(self, rows: pa.Table, tables: Sequence[str], selection: Selection) -> "pd.DataFrame":
         self._check(rows, tables, selection)
         return to_pandas(rows)
 
-    def _check(self, rows: Sized, tables: Sequence[str], selection: Selection) -> None:
-        explain = unmatched_words if len(rows) or only_gaps(tables) else no_match
-        warn_caller(explain(self._index, tables, selection))
+    def _check(self, rows: Sized, tables: Sequence[str], selection: Selection, lack: str = "") -> None:
+        if len(rows) or only_gaps(tables):
+            warn_caller(unmatched_words(self._index, tables, selection))
+        else:
+            warn_caller(no_match(self._index, tables, selection, lack))

@@ -8,8 +8,8 @@ from recorder.base.times import DurationLike
 from recorder.read.archive.calls import Calls, MarketOptions, Rows, Time
 from recorder.read.present.bars import BarSize, trade_bars
 from recorder.read.present.candles import final_candles
-from recorder.read.present.funding import funding_changes, settled_funding
-from recorder.read.present.open_interest import open_interest
+from recorder.read.present.funding import NO_RATE, NO_SETTLEMENT, funding_changes, settled_funding
+from recorder.read.present.open_interest import NO_OPEN_INTEREST, open_interest
 from recorder.read.select import Names, Selection
 
 if TYPE_CHECKING:
@@ -79,7 +79,8 @@ class SeriesCalls(Calls):
         """
         selection = Selection.parse(exchange, symbol, start, end, market, kind=kind)
         read = settled_funding if settled else funding_changes
-        return self._answer(read(self._index, selection), ["tickers"], selection, arrow)
+        lack = NO_SETTLEMENT if settled else NO_RATE
+        return self._answer(read(self._index, selection), ["tickers"], selection, arrow, lack)
 
     @overload
     def open_interest(
@@ -97,4 +98,5 @@ class SeriesCalls(Calls):
     ) -> Rows:  # fmt: skip
         """Each contract's open interest at each change, in the base coin and in the quote."""
         selection = Selection.parse(exchange, symbol, start, end, market, kind=kind)
-        return self._answer(open_interest(self._index, selection), ["tickers"], selection, arrow)
+        rows = open_interest(self._index, selection)
+        return self._answer(rows, ["tickers"], selection, arrow, NO_OPEN_INTEREST)

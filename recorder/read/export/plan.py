@@ -23,7 +23,7 @@ from recorder.read.present.outliers import outlier_warning
 from recorder.read.present.symbol_days import SymbolDay, symbol_days
 from recorder.read.present.tables import table_pieces
 from recorder.read.scan.archive_index import ArchiveIndex, rows_within
-from recorder.read.scan.unmatched import selection_caveat
+from recorder.read.scan.unmatched import no_match, selection_caveat
 from recorder.read.select import Selection, all_tables, choose_table, choose_tables
 from recorder.venues import decoder_of
 from recorder.venues.schema import LIQUIDATIONS
@@ -92,6 +92,12 @@ class Export:
         if tables := [table for table in choose_tables(words) if table in ("trades", "books")]:
             return tables
         raise UsageError(f"{self._layout} holds only trades and books")
+
+    def why_empty(self, words: Sequence[str] | None) -> str:
+        for name in self._plain_tables(words):
+            if name in DERIVED and DERIVED[name].lack:
+                return no_match(self._index, DERIVED[name].sources, self._selection, DERIVED[name].lack)
+        return no_match(self._index, [], self._selection)
 
     def _plain_tables(self, words: Sequence[str] | None) -> list[str]:
         if self._layout not in _PLAIN:

@@ -1,8 +1,10 @@
 """Time, tick, volume and dollar bars, made from trades."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cache, partial
 from itertools import pairwise
+from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +52,12 @@ class BarSize:
     def __post_init__(self) -> None:
         length = None if self.every is None else parse_interval(self.every)
         given = [size for size in (length, self.ticks, self.volume, self.notional) if size is not None]
-        if len(given) != 1 or not given[0] > 0:
+        if not isinstance(self.ticks, Integral | None):
+            raise UsageError(f"`ticks` is a whole number of trades, and not {self.ticks!r}")
+        if len(given) != 1 or not (isinstance(given[0], Real | Decimal) and given[0] > 0):
             raise UsageError(
                 "give exactly one of every='1m', ticks=100, volume=2.5 and notional=1e6, and make it "
-                "more than 0"
+                "a number above 0"
             )
 
 

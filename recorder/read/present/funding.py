@@ -19,6 +19,8 @@ from recorder.read.scan.columns import INSTRUMENT, by_instrument, codes, differs
 from recorder.read.select import Selection
 from recorder.venues.schema import TIMESTAMP
 
+NO_RATE = "no funding rate"
+NO_SETTLEMENT = "no funding rate whose settlement lies within the span and the recording"
 _SHORTEST_PERIOD = HOUR
 _EARLIEST_TURNOVER = 5 * MINUTE  # before a settlement, a venue may already name the next one
 

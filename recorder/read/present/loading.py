@@ -46,6 +46,7 @@ class LoadedTable:
         drops_repeats = options.each_fill_once and has_aggregates(index, selection)
         needed = ["ts_recv", *self._shown]
         if options.normalize:
+            needed = [name for name in needed if name not in SIZE_COLUMNS]  # they replace a venue's own
             needed += [*INSTRUMENT, "price", "size"]
         if drops_repeats:
             needed += [*INSTRUMENT, *ID_COLUMNS]
@@ -77,7 +78,7 @@ class LoadedTable:
                 raise UsageError(
                     f"`normalize` needs a table with price and size, such as trades or books, not {table}"
                 )
-            valid = [*valid, *SIZE_COLUMNS]
+            valid = list(dict.fromkeys([*valid, *SIZE_COLUMNS]))
         if options.columns is None:
             return valid
         chosen = [choose(f"{table} column", word, valid) for word in options.columns]

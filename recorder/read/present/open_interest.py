@@ -18,6 +18,7 @@ from recorder.read.select import Selection
 from recorder.venues import decoder_of
 from recorder.venues.schema import OPEN_INTEREST, OPEN_INTEREST_CONTRACTS
 
+NO_OPEN_INTEREST = "no open interest"
 _OLDEST_PRICE = 5 * MINUTE
 _HEAD = ("ts_recv", "ts_event", *INSTRUMENT)
 _PRICES = ("mark_price", "last")  # the first that a row has counts
@@ -43,7 +44,7 @@ def open_interest(index: ArchiveIndex, selection: Selection) -> pa.Table:
     if lacking:
         warn_caller(
             f"some open interest of {some_of(sorted(lacking))} is null in coins or in the quote, for want of "
-            "a price or of the contract's size; record the mark price beside it"
+            f"the contract's size, or of a mark or last price in the {_OLDEST_PRICE // MINUTE} min before"
         )
     _warn_of_both_sides({name.exchange for name, _ in by_instrument(rows)})
     columns: dict[str, Column] = {name: rows[name] for name in _HEAD}

@@ -20,8 +20,13 @@ def only_gaps(tables: Sequence[str]) -> bool:
     return all(table in GAP_TABLES for table in tables)
 
 
-def no_match(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
-    """Says what there is, for a query that found nothing."""
+def no_match(index: ArchiveIndex, tables: Sequence[str], selection: Selection, lack: str = "") -> str:
+    """Says what there is, for a query that found nothing.
+
+    `lack` is for an answer that is worked out from rows: it says what they lack, if there are any.
+    """
+    if lack and any(_overlaps(extent, selection) for _, extent in index.extents(selection, tables)):
+        return f"nothing matches; the selected {' and '.join(tables)} have {lack}"
     location = index.folder.location
     everything = index.extents(Selection(), {*stream_tables(), *(t for t in tables if t not in GAP_TABLES)})
     if not everything:
@@ -48,6 +53,10 @@ def no_match(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -
     if selection.filter.channels:
         message += f"; its channels are {some_of(sorted({extent.stream.channel for extent in extents}))}"
     return message
+
+
+def _overlaps(extent: Extent, selection: Selection) -> bool:
+    return extent.last >= selection.start and extent.first < selection.end
 
 
 def unmatched_words(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
