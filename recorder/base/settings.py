@@ -1,5 +1,6 @@
 """What holds for the whole Parquet tree."""
 
+from contextlib import suppress
 from typing import Literal, TypeAlias
 
 import msgspec
@@ -35,3 +36,15 @@ def require_numbers(folder: Folder, wanted: Numbers | None) -> None:
             f"the Parquet in {folder.location} has {settings.numbers} numbers; keep to those, or convert it "
             f"with `recorder roll --rebuild --numbers {wanted} --data {folder.location}`"
         )
+
+
+def store_numbers(folder: Folder, numbers: Numbers) -> None:
+    folder.write(SETTINGS, msgspec.json.encode(ArchiveSettings(numbers)))
+
+
+def announce_numbers(folder: Folder, wanted: Numbers | None) -> None:
+    """Store the kind of a new archive at once, so that it is read right before its first roll."""
+    if wanted and read_settings(folder) is None:
+        with suppress(OSError), folder.locked("settings"):  # on a full disk, the first roll stores it
+            if read_settings(folder) is None:
+                store_numbers(folder, wanted)

@@ -2,10 +2,8 @@
 
 from contextlib import ExitStack, suppress
 
-import msgspec
-
 from recorder.base.errors import UsageError
-from recorder.base.settings import SETTINGS, ArchiveSettings, Numbers, read_settings, require_numbers
+from recorder.base.settings import Numbers, read_settings, require_numbers, store_numbers
 from recorder.base.storage.folder import Folder
 from recorder.catalog.checkpoint import DamagedCheckpoint, list_checkpoints
 from recorder.catalog.days import read_day
@@ -24,9 +22,9 @@ def settle_numbers(folder: Folder, wanted: Numbers | None, *, rebuild: bool = Fa
             for journal in folder.names("checkpoints"):
                 rolls.enter_context(rolls_held(folder, journal))  # or retention could delete it meanwhile
                 _require_whole_journal(folder, journal, wanted)
-        settings = ArchiveSettings(wanted or "float")
-        folder.write(SETTINGS, msgspec.json.encode(settings))
-        return settings.numbers
+        numbers = wanted or "float"
+        store_numbers(folder, numbers)
+        return numbers
 
 
 def _require_whole_journal(folder: Folder, journal: str, wanted: Numbers | None) -> None:

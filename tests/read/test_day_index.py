@@ -147,9 +147,11 @@ def test_a_crash_of_retention_shows_through_it_too(data, monkeypatch):
     def crash(*arguments, **options):
         raise KeyboardInterrupt
 
+    apply_retention(LocalFolder(data), Retention(journal_age=HOUR), None, NOON + DAY)
+    roll(data)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(commit, "_publish", crash)
-        apply_retention(LocalFolder(data), Retention(journal_age=HOUR, parquet_age=HOUR), None, NOON + DAY)
+        apply_retention(LocalFolder(data), Retention(parquet_age=HOUR), None, NOON + DAY)
     assert len(same_with_and_without_index(data, "trades")) < 53
 
 

@@ -7,12 +7,14 @@ import threading
 import time
 from collections import defaultdict
 from contextlib import asynccontextmanager
+from decimal import Decimal
 from itertools import islice
 
 import pytest
 import trio
 
 from recorder import Archive, Book, Gap, Loss, OrderBook
+from recorder.arrays.types import DECIMAL
 from recorder.base.times import FOREVER, SECOND
 from recorder.read.order.live import LiveFollower
 from recorder.read.present.event_streams import AsyncEvents, Events
@@ -72,7 +74,7 @@ async def following(data, **options):
             lambda: trio.to_thread.run_sync(follower.run, data, options, abandon_on_cancel=True)
         )
         yield follower
-        follower.end = time.time_ns()
+        follower.end = min(follower.end, time.time_ns())
 
 
 def market(sim):
@@ -138,6 +140,29 @@ async def test_a_follower_of_a_part_equals_its_replay(tmp_path, options):
             await follower.goes_live()
         assert await running.stop() == 0
     assert follower.events == replayed(running.data, follower, **options)
+
+
+@pytest.mark.filterwarnings("ignore:nothing matches")
+async def test_a_follower_from_before_the_first_run_gets_its_decimals_and_a_venue_added_later(tmp_path):
+    (tmp_path / "data").mkdir()
+    start = time.time_ns()
+    batches = Archive(tmp_path / "data").replay_batches(table="trades", start=start, follow=True)
+    async with open_simulator(rate=10) as sim:
+        config = write_config(tmp_path, [feed(sim["bitget"])], numbers="decimal")
+        async with following(tmp_path / "data", start=start) as follower, daemon(config) as running:
+            await follower.goes_live()
+            assert "message_id" not in (await trio.to_thread.run_sync(next, batches))["trades"].column_names
+            write_config(tmp_path, [feed(sim["bitget"]), feed(sim["bge"])], numbers="decimal")
+            running.process.send_signal(signal.SIGHUP)
+            await until(lambda: any(event.exchange == "bge" for event in follower.events))
+            await follower.goes_live()
+            follower.end = time.time_ns()
+            await until(lambda: follower.has_ended)
+            assert await running.stop() == 0
+    assert follower.events == replayed(running.data, follower, start=start)
+    assert isinstance(follower.events[-1].price, Decimal)
+    trades = next(batch["trades"] for batch in batches if "bge" in batch["trades"]["exchange"].to_pylist())
+    assert "message_id" in trades.column_names and trades["price"].type == DECIMAL
 
 
 async def test_a_follower_learns_of_a_crash_at_once_and_its_book_turns_unknown(tmp_path):

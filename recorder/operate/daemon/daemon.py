@@ -16,7 +16,7 @@ from itertools import count
 import trio
 
 from recorder.base.errors import RecorderError, UsageError
-from recorder.base.settings import require_numbers
+from recorder.base.settings import announce_numbers, require_numbers
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Reason
 from recorder.base.times import SECOND
@@ -67,6 +67,7 @@ class Daemon:
         self._one_writer = trio.CapacityLimiter(1)
         self._config_error = ""
         self._counts: dict[str, deque[tuple[float, int]]] = {}
+        self._followers: Followers | None = None
         self._capture: Capture
         self._status: Status
 
@@ -82,6 +83,7 @@ class Daemon:
             trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals,
             self._metrics,
         ):
+            announce_numbers(self._folder, self._config.numbers)
             self._free_disk = shutil.disk_usage(self._folder.root).free
             self._status = self._blank_status()
             self._serve_metrics(self._config)
@@ -89,8 +91,8 @@ class Daemon:
                 async with open_capture(self._config, self._shard) as self._capture:
                     rolling.start_soon(self._run_rolls, rolling.cancel_scope)
                     if HAS_RING and self._shard.count == 1:
-                        followers = Followers(self._folder.root, self._capture.journals)
-                        rolling.start_soon(keep_running, "followers", followers.serve)
+                        self._followers = Followers(self._folder.root, self._capture.journals)
+                        rolling.start_soon(keep_running, "followers", self._followers.serve)
                     signalled = await self._serve(signals, until)
                     statuses = self._capture.status()
                     self._notifier.send("STOPPING=1", "STATUS=stopping")
@@ -153,6 +155,8 @@ class Daemon:
             check_plan(config.feeds, self._shard)
             self._serve_metrics(config)
             await self._capture.reconfigure(config)
+            if self._followers:
+                self._followers.note_new_journals()
         except Exception as error:  # whatever it is, a reload must not end the recording
             self._config_error = str(error)
             log.error("reload refused, and the old config runs on: %s", error)

@@ -24,7 +24,8 @@ class Followers:
         self._path = root / SOCKET_PATH
         self._journals = journals
         self._ring: RingWriter | None = None
-        self._count = 0
+        self._tapped: set[str] = set()  # the journals in the ring
+        self._waits: set[trio.CancelScope] = set()  # one for each follower
 
     async def serve(self) -> None:
         with trio.socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
@@ -42,6 +43,13 @@ class Followers:
                 with suppress(OSError):
                     self._path.unlink()
 
+    def note_new_journals(self) -> None:
+        """Before their first record. The followers are sent away, and so join a ring that has those too."""
+        if self._ring and self._tapped != {journal.name for journal in self._public()}:
+            self._close_ring()
+            for wait in self._waits:
+                wait.cancel()
+
     async def _listen(self, listener: trio.socket.SocketType) -> None:
         self._path.unlink(missing_ok=True)  # left by a daemon that was killed
         with short_path(self._path) as address:
@@ -52,15 +60,16 @@ class Followers:
         listener.listen()
 
     async def _serve_follower(self, follower: trio.socket.SocketType) -> None:
-        self._count += 1
+        wait = trio.CancelScope()
+        self._waits.add(wait)
         try:
-            with suppress(OSError):
-                if self._count <= MOST_FOLLOWERS:
+            with wait, suppress(OSError):
+                if len(self._waits) <= MOST_FOLLOWERS:
                     await self._greet(follower)
                     await follower.recv(1)  # it sends nothing, so this waits until it leaves
         finally:
-            self._count -= 1
-            if not self._count:
+            self._waits.remove(wait)
+            if not self._waits:
                 self._close_ring()
             with follower, suppress(OSError), trio.move_on_after(0.1, shield=True):
                 await follower.send(FAREWELL)
@@ -68,6 +77,7 @@ class Followers:
     async def _greet(self, follower: trio.socket.SocketType) -> None:
         ring = self._ring = self._ring or RingWriter()
         places = {journal.name: journal.tap(partial(ring.write, journal.name)) for journal in self._public()}
+        self._tapped = set(places)
         greeting = msgspec.json.encode(Greeting(ring.position, places))
         descriptor = (socket.SOL_SOCKET, socket.SCM_RIGHTS, array.array("i", [ring.descriptor]))
         await follower.sendmsg([greeting], [descriptor])

@@ -1,7 +1,8 @@
 """One symbol's streams: what the daemon says of them, and what the archive holds of them today."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from operator import attrgetter
 
 import msgspec
 
@@ -9,9 +10,10 @@ from recorder.base.errors import UsageError
 from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Reason, Stream
 from recorder.base.times import FOREVER, day_of
+from recorder.journal.segments import exchange_of
 from recorder.operate.daemon.status import Status
 from recorder.read.scan.archive_index import ArchiveIndex, selected_extents
-from recorder.read.scan.journal_index import DayContents
+from recorder.read.scan.journal_index import JournalIndex
 from recorder.read.scan.unmatched import unmatched_words
 from recorder.read.select import Selection, stream_tables
 
@@ -43,17 +45,24 @@ class SymbolStatus:
             state = "live" if exchange in recorded else Reason.NOT_RUNNING
             return found.setdefault((exchange, stream), StreamStatus(exchange, *stream, state))
 
-        for day, contents in self._last_days():
-            for extent in selected_extents(contents, stream_tables(), selection):
-                status = status_of(contents.exchange, extent.stream)
-                status.last_row = max(status.last_row, extent.last)
-                if day == day_of(time.time_ns()):
-                    status.rows += extent.rows
-            for gap in contents.open_gaps:
-                if selection.matches(contents.exchange, gap.stream):
-                    status = status_of(contents.exchange, gap.stream)
-                    status.state = gap.reason
-                    status.detail = gap.detail
+        for journal in self._index.journals(selection, stream_tables()):
+            exchange = exchange_of(journal.name)
+            last_rows = self._last_rows_before(journal)
+            for stream in _subscribed(self._index, journal):
+                if selection.matches(exchange, stream):
+                    status_of(exchange, stream).last_row = last_rows.get(stream, 0)
+            for day in journal.days()[-1:]:
+                contents = self._index.contents(journal, day, FOREVER)
+                for extent in selected_extents(contents, stream_tables(), selection):
+                    status = status_of(exchange, extent.stream)
+                    status.last_row = max(status.last_row, extent.last)
+                    if day == day_of(time.time_ns()):
+                        status.rows += extent.rows
+                for gap in contents.open_gaps:
+                    if selection.matches(exchange, gap.stream):
+                        status = status_of(exchange, gap.stream)
+                        status.state = gap.reason
+                        status.detail = gap.detail
         for feed in (feed for daemon in daemons for feed in daemon.feeds):
             for fault in feed.faults:
                 for stream in fault.streams:
@@ -68,7 +77,16 @@ class SymbolStatus:
             )
         return [found[key] for key in sorted(found)]
 
-    def _last_days(self) -> Iterator[tuple[str, DayContents]]:
-        for journal in self._index.journals(self._selection, stream_tables()):
-            for day in journal.days()[-1:]:
-                yield day, self._index.contents(journal, day, FOREVER)
+    def _last_rows_before(self, journal: JournalIndex) -> dict[Stream, int]:
+        """The time of each stream's last row on the day before the journal's last."""
+        for day in journal.days()[-2:-1]:
+            contents = self._index.contents(journal, day, FOREVER, self._selection.filter)
+            extents = selected_extents(contents, stream_tables(), self._selection)
+            return {extent.stream: extent.last for extent in sorted(extents, key=attrgetter("last"))}
+        return {}
+
+
+def _subscribed(index: ArchiveIndex, journal: JournalIndex) -> list[Stream]:
+    """Also those that have had no row yet."""
+    state, _ = index.retrying(journal.newest_state)
+    return [state.streams[stream] for stream, coverage in state.coverage.items() if coverage.live]

@@ -58,28 +58,33 @@ def instant_page(index: ArchiveIndex, query: Query) -> dict[str, object]:
     with_books = [name for name, extents in instruments if any(extent.table == "books" for extent in extents)]
     before: deque[RawFrame] = deque(maxlen=_FRAMES)
     after: list[RawFrame] = []
-    for frame in (frame for batch in raw_frames(index.folder, selection, None) for frame in batch):
+    for frame in (
+        frame for batch in raw_frames(index.folder, selection, None, warns=False) for frame in batch
+    ):
         if frame.ts_recv <= at:
             before.append(frame)
         elif len(after) < _FRAMES:
             after.append(frame)
         else:
             break
+    ladders = [_ladder(index, selection, name, at) for name in with_books]
+    known = [ladder.name for ladder in ladders if ladder.book is not None]
     return {
         "at": at,
-        "ladders": [_ladder(index, selection, name, at) for name in with_books],
+        "ladders": ladders,
         "before": list(before),
         "after": after,
         "has_journal": bool(index.folder.names("journal")),
         "second": SECOND,
-        "python": python_for(index, *(_book_call(name, at) for name in with_books)),
+        "python": python_for(index, *(_book_call(name, at, known) for name in known)),
         "command": command_for(index, "replay", query, selection, "--raw"),
     }
 
 
-def _book_call(name: InstrumentName, at: int) -> str:
+def _book_call(name: InstrumentName, at: int, among: list[InstrumentName]) -> str:
     arguments = f"{name.exchange!r}, {name.symbol!r}, {time_text(at)!r}, market={name.market!r}"
-    variable = re.sub(r"\W", "_", f"{name.exchange}_{name.market}")
+    shares_market = sum(other[:2] == name[:2] for other in among) > 1
+    variable = re.sub(r"\W", "_", "_".join(name if shares_market else name[:2])).lower()
     return f"{variable} = archive.book_at({arguments})"
 
 

@@ -10,12 +10,13 @@ import pyarrow as pa
 from recorder.arrays.columns import python_values
 from recorder.base.times import FOREVER, HOUR, SECOND, day_of
 from recorder.journal.ring import FAREWELL, Overtaken, RingEntry, RingReader
-from recorder.journal.segments import Segment
+from recorder.journal.segments import Segment, exchange_of
 from recorder.read.order.time_merge import Key, Slice, by_time, in_replay_order, slices
 from recorder.read.scan.archive_index import ArchiveIndex
 from recorder.read.scan.live_rows import LiveRows, NeedsArchive
 from recorder.read.scan.working_rows import WorkingRows
 from recorder.read.select import Selection
+from recorder.venues import decoder_of
 from recorder.venues.schema import BOOK_REACH
 
 POLL_SECONDS = 0.2  # the longest time between two slices, which may be empty
@@ -36,7 +37,9 @@ class LiveFollower:
         ring: RingReader,
     ) -> None:
         self._index = index
-        self._tables = [*tables, BOOK_REACH.name] if "books" in tables else tables
+        self._tables = list(tables)
+        if "books" in tables and BOOK_REACH.name not in tables:
+            self._tables.append(BOOK_REACH.name)
         self._selection = selection
         self._cursors = cursors
         self._ring = ring
@@ -77,10 +80,10 @@ class LiveFollower:
     def _join(self) -> bool:
         """Reads the journals up to where the ring begins."""
         folder = self._index.folder
-        for journal in self._index.journals(self._selection, self._tables):
-            place = self._ring.journals.get(journal.name)
-            if place is None:
+        for name, place in self._ring.journals.items():
+            if not self._is_selected(name):
                 continue
+            journal = self._index.journal(name)
             for _ in range(_DISK_LOOKS):
                 live = LiveRows(folder, journal, place.source, self._tables, self._selection)
                 if live.through >= place.after:
@@ -90,7 +93,7 @@ class LiveFollower:
                 return False
             if live.waiting_since() < FOREVER:  # the journal could give that frame too, a moment later
                 return False
-            self._live[journal.name] = live
+            self._live[name] = live
         for name, live in self._live.items():
             start = self._cursors.get(name, self._selection.start)
             if start > live.through:
@@ -100,6 +103,13 @@ class LiveFollower:
                 for key, rows in piece.tables.items():
                     self._pending[key].append(rows)
         return bool(self._live)
+
+    def _is_selected(self, journal: str) -> bool:
+        exchange = exchange_of(journal)
+        if exchange not in self._selection.exchanges:
+            return False
+        tables = decoder_of(exchange).tables.values()
+        return any(table.name in self._tables and table.journal(exchange) == journal for table in tables)
 
     def _has_other_writers(self) -> bool:
         """Whether a selected journal grows by records that are not in the ring, such as a backfill's."""

@@ -62,7 +62,12 @@ def _is_selected(selection: Selection, exchange: str, stream: Stream) -> bool:
 
 
 def raw_frames(
-    folder: Folder, selection: Selection, tables: Collection[str] | None, *, follow: bool = False
+    folder: Folder,
+    selection: Selection,
+    tables: Collection[str] | None,
+    *,
+    follow: bool = False,
+    warns: bool = True,
 ) -> Iterator[list[RawFrame]]:
     """With a filter on streams or tables, frames that belong to no stream are left out."""
     filtered = tables is not None or selection.is_filtered
@@ -94,8 +99,9 @@ def raw_frames(
         while batch := list(islice(merged, 1024)):
             yield batch
         if end == selection.end:
-            for word in sorted(unheard):
-                log.warning("nothing matches the symbol %r", word)
+            if warns:
+                for word in sorted(unheard):
+                    log.warning("nothing matches the symbol %r", word)
             return
         time.sleep(POLL_SECONDS)
 

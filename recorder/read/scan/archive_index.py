@@ -1,7 +1,7 @@
 """Finds the parts of an archive that a selection needs, across its journals and days."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -31,10 +31,15 @@ class ArchiveIndex:
         """A follower gives its start as `needed_from`. Earlier rows may be missing: see `roll.interim`."""
         self.folder = folder
         self._needed_from = needed_from
-        settings = read_settings(folder)
-        self.numbers: Numbers = settings.numbers if settings else bare_numbers(folder)
+        self._numbers = _settled_numbers(folder)
         self.on_rows_read: Callable[[int], None] = lambda count: None  # for a progress bar
         self._journals: dict[str, JournalIndex] = {}
+
+    @property
+    def numbers(self) -> Numbers:
+        """A follower may start before the daemon that decides it."""
+        self._numbers = self._numbers or _settled_numbers(self.folder)
+        return self._numbers or "float"
 
     @property
     def number_type(self) -> pa.DataType:
@@ -51,18 +56,23 @@ class ArchiveIndex:
             for table in decoder_of(exchange).tables.values()
             if table.name in tables
         )
-        for journal in names.keys() - self._journals.keys():
-            new = JournalIndex(self.folder, journal, self.numbers, self._needed_from)
-            self._journals.setdefault(journal, new)
-        return [self._journals[journal] for journal in names]
+        return list(map(self.journal, names))
+
+    def journal(self, name: str) -> JournalIndex:
+        """It need not be on the disk yet."""
+        if name not in self._journals:
+            self._journals.setdefault(name, JournalIndex(self.folder, name, self.numbers, self._needed_from))
+        return self._journals[name]
 
     def interim_at(self, exchange: str) -> int:
         """The time of the interim state that stands for the rows before it, or 0."""
         return self._journals[exchange].interim_at if exchange in self._journals else 0
 
-    def schema(self, table: str, selection: Selection, *, coded: bool = False) -> pa.Schema:
-        """The columns of all the selected exchanges, whether or not they have rows."""
-        for exchanges in (self.exchanges(selection), selection.exchanges, EXCHANGES):
+    def schema(
+        self, table: str, selection: Selection, *, coded: bool = False, present: Sequence[str] = ()
+    ) -> pa.Schema:
+        """The columns of the selected exchanges that the archive has, or of those `present`, rows or not."""
+        for exchanges in (present or self.exchanges(selection), selection.exchanges, EXCHANGES):
             if found := [t for e in exchanges for t in decoder_of(e).tables.values() if t.name == table]:
                 break
         schema = pa.unify_schemas([own.arrow(self.numbers) for own in found])
@@ -98,6 +108,16 @@ class ArchiveIndex:
                     extents.include(extent)
             found += [(exchange_of(journal.name), extent) for extent in extents.listed()]
         return found
+
+
+def _settled_numbers(folder: Folder) -> Numbers | None:
+    """None while the folder is empty."""
+    if settings := read_settings(folder):
+        return settings.numbers
+    if not (folder.names("journal") or folder.names("parquet")):
+        return None
+    settings = read_settings(folder)  # a daemon that has just started stores them before its journal
+    return settings.numbers if settings else bare_numbers(folder)
 
 
 def days_of(journal: JournalIndex, selection: Selection) -> list[str]:

@@ -27,6 +27,12 @@ class Leader(msgspec.Struct):
         self.ts = ts
         self.mark = mark
 
+    def lead_alone(self, conn: int, ts: int, mark: Position, digest: int) -> None:
+        """With the last of its frames, which a connection that subscribes next may be sent again."""
+        self.lead(conn, ts, mark)
+        self.recent = [digest]
+        self.latest = {conn: digest}
+
     def admit(
         self, conn: int, ts: int, mark: Position, digest: int, *, unopposed: bool, leader_gone: bool
     ) -> bool:

@@ -1,6 +1,7 @@
 """Finds the whole books, tickers and candles of a batch that repeat those of another connection."""
 
 import zlib
+from collections.abc import Collection
 from functools import cached_property
 from itertools import pairwise
 
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 
 from recorder.arrays.columns import column, floats, has_column, integers
 from recorder.arrays.groups import Groups, runs
-from recorder.arrays.levels import levels_of
+from recorder.arrays.levels import levels_of, taken
 from recorder.arrays.types import Indices
 from recorder.roll.stitch.leader import Leader, Position
 from recorder.roll.stitch.state import State
@@ -40,22 +41,7 @@ class CopySelector:
 
     @cached_property
     def _contents(self) -> list[bytes]:
-        table = self._table
-        texts = [
-            column(table, name).cast(pa.string()) for name in table.column_names if name not in self._ignored
-        ]
-        joined = pc.call_function(
-            "binary_join_element_wise", [*texts, "|"], pc.JoinOptions(null_handling="replace")
-        )
-        contents: list[bytes] = joined.cast(pa.binary()).to_numpy(zero_copy_only=False).tolist()
-        if "levels" in table.column_names:
-            bounds, fields = levels_of(table)
-            levels = np.column_stack(
-                [fields[name].cast(pa.float64()).to_numpy() for name in ("price", "size")]
-            )
-            spans = zip(contents, pairwise(bounds.tolist()), strict=True)
-            contents = [head + levels[start:end].tobytes() for head, (start, end) in spans]
-        return contents
+        return _frame_contents(self._table, self._ignored)
 
     def repeats(self, rows: Indices) -> list[int]:
         """Those of `rows` that repeat. Only a stream with several connections is looked at frame by frame."""
@@ -65,12 +51,13 @@ class CopySelector:
         last = frames.rows[frames.ends - 1]
         backfills = {conn for conn, record in state.connections.items() if record.backfill}
         repeats = []
-        for (stream, start, end), is_single, conn, ts, mark in zip(
+        for (stream, start, end), is_single, conn, ts, mark, content in zip(
             frames.spans(),
             frames.all_after_first(conns[1:] == conns[:-1]).tolist(),
             self._conns[last].tolist(),
             self._ts[last].tolist(),
             zip(*(marks[last].tolist() for marks in self._marks), strict=True),
+            _frame_contents(taken(self._table, last), self._ignored),
             strict=True,
         ):
             choice = state.leaders.get(stream) or state.leaders.setdefault(stream, Leader())
@@ -79,9 +66,7 @@ class CopySelector:
             if not (is_single and is_alone and (coverage is None or len(coverage.wanted) < 2)):
                 repeats += self._contested(choice, frames.rows[start:end], backfills)
             elif conn not in backfills:
-                choice.lead(conn, ts, mark)
-                choice.recent = []
-                choice.latest = {}
+                choice.lead_alone(conn, ts, mark, zlib.crc32(content))
         return repeats
 
     def _contested(self, choice: Leader, rows: Indices, backfills: set[int]) -> list[int]:
@@ -105,3 +90,18 @@ class CopySelector:
                 repeats += frame
         choice.latest = {conn: digest for conn, digest in choice.latest.items() if state.is_open(conn)}
         return repeats
+
+
+def _frame_contents(table: pa.Table, ignored: Collection[str]) -> list[bytes]:
+    """For each row, bytes that are equal where two rows say the same."""
+    texts = [column(table, name).cast(pa.string()) for name in table.column_names if name not in ignored]
+    joined = pc.call_function(
+        "binary_join_element_wise", [*texts, "|"], pc.JoinOptions(null_handling="replace")
+    )
+    contents: list[bytes] = joined.cast(pa.binary()).to_numpy(zero_copy_only=False).tolist()
+    if "levels" in table.column_names:
+        bounds, fields = levels_of(table)
+        levels = np.column_stack([fields[name].cast(pa.float64()).to_numpy() for name in ("price", "size")])
+        spans = zip(contents, pairwise(bounds.tolist()), strict=True)
+        contents = [head + levels[start:end].tobytes() for head, (start, end) in spans]
+    return contents

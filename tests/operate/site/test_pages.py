@@ -61,6 +61,7 @@ def test_an_instant_inside_a_gap_has_no_book(site, history):
     lost_at = next(ts for ts, book in history.truth["BTCUSDT"] if book is None)
     markup = page(site, f"/instant?symbol=BTCUSDT&at={lost_at + 5 * SECOND}")
     assert 'class="ladder"' not in markup and "disconnect" in text_of(markup)
+    assert "book_at" not in block_of(markup, "python")
 
 
 def test_the_python_and_the_command_give_what_is_shown(site, history, tmp_path):

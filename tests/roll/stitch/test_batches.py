@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from recorder.base.storage.folder import LocalFolder
+from recorder.base.times import MILLISECOND, SECOND
 from recorder.journal import packing
 from recorder.roll import workers
 from recorder.roll.maintenance import maintain
@@ -13,7 +14,7 @@ from recorder.roll.roller import Roller
 from recorder.roll.stitch import pieces, timeline
 from recorder.roll.workers import Pool
 from tests.harness import frames
-from tests.harness.journals import Script, every_table, roll, table
+from tests.harness.journals import NOON, Script, every_table, roll, table
 
 SYMBOLS = [f"S{number}USDT" for number in range(30)]
 
@@ -38,3 +39,16 @@ def test_brief_crossings_give_the_same_gaps_after_packing_and_in_shares(tmp_path
     with ThreadPoolExecutor(1) as pool:  # another process would not have the small sizes
         Roller(LocalFolder(packed), "bitget", "float").roll(rebuild=True, workers=Pool(pool, shares))
     assert every_table(packed) == every_table(data)
+
+
+@pytest.mark.parametrize("is_rolled_between", [False, True])
+def test_a_ticker_that_a_second_connection_is_sent_on_subscribing_lands_once(tmp_path, is_rolled_between):
+    with Script(tmp_path, every=SECOND) as script:
+        script.send(frames.bitget_ticker(5))
+        script.now = NOON + SECOND + MILLISECOND
+        script.flush()
+        if is_rolled_between:
+            assert roll(tmp_path)[0].rows
+        script.send(frames.bitget_ticker(5), conn=script.connect())
+    roll(tmp_path)
+    assert len(table(tmp_path, "bitget", "tickers")) == 1
