@@ -43,7 +43,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-SLOWEST_FIRST = ["months", "daemon", "store", "capture", "roll", "read", "cli", "docs", "serve"]
+SLOWEST_FIRST = ["months", "daemon", "venues", "binance", "capture", "roll", "serve", "read", "cli", "docs"]
 
 
 def pytest_collection_modifyitems(items):
