@@ -65,6 +65,13 @@ def python_values(table: pa.Table, name: str) -> list[Any]:
     return table.column(name).to_pylist()
 
 
+def plain_values(array: Array) -> list[Any]:
+    """As `to_pylist`, with times as integers."""
+    if isinstance(array.type, pa.TimestampType):
+        return array.view(pa.int64()).to_pylist()
+    return array.to_pylist()
+
+
 def has_column(table: pa.Table, name: str) -> bool:
     return table.schema.get_field_index(name) >= 0
 

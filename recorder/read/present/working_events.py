@@ -13,14 +13,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from recorder.arrays.columns import column, python_values
+from recorder.arrays.columns import column, plain_values, python_values
 from recorder.arrays.levels import levels_of
 from recorder.arrays.types import Array
 from recorder.base.streams import Stream
 from recorder.base.text import plain
 from recorder.read.present.events import Event, event_class
 from recorder.read.scan.working_rows import WorkingRows
-from recorder.venues.schema import IDENTITY, TIMESTAMP, Table
+from recorder.venues.schema import IDENTITY, Table
 
 _time = attrgetter("ts_recv")
 
@@ -78,9 +78,7 @@ def _sides(books: pa.Table) -> tuple[list[object], list[object]]:
 
 
 def _event_values(array: Array) -> list[Any]:
-    kind = array.type
-    if kind == TIMESTAMP:
-        return array.view(pa.int64()).to_pylist()
-    if isinstance(kind, pa.Decimal128Type):
-        return [None if value is None else Decimal(plain(value)) for value in array.to_pylist()]
-    return array.to_pylist()
+    values = plain_values(array)
+    if isinstance(array.type, pa.Decimal128Type):
+        return [None if value is None else Decimal(plain(value)) for value in values]
+    return values

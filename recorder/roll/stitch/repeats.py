@@ -5,11 +5,11 @@ from collections.abc import Collection
 from functools import cached_property
 from itertools import pairwise
 
+import msgspec
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from recorder.arrays.columns import column, floats, has_column, integers
+from recorder.arrays.columns import as_type, column, floats, has_column, integers, plain_values
 from recorder.arrays.groups import Groups, runs
 from recorder.arrays.levels import levels_of, taken
 from recorder.arrays.types import Indices
@@ -17,6 +17,7 @@ from recorder.roll.stitch.leader import Leader, Position
 from recorder.roll.stitch.state import State
 
 _PER_SEND = ("ts_recv", "conn", "stream", "ts_sent", "event_id", "message_id", "is_history", "levels")
+_WORTH_TAKING = 100  # rows; of fewer, it is quicker to digest all than to pick some out
 
 
 class CopySelector:
@@ -40,8 +41,13 @@ class CopySelector:
         return int(sequence[row]), int(time[row]), float(volume[row])
 
     @cached_property
-    def _contents(self) -> list[bytes]:
-        return _frame_contents(self._table, self._ignored)
+    def _all_digests(self) -> list[int]:
+        return _digests(self._table, self._ignored)
+
+    def _digests_of(self, rows: Indices) -> list[int]:
+        if self._table.num_rows > _WORTH_TAKING:
+            return _digests(taken(self._table, rows), self._ignored)
+        return [self._all_digests[row] for row in rows.tolist()]
 
     def repeats(self, rows: Indices) -> list[int]:
         """Those of `rows` that repeat. Only a stream with several connections is looked at frame by frame."""
@@ -51,13 +57,13 @@ class CopySelector:
         last = frames.rows[frames.ends - 1]
         backfills = {conn for conn, record in state.connections.items() if record.backfill}
         repeats = []
-        for (stream, start, end), is_single, conn, ts, mark, content in zip(
+        for (stream, start, end), is_single, conn, ts, mark, digest in zip(
             frames.spans(),
             frames.all_after_first(conns[1:] == conns[:-1]).tolist(),
             self._conns[last].tolist(),
             self._ts[last].tolist(),
             zip(*(marks[last].tolist() for marks in self._marks), strict=True),
-            _frame_contents(taken(self._table, last), self._ignored),
+            self._digests_of(last),
             strict=True,
         ):
             choice = state.leaders.get(stream) or state.leaders.setdefault(stream, Leader())
@@ -66,7 +72,7 @@ class CopySelector:
             if not (is_single and is_alone and (coverage is None or len(coverage.wanted) < 2)):
                 repeats += self._contested(choice, frames.rows[start:end], backfills)
             elif conn not in backfills:
-                choice.lead_alone(conn, ts, mark, zlib.crc32(content))
+                choice.lead_alone(conn, ts, mark, digest)
         return repeats
 
     def _contested(self, choice: Leader, rows: Indices, backfills: set[int]) -> list[int]:
@@ -83,7 +89,7 @@ class CopySelector:
                 conn,
                 ts,
                 self._mark(frame[-1]),
-                zlib.crc32(self._contents[frame[-1]]),
+                self._all_digests[frame[-1]],
                 unopposed=not state.overlapped(leader, conn),
                 leader_gone=state.closed_at(leader) <= ts,
             ):
@@ -92,16 +98,13 @@ class CopySelector:
         return repeats
 
 
-def _frame_contents(table: pa.Table, ignored: Collection[str]) -> list[bytes]:
-    """For each row, bytes that are equal where two rows say the same."""
-    texts = [column(table, name).cast(pa.string()) for name in table.column_names if name not in ignored]
-    joined = pc.call_function(
-        "binary_join_element_wise", [*texts, "|"], pc.JoinOptions(null_handling="replace")
-    )
-    contents: list[bytes] = joined.cast(pa.binary()).to_numpy(zero_copy_only=False).tolist()
-    if "levels" in table.column_names:
-        bounds, fields = levels_of(table)
-        levels = np.column_stack([fields[name].cast(pa.float64()).to_numpy() for name in ("price", "size")])
-        spans = zip(contents, pairwise(bounds.tolist()), strict=True)
-        contents = [head + levels[start:end].tobytes() for head, (start, end) in spans]
-    return contents
+def _digests(table: pa.Table, ignored: Collection[str]) -> list[int]:
+    """For each row, a number that is equal where two rows say the same."""
+    columns = [plain_values(column(table, name)) for name in table.column_names if name not in ignored]
+    digests = [zlib.crc32(msgspec.msgpack.encode(row)) for row in zip(*columns, strict=True)]
+    if not has_column(table, "levels"):
+        return digests
+    bounds, fields = levels_of(table)
+    levels = np.column_stack([as_type(fields[name], pa.float64()).to_numpy() for name in ("price", "size")])
+    spans = zip(digests, pairwise(bounds.tolist()), strict=True)
+    return [zlib.crc32(levels[start:end].tobytes(), digest) for digest, (start, end) in spans]
