@@ -1,5 +1,7 @@
 """For `replay(depth=)`: each book's frames, turned into snapshots of its best levels."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyarrow as pa
 
@@ -9,11 +11,11 @@ from recorder.arrays.types import Array, Flags
 from recorder.base.streams import Stream
 from recorder.book import array_book
 from recorder.book.array_book import SIZE
-from recorder.read.order.time_merge import by_time
 from recorder.read.present.book_changes import repeats_book
-from recorder.read.present.book_frames import BookFrames, split_by_stream
+from recorder.read.present.book_frames import BookFrames
 from recorder.read.present.book_reach import ReachFinder
 from recorder.read.present.book_steps import BookFollower, ChangeFilter, Steps, require_depth
+from recorder.read.scan.columns import stream_rows
 
 _SIDES = pa.array(["ask", "bid"])
 
@@ -29,19 +31,28 @@ class BestFrames:
 
     def rows(self, exchange: str, rows: pa.Table, reaches: ReachFinder) -> pa.Table:
         """Of the books table, in order of time."""
+        frames = BookFrames.of_rows(rows, reaches)
         parts = []
-        for stream, frames in split_by_stream(rows, reaches):
-            if (exchange, stream) not in self._books:
-                self._books[exchange, stream] = BookFollower(self._depth), ChangeFilter()
-            follower, changes = self._books[exchange, stream]
-            # A gap makes an `OrderBook` forget, so the snapshot after it must come out, changed or not.
-            may_end_gap: Flags = frames.is_snapshot & ~repeats_book(frames)
-            for steps in follower.follow(frames):
-                if not self._beyond_reach:
-                    steps.hide_beyond_reach(needs_both_sides=True)
-                is_due = changes.changes(steps) | (may_end_gap[steps.frame] & steps.is_known)
-                parts.append(_snapshot_rows(frames, steps.take(np.flatnonzero(is_due))))
-        return by_time(pa.concat_tables(parts))[1]
+        for stream, own in stream_rows(frames.heads):
+            for steps in self._due_steps(exchange, stream, frames.take(own)):
+                steps.frame = own[steps.frame]
+                parts.append(steps)
+        steps = Steps.joined(parts)
+        if (steps.ts[1:] < steps.ts[:-1]).any():
+            steps = steps.take(np.argsort(steps.ts, kind="stable"))
+        return _snapshot_rows(frames, steps)
+
+    def _due_steps(self, exchange: str, stream: Stream, frames: BookFrames) -> Iterator[Steps]:
+        if (exchange, stream) not in self._books:
+            self._books[exchange, stream] = BookFollower(self._depth), ChangeFilter()
+        follower, changes = self._books[exchange, stream]
+        # A gap makes an `OrderBook` forget, so the snapshot after it must come out, changed or not.
+        may_end_gap: Flags = frames.is_snapshot & ~repeats_book(frames)
+        for steps in follower.follow(frames):
+            if not self._beyond_reach:
+                steps.hide_beyond_reach(needs_both_sides=True)
+            is_due = changes.changes(steps) | (may_end_gap[steps.frame] & steps.is_known)
+            yield steps.take(np.flatnonzero(is_due))
 
 
 def _snapshot_rows(frames: BookFrames, steps: Steps) -> pa.Table:

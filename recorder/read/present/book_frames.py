@@ -1,7 +1,8 @@
-"""One stream's rows of the `books` table, as frames of array levels."""
+"""Rows of the `books` table, as frames of array levels."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -44,11 +45,27 @@ class BookFrames:
         return len(self.ts)
 
     @classmethod
-    def of_rows(cls, rows: pa.Table, reaches: ReachFinder | None, stream: Stream) -> "BookFrames":
+    def of_rows(
+        cls, rows: pa.Table, reaches: ReachFinder | None, stream: Stream | None = None
+    ) -> "BookFrames":
+        """`stream` is that of rows that do not name it."""
         bounds = frame_bounds(rows)
         heads = taken(rows.drop_columns(list(_LEVEL_COLUMNS)), bounds[:-1])
         edges = reaches.edges(rows, bounds, stream) if reaches else {}
         return cls(heads, bounds, row_levels(rows), edges)
+
+    def take(self, frames: Indices) -> "BookFrames":
+        """Some of the frames, in order, with only the heads that a book is made from."""
+        if len(frames) == len(self):
+            return self
+        edges = {}
+        if self.edges:
+            edges = {at: self.edges[frame] for at, frame in enumerate(frames.tolist()) if frame in self.edges}
+        return BookFrames(self._book_heads.take(frames), *self.levels_of(frames), edges)
+
+    @cached_property
+    def _book_heads(self) -> pa.Table:
+        return self.heads.select(["ts_recv", "ts_event", *_FRAME_COLUMNS])
 
     def levels_of(self, frames: Indices) -> tuple[Indices, Levels]:
         """The bounds and levels of some of the frames."""
@@ -76,10 +93,10 @@ def stream_frames(
             (only,) = streams
             yield only, BookFrames.of_rows(rows, reaches, only)
         else:
-            yield from split_by_stream(rows, reaches)
+            yield from _split_by_stream(rows, reaches)
 
 
-def split_by_stream(rows: pa.Table, reaches: ReachFinder | None) -> Iterator[tuple[Stream, BookFrames]]:
+def _split_by_stream(rows: pa.Table, reaches: ReachFinder | None) -> Iterator[tuple[Stream, BookFrames]]:
     if reaches:
         reaches.look_up(rows)
     for stream, own in by_stream(rows):

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from recorder.arrays.columns import integers
+from recorder.arrays.columns import has_column, integers
 from recorder.arrays.groups import groups
 from recorder.arrays.types import Array, Column, Flags, Indices
 from recorder.base.streams import Stream
@@ -66,8 +66,12 @@ def differs(table: pa.Table, names: Iterable[str]) -> Flags:
 
 def _name_numbers(table: pa.Table, columns: Sequence[str]) -> Indices:
     """A number for each row, equal where all those text columns are."""
-    keys = np.zeros(len(table), np.int64)
-    for numbers, words in (codes(table[name]) for name in columns):
+    return _combined([codes(table[name]) for name in columns])
+
+
+def _combined(coded: Sequence[tuple[Indices, list[str | None]]]) -> Indices:
+    keys = np.zeros(len(coded[0][0]), np.int64)
+    for numbers, words in coded:
         keys = keys * len(words) + numbers
     return keys
 
@@ -80,6 +84,13 @@ def by_instrument(table: pa.Table) -> Iterator[tuple[InstrumentName, Indices]]:
     """Each exchange, market and symbol in the table, and its rows in order."""
     for _, rows in groups(_name_numbers(table, INSTRUMENT)):
         yield InstrumentName(*_words_at(table, INSTRUMENT, int(rows[0]))), rows
+
+
+def stream_rows(table: pa.Table) -> Iterator[tuple[Stream, Indices]]:
+    """Each stream in the table, and its rows in order."""
+    coded = [codes(table[name]) for name in Stream._fields]
+    for _, rows in groups(_combined(coded)):
+        yield Stream(*(words[numbers[rows[0]]] or "" for numbers, words in coded)), rows
 
 
 def by_stream(table: pa.Table) -> Iterator[tuple[Stream, pa.Table]]:
@@ -96,7 +107,7 @@ def frame_bounds(table: pa.Table) -> Indices:
     ts = integers(table, "ts_recv")
     changes = ts[1:] != ts[:-1]
     for name in (*Stream._fields, "is_keyframe"):  # keyframes, and other hosts' frames, can share a time
-        if name in table.column_names:
+        if has_column(table, name):
             key = codes(table[name])[0] if name in Stream._fields else table[name].to_numpy()
             changes |= key[1:] != key[:-1]
     return np.flatnonzero(np.concatenate(([True], changes, [True])))
