@@ -98,8 +98,8 @@ def by_stream(table: pa.Table) -> Iterator[tuple[Stream, pa.Table]]:
     if (keys == keys[0]).all():
         yield Stream(*_words_at(table, Stream._fields, 0)), table
         return
-    for _, rows in groups(keys):
-        yield Stream(*_words_at(table, Stream._fields, int(rows[0]))), table.take(rows)
+    for stream, rows in stream_rows(table):
+        yield stream, table.take(rows)
 
 
 def frame_bounds(table: pa.Table) -> Indices:
