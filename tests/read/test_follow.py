@@ -15,12 +15,14 @@ import trio
 
 from recorder import Archive, Book, Gap, Loss, OrderBook
 from recorder.arrays.types import DECIMAL
-from recorder.base.times import FOREVER, SECOND
+from recorder.base.times import DAY, FOREVER, SECOND
+from recorder.journal.ring import SOCKET_PATH
 from recorder.read.order.live import LiveFollower
 from recorder.read.present.event_streams import AsyncEvents, Events
 from recorder.venues.simulator import open_simulator
 from tests.harness.commands import recorder_async
 from tests.harness.daemons import daemon, feed, until, write_config
+from tests.harness.journals import Script
 
 ring_slices = []  # the follower that made each slice of rows from a ring
 
@@ -163,6 +165,23 @@ async def test_a_follower_from_before_the_first_run_gets_its_decimals_and_a_venu
     assert isinstance(follower.events[-1].price, Decimal)
     trades = next(batch["trades"] for batch in batches if "bge" in batch["trades"]["exchange"].to_pylist())
     assert "message_id" in trades.column_names and trades["price"].type == DECIMAL
+
+
+async def test_a_follower_beside_a_silent_shard_gets_its_opening_book_and_its_last_seconds(tmp_path):
+    async with open_simulator(rate=10) as sim:
+        config = write_config(tmp_path, [feed(sim["bitget"], ["books"])])
+        async with daemon(config) as running:
+            await running.live()
+            (running.data / SOCKET_PATH).unlink()  # shards offer no ring
+            with Script(running.data, start=time.time_ns(), every=DAY, role="other") as silent:
+                silent.connect()
+                silent.flush()
+                await trio.sleep(1)
+                span = {"start": time.time_ns(), "end": time.time_ns() + SECOND}
+                events = Archive(running.data).replay(**span, follow=True)
+                seen = await trio.to_thread.run_sync(list, events)
+            assert await running.stop() == 0
+    assert seen[0].is_keyframe and seen == list(Archive(running.data).replay(**span))
 
 
 async def test_a_follower_learns_of_a_crash_at_once_and_its_book_turns_unknown(tmp_path):

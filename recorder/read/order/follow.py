@@ -29,8 +29,8 @@ def followed_slices(index: ArchiveIndex, tables: Sequence[str], selection: Selec
     cursors: dict[str, int] = {}
     join_at = 0.0
     while True:
-        horizon = yield from _written_slices(index, tables, selection, cursors)
-        if horizon == selection.end:
+        horizon, awaits_source = yield from _written_slices(index, tables, selection, cursors)
+        if horizon == selection.end and not awaits_source:
             return
         is_near = max(horizon, selection.start) > time.time_ns() - _NEAR
         if is_near and time.monotonic() > join_at and (ring := _ring_of(index.folder)):
@@ -53,6 +53,9 @@ def until_start_is_written(index: ArchiveIndex, selection: Selection) -> Iterato
     ring = _ring_of(index.folder)  # to join makes the daemon write what it has
     if ring is None:
         time.sleep(max(0, written_by - time.time_ns()) / SECOND)
+        while _awaits_source(index, selection):
+            yield Slice(0, {})
+            time.sleep(POLL_SECONDS)
         return
     ring.close()
     deadline = time.time_ns() + LONGEST_HOLD  # a busy host may take longer to write than it should
@@ -61,6 +64,15 @@ def until_start_is_written(index: ArchiveIndex, selection: Selection) -> Iterato
             # A book is known at the start only once its journal reaches that far, even if no frame came.
             while _settled_through(index, selection, name) < selection.start and time.time_ns() < deadline:
                 time.sleep(0.01)
+
+
+def _awaits_source(index: ArchiveIndex, selection: Selection) -> bool:
+    """Whether a silent shard holds back records from before the start. It can do so for a few seconds."""
+    return any(
+        index.contents(journal, day, selection.start).awaits_source
+        for journal in index.journals(selection)
+        for day in journal.days()[-1:]
+    )
 
 
 def _settled_through(index: ArchiveIndex, selection: Selection, name: str) -> int:
@@ -80,15 +92,20 @@ def _ring_of(folder: Folder) -> RingReader | None:
 
 def _written_slices(
     index: ArchiveIndex, tables: Sequence[str], selection: Selection, cursors: dict[str, int]
-) -> Generator[Slice, None, int]:
-    """What the journals hold beyond the cursors. Returns the time up to which it has read."""
+) -> Generator[Slice, None, tuple[int, bool]]:
+    """What the journals hold beyond the cursors.
+
+    Returns the time up to which it has read, and whether a silent shard still holds back some of that.
+    """
     written = time.time_ns() - WRITE_DELAY
     horizon = min(written, selection.end)
     settled = {}
+    awaits_source = False
     for journal in index.journals(selection, tables):
         for day in journal.days()[-1:]:
             contents = index.contents(journal, day, selection.end)
             settled[journal.name] = contents.settled + 1
+            awaits_source |= contents.awaits_source
             if written - LONGEST_HOLD < contents.settled < contents.through:
                 horizon = min(horizon, contents.settled + 1)  # a book frame waits for an earlier one
     spans = {}
@@ -98,7 +115,7 @@ def _written_slices(
             spans[name] = start, end
     yield from _read_spans(index, tables, selection, spans)
     cursors |= {name: end for name, (_, end) in spans.items()}
-    return horizon
+    return horizon, awaits_source
 
 
 def _read_spans(

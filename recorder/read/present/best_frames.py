@@ -11,12 +11,14 @@ from recorder.arrays.types import Array, Flags
 from recorder.base.streams import Stream
 from recorder.book import array_book
 from recorder.book.array_book import SIZE
+from recorder.read.order.time_merge import by_time
 from recorder.read.present.book_changes import repeats_book
 from recorder.read.present.book_frames import BookFrames
 from recorder.read.present.book_reach import ReachFinder
 from recorder.read.present.book_steps import BookFollower, ChangeFilter, Steps, require_depth
 from recorder.read.scan.columns import stream_rows
 
+_MOST_LEVELS = 2**15  # of steps that wait to be made into rows together
 _SIDES = pa.array(["ask", "bid"])
 
 
@@ -32,15 +34,20 @@ class BestFrames:
     def rows(self, exchange: str, rows: pa.Table, reaches: ReachFinder) -> pa.Table:
         """Of the books table, in order of time."""
         frames = BookFrames.of_rows(rows, reaches)
-        parts = []
+        tables = []
+        parts: list[Steps] = []
+        levels = 0  # in `parts`, where each step has room for `depth` levels, however few it holds
         for stream, own in stream_rows(frames.heads):
             for steps in self._due_steps(exchange, stream, frames.take(own)):
+                if levels > _MOST_LEVELS:
+                    tables.append(_snapshot_rows(frames, Steps.joined(parts)))
+                    parts = []
+                    levels = 0
                 steps.frame = own[steps.frame]
                 parts.append(steps)
-        steps = Steps.joined(parts)
-        if (steps.ts[1:] < steps.ts[:-1]).any():
-            steps = steps.take(np.argsort(steps.ts, kind="stable"))
-        return _snapshot_rows(frames, steps)
+                levels += len(steps) * self._depth
+        tables.append(_snapshot_rows(frames, Steps.joined(parts)))
+        return by_time(pa.concat_tables(tables))[1]
 
     def _due_steps(self, exchange: str, stream: Stream, frames: BookFrames) -> Iterator[Steps]:
         if (exchange, stream) not in self._books:

@@ -51,6 +51,7 @@ class DayContents:
     open_gaps: list[OpenGap] = field(default_factory=list)  # as of `through`
     through: int = 0
     settled: int = 0  # no row stamped up to here is still to come
+    awaits_source: bool = False  # see `UnrolledRows`
     history_spans: list[HistorySpan] = field(default_factory=list)
     recorded_extents: list[Extent] = field(default_factory=list)  # `extents` without the history
     has_older_rules: bool = False  # an earlier release rolled it
@@ -160,6 +161,7 @@ class JournalIndex:
                 contents.history_spans = rows.history_spans
                 contents.open_gaps = open_gaps(rows.stitcher.state)
                 contents.through = rows.through
+                contents.awaits_source = rows.awaits_source
                 contents.settled = rows.stitcher.settled()
             return contents
 

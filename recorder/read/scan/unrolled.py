@@ -41,6 +41,7 @@ class UnrolledRows:
         self.extents = Extents(base.extents)
         self.stitcher = Stitcher(base.journal, base.numbers, state, self._find_trades)
         self.through = max(base.through, day_start(base.day) - 1)
+        self.awaits_source = False  # later records are written, but a silent source may yet add earlier ones
         self.has_skipped_rows = False  # see `from_interim`
         self._folder = folder
         self._before = before
@@ -90,7 +91,9 @@ class UnrolledRows:
         self._seen = {(segment.first, segment.source): self._tail.last(segment) for segment in segments}
         self._open = {(segment.first, segment.source) for segment in segments if segment.is_open}
         heard = (max(self._seen[key], time.time_ns() - _SILENT) for key in self._open)
-        until = min(until, max(self._seen.values(), default=0), *heard)
+        written = min(until, max(self._seen.values(), default=0))
+        until = min([written, *heard])
+        self.awaits_source = until < written
         stitcher = self.stitcher
         after = self.through
         for batch in batches(
