@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class Where:
 
 def _is_in(column: "pa.ChunkedArray[Any]", values: Collection[str]) -> Flags:
     """An empty string among the values stands for null."""
-    wanted = pc.SetLookupOptions(pa.array([value or None for value in values], pa.string()))
+    wanted = _lookup_of(frozenset(values))
     found = [np.empty(0, bool)]
     for chunk in column.chunks:
         words: Array = chunk.dictionary if isinstance(chunk, pa.DictionaryArray) else chunk
@@ -82,6 +83,11 @@ def _is_in(column: "pa.ChunkedArray[Any]", values: Collection[str]) -> Flags:
             is_wanted = np.concatenate((is_wanted, ["" in values])).take(dictionary_codes(chunk))
         found.append(is_wanted)
     return np.concatenate(found)
+
+
+@lru_cache(16)
+def _lookup_of(values: frozenset[str]) -> pc.SetLookupOptions:
+    return pc.SetLookupOptions(pa.array([value or None for value in values], pa.string()))
 
 
 def as_read(schema: pa.Schema) -> pa.Schema:

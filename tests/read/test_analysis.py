@@ -5,6 +5,7 @@ import pytest
 
 from recorder import Archive, UsageError
 from recorder.base.times import DAY, HOUR, MINUTE
+from recorder.read.present import loading
 from tests.harness import frames
 from tests.harness.history import START
 from tests.harness.journals import Script, table
@@ -147,3 +148,12 @@ def test_bars_of_months_follow_the_calendar(archive, trades, every, opens, close
     (bar,) = archive.bars(symbol="BTCUSDT", every=every).itertuples()
     assert (bar.ts_open, bar.ts_close) == (pd.Timestamp(opens, tz="UTC"), pd.Timestamp(closes, tz="UTC"))
     assert bar.trades == len(trades)
+
+
+@pytest.mark.parametrize("stretch", [1, 2, 7])
+def test_load_finds_rows_out_of_order_wherever_its_stretches_end(tmp_path, monkeypatch, stretch):
+    monkeypatch.setattr(loading, "_STRETCH", stretch)
+    with Script(tmp_path) as script:
+        script.send(frames.bitget_trades(1, symbol="ETHUSDT"))
+        script.send(frames.bitget_trades(2), frames.bitget_trades(3))
+    assert list(Archive(tmp_path).load("trades").trade_id) == ["1", "2", "3"]

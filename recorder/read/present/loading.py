@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from recorder.arrays.columns import as_type, exact_floats, integers, table_of, to_arrow, with_schema
-from recorder.arrays.types import Array, Column
+from recorder.arrays.types import Array, Column, Indices
 from recorder.base.errors import RecorderError, UsageError, choose
 from recorder.base.memory import available_memory
 from recorder.base.sizes import show_size
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 SIZE_COLUMNS = ("base_size", "quote_size")
 _CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _NARROW_CODES = {"exchange": pa.int8(), "market": pa.int8(), "channel": pa.int16(), "side": pa.int8()}
+_STRETCH = 2**18  # rows
 _WORTH_CHECKING = 2**28  # bytes; memory is not looked at for less
 
 
@@ -56,9 +57,11 @@ class LoadedTable:
         if options.normalize:
             rows = _with_sizes(index, rows)
 
-        ts = integers(rows, "ts_recv")
-        self._order = np.argsort(ts, kind="stable") if (ts[1:] < ts[:-1]).any() else None
+        self._order: Indices | None = None
+        if not _is_in_time_order(rows):
+            self._order = np.argsort(integers(rows, "ts_recv"), kind="stable")
         if drops_repeats:
+            ts = integers(rows, "ts_recv")
             order = np.arange(len(rows)) if self._order is None else self._order
             is_kept = ~repeats_fills(rows) & (selection.start <= ts) & (ts < selection.end)
             self._order = order[is_kept[order]]
@@ -105,8 +108,12 @@ class LoadedTable:
     def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
 
-        # Names grow as they are converted, so they come last.
-        converted = {name: self._take_series(name) for name in sorted(self._shown, key=CODED.__contains__)}
+        # Names shrink as categories, and so come first. As text they grow, and come last.
+        names = [name for name in self._shown if name in CODED]
+        names.sort(key=lambda name: name == "symbol")  # its codes are the widest
+        others = [name for name in self._shown if name not in CODED]
+        order = [*names, *others] if self._options.categorical else [*others, *names]
+        converted = {name: self._take_series(name) for name in order}
         columns = {name: converted[name] for name in self._shown}
         return pd.DataFrame(columns, index=pd.RangeIndex(self._count), copy=False)
 
@@ -114,7 +121,7 @@ class LoadedTable:
         import pandas as pd
 
         if name in CODED and self._options.categorical:
-            return _without_unused_categories(self._take_as(name, _CODED_TEXT))
+            return _without_unused_categories(self._take_as(name, self._columns[name].type))
         if name in CODED and _has_object_strings():
             return _as_shared_strings(self._take_as(name, _CODED_TEXT))
         if name in CODED:
@@ -153,6 +160,16 @@ class LoadedTable:
         return values.take(self._order)
 
 
+def _is_in_time_order(rows: pa.Table) -> bool:
+    """It looks at a stretch at a time, since a copy of the whole column would raise the peak."""
+    times = rows.select(["ts_recv"])
+    for start in range(0, len(times), _STRETCH):
+        ts = integers(times.slice(start, _STRETCH + 1), "ts_recv")
+        if (ts[1:] < ts[:-1]).any():
+            return False
+    return True
+
+
 def _with_narrow_codes(field: "pa.Field[pa.DataType]") -> "pa.Field[pa.DataType]":
     """A column that has few distinct words gets small codes, to save memory while the table is read."""
     if field.name not in _NARROW_CODES:
@@ -162,7 +179,8 @@ def _with_narrow_codes(field: "pa.Field[pa.DataType]") -> "pa.Field[pa.DataType]
 
 def _without_unused_categories(series: "pd.Series[Any]") -> "pd.Series[Any]":
     """A file's dictionary also has the names that the filter has left out."""
-    unused = [word for word, count in series.value_counts(sort=False).items() if not count]
+    used = set(series.cat.codes.unique().tolist())  # `value_counts` would copy the codes as 64-bit numbers
+    unused = [word for code, word in enumerate(series.cat.categories) if code not in used]
     return series.cat.remove_categories(unused) if unused else series
 
 
