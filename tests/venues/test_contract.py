@@ -84,6 +84,8 @@ async def test_forced_disconnects_land_exactly_the_delivered_trades_and_a_gap_ea
                 await until(lambda due=due: all(len(venue.connects) >= due[venue] for venue in sim))
             await all_live(capture)
             await trio.sleep(0.3)
+            # A reply that is on its way at the stop would count as delivered.
+            await until(lambda: not any(status.backfills_owed for status in capture.status()))
     roll(data)
     assert not sim.breaches
     for venue in sim:

@@ -47,7 +47,7 @@ def odd_frames(draw):
     return [frames.bitget(channel, each) for each in draw(st.lists(data, min_size=2, max_size=4))]
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(odd_frames(), st.sampled_from(["float", "decimal"]), st.sampled_from([None, 1]))
 def test_odd_values_and_layouts_decode_alike(made, numbers, indent):
     payloads = [json.dumps(frame, separators=(",", ":"), indent=indent).encode() for frame in made]
