@@ -1,6 +1,8 @@
 """A symbol over a span: its charts across venues, on one time axis."""
 
+import time
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 from recorder.base.streams import Stream
@@ -28,6 +30,8 @@ from recorder.venues import venue_of
 
 PARAMETERS = (*NAMES, "from", "to")
 _EFFORT = Effort(rows=6e6, files=60, seconds=0.15)  # for all of a page's instruments together
+# A page that has taken this long before its charts, as on a first look at a year, samples half as long.
+_SLOW_START_SECONDS = 0.3
 _ZOOM = 6  # how many times a click narrows the span
 _ZOOM_COLUMNS = 24
 _INSTANT_FROM = 5 * SECOND  # a click in a span that is no longer opens an instant
@@ -42,6 +46,7 @@ class Zoom(NamedTuple):
 
 
 def symbol_page(index: ArchiveIndex, query: Query) -> dict[str, object]:
+    began = time.monotonic()
     query.require("symbol", str)
     axis = _axis(index, query)
     if axis is None:
@@ -59,8 +64,11 @@ def symbol_page(index: ArchiveIndex, query: Query) -> dict[str, object]:
         is_last = recorded_days(index, selection.only(exchange))[-1:] <= [show_time(axis.end - 1)[:10]]
         watched = watched_streams(gaps[exchange], selection, extents, is_archives_end=is_last)
         streams += [one for one in watched if not shown or (exchange, *one.stream[:2]) in own]
+    whole_effort = _EFFORT
+    if time.monotonic() - began > _SLOW_START_SECONDS:
+        whole_effort = replace(_EFFORT, seconds=_EFFORT.seconds / 2)
     for name in shown:
-        effort = _EFFORT.shared_by(len(shown))
+        effort = whole_effort.shared_by(len(shown))
         views.append(view_instrument(index, name, instruments[name], gaps[name.exchange], axis, effort))
     charts = [price_chart(views, axis) if views else None, *other_charts(views, axis)]
     charts += [depth_chart(view, axis) for view in views]
