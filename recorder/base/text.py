@@ -1,6 +1,7 @@
 """Text: files as editors and shells on any system save them, and lists in messages."""
 
 import codecs
+from collections.abc import Iterable
 from decimal import Decimal
 
 _MARKS = (
@@ -35,3 +36,8 @@ def some_of(names: list[str], most: int = 12) -> str:
 def plain(number: Decimal) -> str:
     """Without an exponent or the zeros that fill it to 19 places."""
     return f"{number:f}".rstrip("0").removesuffix(".")
+
+
+def unpadded(numbers: Iterable[Decimal | None]) -> list[Decimal | None]:
+    """The same numbers, written as `plain` writes them."""
+    return [None if number is None else Decimal(plain(number)) for number in numbers]

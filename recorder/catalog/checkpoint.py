@@ -50,6 +50,10 @@ class Extent(NamedTuple):
     first: int
     last: int
 
+    def overlaps(self, start: int, end: int) -> bool:
+        """Whether its rows reach into [start, end)."""
+        return self.last >= start and self.first < end
+
 
 class RolledHistory(msgspec.Struct):
     """What of a checkpoint was made from history segments."""

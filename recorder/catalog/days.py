@@ -6,7 +6,6 @@
    are. Frames that reach its day later are rolled into a *late* checkpoint beside it.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,11 +26,9 @@ from recorder.catalog.checkpoint import (
     read_checkpoint,
 )
 from recorder.catalog.history import neighbour_fingerprint
-from recorder.catalog.parquet import tables_of
+from recorder.catalog.parquet import file_times, tables_of
 from recorder.journal.segments import Segment, list_segments, successions
 from recorder.venues.schema import GAP_TABLES
-
-_FILE_TIMES = re.compile(r"(\d{19})-(\d{19})")  # a Parquet file's name starts with its first and last time
 
 
 @dataclass
@@ -156,10 +153,9 @@ class Day:
         return unexplained
 
     def _journal_covers(self, file_name: str) -> bool:
-        times = _FILE_TIMES.match(file_name)
+        times = file_times(file_name)
         return times is not None and all(
-            any(segment.first <= int(ts) <= segment.last for segment in self.segments)
-            for ts in times.groups()
+            any(segment.first <= ts <= segment.last for segment in self.segments) for ts in times
         )
 
     def late_arrival(self) -> str | None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
@@ -22,6 +23,7 @@ ROW_GROUP = 2**16  # small enough that one symbol of hundreds is a short read
 FORMAT_KEY = "recorder.format"
 NUMBERS_KEY = "recorder.numbers"
 EMPTY_DAY = "1970-01-01"  # where a table's file without rows lies
+_FILE_TIMES = re.compile(r"(\d{19})-(\d{19})")
 _PRUNED_BY = ("ts_recv", "ts_event", "market", "symbol", "ts_open", "is_snapshot")
 _ALL_DIFFERENT = ("trade_id", "correlation_id", "raw")
 
@@ -58,6 +60,12 @@ def write_empty_gaps(folder: Folder, journal: str) -> None:
             writer.add_key_value_metadata({FORMAT_KEY: str(PARQUET_FORMAT)})
         name = f"{path}/date={EMPTY_DAY}/empty.parquet"
         folder.write(name, content.getvalue().to_pybytes(), private=table.private)
+
+
+def file_times(name: str) -> tuple[int, int] | None:
+    """The first and last time, with which a file's name starts. None for a name that is not ours."""
+    times = _FILE_TIMES.match(name)
+    return (int(times[1]), int(times[2])) if times else None
 
 
 def stage_file(folder: Folder, checkpoint: Checkpoint, table: Table, parts: Iterable[pa.Table]) -> File:

@@ -14,7 +14,7 @@ from recorder.roll.maintenance import maintain
 from recorder.roll.retention import apply_retention
 from tests.harness import binance_books as binance
 from tests.harness import frames
-from tests.harness.day_index import same_with_and_without_index
+from tests.harness.day_index import opened_days, same_with_and_without_index
 from tests.harness.journals import NOON, Script, roll
 
 DAYS = 9
@@ -65,19 +65,9 @@ def data(original, tmp_path):
     return shutil.copytree(original, tmp_path / "data")
 
 
-def opened_days(data, monkeypatch):
-    """Those whose checkpoint a load of all of Bitget's BTC trades reads."""
-    opened = set()
-    read = LocalFolder.read
-
-    def noting(folder, path, *rest):
-        opened.add(path)
-        return read(folder, path, *rest)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(LocalFolder, "read", noting)
-        Archive(data).load("trades", "bitget", "BTC/USDT")
-    return sorted(path.split("/")[2][:10] for path in opened if path.endswith(".json") and "/" in path)
+def days_opened_for_btc(data):
+    _, days = opened_days(lambda: Archive(data).load("trades", "bitget", "BTC/USDT"))
+    return sorted(days)
 
 
 def spot_btc(data):
@@ -103,12 +93,12 @@ def test_the_index_changes_no_selection(original, table, words, count):
     assert len(same_with_and_without_index(original, table, **words)) == count
 
 
-def test_only_the_last_days_checkpoint_is_read_also_after_compaction(data, monkeypatch):
+def test_only_the_last_days_checkpoint_is_read_also_after_compaction(data):
     last_day = [day_of(NOON + (DAYS - 1) * DAY)]
     before = spot_btc(data)
-    assert opened_days(data, monkeypatch) == last_day
+    assert days_opened_for_btc(data) == last_day
     assert maintain(LocalFolder(data), "bitget").files_fewer
-    assert opened_days(data, monkeypatch) == last_day
+    assert days_opened_for_btc(data) == last_day
     assert spot_btc(data).equals(before)
 
 

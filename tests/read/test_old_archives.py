@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recorder import Archive
-from recorder.base.storage.folder import LocalFolder
 from recorder.base.streams import Stream
 from recorder.base.times import DAY, HOUR, day_of
 from recorder.catalog.checkpoint import Extent
 from recorder.catalog.lazy_extents import decode_extents
 from tests.harness import frames
+from tests.harness.day_index import opened_days
 from tests.harness.journals import NOON, Script, roll
 
 FIRST_DAY = {"start": NOON - 12 * HOUR, "end": NOON + 12 * HOUR}
@@ -46,17 +46,9 @@ def first_days_trades(data):
     return Archive(data).bars(every="1d", **FIRST_DAY).trades.sum()
 
 
-def test_a_days_bars_open_only_the_days_that_hold_its_trades(data, monkeypatch):
-    opened = set()
-    read = LocalFolder.read
-
-    def noting(folder, path, *rest):
-        opened.add(path)
-        return read(folder, path, *rest)
-
-    monkeypatch.setattr(LocalFolder, "read", noting)
-    assert first_days_trades(data) == 2
-    days = {path.split("/")[2][:10] for path in opened if path.startswith("checkpoints/")}
+def test_a_days_bars_open_only_the_days_that_hold_its_trades(data):
+    trades, days = opened_days(lambda: first_days_trades(data))
+    assert trades == 2
     assert day_of(NOON + 4 * DAY) in days
     assert not days & {day_of(NOON + day * DAY) for day in (2, 3, 5, 6, 7)}
 

@@ -42,7 +42,7 @@ def serve_archive(
     served = [name for name in SERVED_TABLES if tables is None or name in tables]
     recorded: dict[str, set[Stream]] = {}
     for exchange, extent in index.extents(selection, served):
-        if extent.last >= selection.start and extent.first < selection.end:
+        if extent.overlaps(selection.start, selection.end):
             recorded.setdefault(exchange, set()).add(venue_of(exchange).carrier(extent.stream))
     if not recorded:
         raise RecorderError(no_match(index, served, selection))

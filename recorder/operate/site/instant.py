@@ -4,7 +4,7 @@ import re
 from collections import deque
 from collections.abc import Callable
 from decimal import Decimal
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import NamedTuple
 
 from recorder.base.errors import BookUnknown
@@ -58,9 +58,7 @@ def instant_page(index: ArchiveIndex, query: Query) -> dict[str, object]:
     with_books = [name for name, extents in instruments if any(extent.table == "books" for extent in extents)]
     before: deque[RawFrame] = deque(maxlen=_FRAMES)
     after: list[RawFrame] = []
-    for frame in (
-        frame for batch in raw_frames(index.folder, selection, None, warns=False) for frame in batch
-    ):
+    for frame in chain.from_iterable(raw_frames(index.folder, selection, None, warns=False)):
         if frame.ts_recv <= at:
             before.append(frame)
         elif len(after) < _FRAMES:

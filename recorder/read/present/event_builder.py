@@ -1,7 +1,6 @@
 """From a slice's columns to events, a few thousand at a time and with no Python work per field."""
 
 from collections.abc import Iterable, Iterator
-from decimal import Decimal
 from itertools import chain, pairwise, repeat
 
 import numpy as np
@@ -12,7 +11,7 @@ from recorder.arrays.columns import columns_by_name, integers
 from recorder.arrays.levels import taken
 from recorder.arrays.types import Column, Flags, Indices
 from recorder.base.collector import collector_paused
-from recorder.base.text import plain
+from recorder.base.text import unpadded
 from recorder.read.order.time_merge import Slice
 from recorder.read.present.events import Event, event_class
 from recorder.read.present.working_events import working_events
@@ -84,7 +83,7 @@ class _PythonValues:
         elif self._values is None:
             array = self._array[start:stop]
             if pa.types.is_decimal(array.type):
-                return [None if value is None else Decimal(plain(value)) for value in array.to_pylist()]
+                return unpadded(array.to_pylist())
             values = array.to_numpy(zero_copy_only=False)
         elif self._nulls is not None:
             values = np.where(

@@ -5,7 +5,6 @@ which would take longer than decoding and stitching a few frames.
 """
 
 from collections.abc import Iterable
-from decimal import Decimal
 from functools import cache
 from itertools import compress, pairwise, repeat
 from operator import attrgetter
@@ -17,7 +16,7 @@ from recorder.arrays.columns import column, plain_values, python_values
 from recorder.arrays.levels import levels_of
 from recorder.arrays.types import Array
 from recorder.base.streams import Stream
-from recorder.base.text import plain
+from recorder.base.text import unpadded
 from recorder.read.present.events import Event, event_class
 from recorder.read.scan.working_rows import WorkingRows
 from recorder.venues.schema import IDENTITY, Table
@@ -80,5 +79,5 @@ def _sides(books: pa.Table) -> tuple[list[object], list[object]]:
 def _event_values(array: Array) -> list[Any]:
     values = plain_values(array)
     if isinstance(array.type, pa.Decimal128Type):
-        return [None if value is None else Decimal(plain(value)) for value in values]
+        return unpadded(values)
     return values

@@ -190,7 +190,7 @@ def table_filters(
 ) -> TableFilters:
     """`concerned` is from `concerned_extents`."""
     own = [extent for extent in concerned if extent.table == table]
-    in_span = [extent for extent in own if extent.last >= selection.start and extent.first < selection.end]
+    in_span = [extent for extent in own if extent.overlaps(selection.start, selection.end)]
     if not in_span:
         return TableFilters([])
     wanted = {extent.stream for extent in own}

@@ -14,6 +14,7 @@ from recorder.arrays.columns import with_schema
 from recorder.arrays.ipc import decode_rows
 from recorder.base.storage.folder import Folder
 from recorder.catalog.checkpoint import Checkpoint, File
+from recorder.catalog.parquet import file_times
 from recorder.catalog.row_groups import (
     ParquetFile,
     Where,
@@ -93,10 +94,10 @@ class PublishedPart(Part):
 
     @classmethod
     def at(cls, folder: Folder, table: str, path: str) -> "PublishedPart":
-        """A file's name starts with its first and last time."""
-        name = path.rpartition("/")[2]
-        first, last = name.partition(".")[0].split("-")
-        return cls(table, int(first), int(last), folder, path)
+        times = file_times(path.rpartition("/")[2])
+        assert times is not None  # the index vouches only for files that a checkpoint lists
+        first, last = times
+        return cls(table, first, last, folder, path)
 
     def chunks(self, where: Where, columns: Columns) -> list[Chunk]:
         return _file_chunks(open_file(self.folder, self.path), where, columns)

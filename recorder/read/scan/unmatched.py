@@ -25,7 +25,8 @@ def no_match(index: ArchiveIndex, tables: Sequence[str], selection: Selection, l
 
     `lack` is for an answer that is worked out from rows: it says what they lack, if there are any.
     """
-    if lack and any(_overlaps(extent, selection) for _, extent in index.extents(selection, tables)):
+    selected = index.extents(selection, tables) if lack else []
+    if any(extent.overlaps(selection.start, selection.end) for _, extent in selected):
         return f"nothing matches; the selected {' and '.join(tables)} have {lack}"
     location = index.folder.location
     everything = index.extents(Selection(), {*stream_tables(), *(t for t in tables if t not in GAP_TABLES)})
@@ -53,10 +54,6 @@ def no_match(index: ArchiveIndex, tables: Sequence[str], selection: Selection, l
     if selection.filter.channels:
         message += f"; its channels are {some_of(sorted({extent.stream.channel for extent in extents}))}"
     return message
-
-
-def _overlaps(extent: Extent, selection: Selection) -> bool:
-    return extent.last >= selection.start and extent.first < selection.end
 
 
 def unmatched_words(index: ArchiveIndex, tables: Sequence[str], selection: Selection) -> str:
